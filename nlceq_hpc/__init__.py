@@ -1,0 +1,1 @@
+"""Global solutions of large dynamic economic models."""

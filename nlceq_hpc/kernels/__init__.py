@@ -1,0 +1,1 @@
+"""Turn equations into fast batched residuals and derivatives."""

@@ -1,0 +1,114 @@
+/* Vectors of doubles, one node to a lane, with an exp and a log that work across lanes. */
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#if defined(__AVX512F__) && defined(__AVX512DQ__)
+#define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+
+#define INLINE static inline __attribute__((always_inline))
+#define FOR(i, n) for (long i = 0; i < (n); i++)
+
+typedef double vec __attribute__((vector_size(8 * LANES)));
+typedef double loose_vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef long long mask __attribute__((vector_size(8 * LANES)));
+typedef unsigned long long bits __attribute__((vector_size(8 * LANES)));
+
+long lanes(void) { return LANES; }
+
+INLINE vec all(double x) { return x - (vec){0}; }
+INLINE vec load(const double *p) { return *(const loose_vec *)p; }
+INLINE void store(double *p, vec x) { *(loose_vec *)p = x; }
+INLINE vec pick(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
+INLINE vec vabs(vec x) { return (vec)((mask)x & 0x7fffffffffffffffLL); }
+
+/* A NaN in either argument comes out, so that a failure cannot hide behind a bound. */
+INLINE vec vmax(vec a, vec b) { return pick((a > b) | (a != a), a, b); }
+INLINE vec vmin(vec a, vec b) { return pick((a < b) | (a != a), a, b); }
+
+INLINE int any(mask m) {
+    long long found = 0;
+    FOR(i, LANES) found |= m[i];
+    return found != 0;
+}
+
+/* exp(r) for |r| <= ln(2) / 2, by Taylor's series in Estrin's order. */
+INLINE vec exp_near_zero(vec r) {
+    vec r2 = r * r, r4 = r2 * r2;
+    vec low = (0.5 + r * (1. / 6)) + r2 * (1. / 24 + r * (1. / 120));
+    vec middle = (1. / 720 + r * (1. / 5040)) + r2 * (1. / 40320 + r * (1. / 362880));
+    vec high = (1. / 3628800 + r * (1. / 39916800)) + r2 * (1. / 479001600);
+    return 1. + (r + r2 * (low + r4 * (middle + r4 * high)));
+}
+
+/* log(m) for m in [0.7, 1.5], by the series of 2 atanh((m - 1) / (m + 1)). */
+INLINE vec log_near_one(vec m) {
+    vec s = (m - 1.) / (m + 1.), z = s * s, z2 = z * z, z4 = z2 * z2;
+    vec low = (2. / 3 + z * (2. / 5)) + z2 * (2. / 7 + z * (2. / 9));
+    vec middle = (2. / 11 + z * (2. / 13)) + z2 * (2. / 15 + z * (2. / 17));
+    return s * (2. + z * (low + z4 * (middle + z4 * (2. / 19 + z * (2. / 21)))));
+}
+
+#define LN2_HIGH 0x1.62e42feep-1
+#define LN2_LOW 0x1.a39ef35793c76p-33
+#define ROUNDER 0x1.8p52 /* adding it leaves the nearest integer in the low bits */
+
+#if LANES == 8 && !defined(__clang__)
+/* GCC's built-ins, because parsing immintrin.h would double the time to compile. */
+#define AVX512(name, ...) __builtin_ia32_##name(__VA_ARGS__, (vec){0}, 0xff, 4)
+
+INLINE vec vsqrt(vec x) { return AVX512(sqrtpd512_mask, x); }
+
+INLINE vec vexp(vec x) {
+    x = AVX512(minpd512_mask, all(800), AVX512(maxpd512_mask, all(-800), x));
+    vec n = (x * M_LOG2E + ROUNDER) - ROUNDER;
+    return AVX512(scalefpd512_mask, exp_near_zero((x - n * LN2_HIGH) - n * LN2_LOW), n);
+}
+
+INLINE vec vlog(vec x) {
+    vec m = AVX512(getmantpd512_mask, x, 11); /* in [0.75, 1.5), and NaN for a negative x */
+    vec n = AVX512(getexppd512_mask, x) - AVX512(getexppd512_mask, m);
+    return n * M_LN2 + log_near_one(m);
+}
+#else
+INLINE vec vsqrt(vec x) {
+    FOR(i, LANES) x[i] = sqrt(x[i]);
+    return x;
+}
+
+INLINE vec vexp(vec x) {
+    vec shifted = x * M_LOG2E + ROUNDER, n = shifted - ROUNDER;
+    vec half_scale = (vec)(((bits)shifted + 1022) << 52);
+    vec y = exp_near_zero((x - n * LN2_HIGH) - n * LN2_LOW) * half_scale * 2.;
+    return pick(x < -707.5, all(0), pick(x > 709.78, all(INFINITY), y));
+}
+
+INLINE vec vlog(vec x) {
+    bits exponent = ((bits)x + (0x3ff0000000000000ULL - 0x3fe6a09e00000000ULL)) >> 52;
+    vec m = (vec)((bits)x - ((exponent - 1023) << 52));
+    vec n = (vec)(exponent | 0x4330000000000000ULL) - (0x1p52 + 1023);
+    vec y = pick(x < INFINITY, n * M_LN2 + log_near_one(m), x);
+    return pick(x < 0., all(NAN), pick(x < 0x1p-1022, all(-INFINITY), y));
+}
+#endif
+
+INLINE vec vpositive(vec x) { return pick(x > 0., all(1), pick(x != x, x, all(0))); }
+INLINE vec vselect(vec flag, vec a, vec b) { return pick(flag > 0., a, pick(flag != flag, flag, b)); }
+
+/* Rarer functions go lane by lane through the C library. */
+#define LANEWISE(f) \
+    static vec v##f(vec x) { \
+        FOR(i, LANES) x[i] = f(x[i]); \
+        return x; \
+    }
+LANEWISE(sin)
+LANEWISE(cos)
+LANEWISE(atan)
+LANEWISE(tanh)
+LANEWISE(erfc)

@@ -1,0 +1,1 @@
+"""NLCEQ, and the methods that refine it or are compared with it."""

@@ -1,0 +1,1 @@
+"""Declare a model, derive its first-order conditions, and check it."""

@@ -1,0 +1,1 @@
+"""What every method returns: policies to evaluate, simulate and store."""
