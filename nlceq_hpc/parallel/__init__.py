@@ -1,0 +1,18 @@
+"""Map work over MPI ranks or local processes, and checkpoint it. Knows no economics."""
+
+from nlceq_hpc.parallel.files import write_atomically
+from nlceq_hpc.parallel.journal import discard_checkpoint, has_checkpoint
+from nlceq_hpc.parallel.launch import is_leader
+from nlceq_hpc.parallel.leader import lead
+from nlceq_hpc.parallel.threads import usable_cores
+from nlceq_hpc.parallel.work import Work
+
+__all__ = [
+    "Work",
+    "discard_checkpoint",
+    "has_checkpoint",
+    "is_leader",
+    "lead",
+    "usable_cores",
+    "write_atomically",
+]

@@ -1,0 +1,154 @@
+"""Hand out items as ranks come free, and gather their results."""
+
+import collections
+import contextlib
+import pickle
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from nlceq_hpc.arrays import Arrays
+from nlceq_hpc.parallel import protocol
+from nlceq_hpc.parallel.protocol import Crew, Parcel, encode
+
+LEADER_WORKS_UP_TO = 16  # ranks; with more, prompt dispatch is worth more than one core
+_BROADCAST_BYTES = 8 * 2**20  # in all, above which a task is not sent rank by rank
+_WAIT_SECONDS = 0.05
+_FEED_SECONDS = 0.004
+
+
+@dataclass
+class Assignment:
+    """The state of one map."""
+
+    task: Callable[[Any], Arrays]
+    items: Sequence[Any]
+    waiting: collections.deque[int]
+    finished: collections.deque[tuple[int, Arrays]] = field(default_factory=collections.deque)
+    failure: BaseException | None = None
+
+
+class Dispatcher:
+    """Keeps a crew busy with one assignment at a time."""
+
+    def __init__(self, crew: Crew) -> None:
+        self.signal: str | None = None
+        self._crew = crew
+        self._current: Assignment | None = None
+        self._task_message = b""
+        self._informed: set[int] = set()
+        self._held = [0] * crew.size
+        self._in_flight = 0
+        # Ranks by the items that they hold: none, or one with room for a second.
+        self._room: tuple[dict[int, None], ...] = (dict.fromkeys(range(1, crew.size)), {})
+        self._leader_works = crew.size <= LEADER_WORKS_UP_TO
+
+    def results(
+        self,
+        assignment: Assignment,
+        compute: Callable[[int], Arrays],
+        check_stop: Callable[[], None],
+    ) -> Iterator[tuple[int, Arrays]]:
+        """Yield every result. `compute` runs an item here, and `check_stop` may raise."""
+        for _ in range(len(assignment.waiting)):
+            while not assignment.finished:
+                if assignment.failure is not None:
+                    raise assignment.failure
+                check_stop()
+                if self._current is not assignment:
+                    self._switch(assignment, check_stop)
+                self._step(assignment, compute)
+            yield assignment.finished.popleft()
+
+    def listen(self, seconds: float = 0.0) -> None:
+        """Take in the messages that have arrived, waiting up to `seconds` for the first."""
+        while message := self._crew.receive(seconds):
+            rank, kind, content = message
+            seconds = 0.0
+            if kind == protocol.SIGNAL:
+                self.signal = f"{content} on rank {rank}"
+                continue
+            assert self._current is not None
+            self._count(rank, -1)
+            if kind == protocol.RESULT:
+                self._current.finished.append(content)
+            elif self._current.failure is None:
+                self._current.failure = content.from_rank(rank)
+
+    def _switch(self, assignment: Assignment, check_stop: Callable[[], None]) -> None:
+        # An earlier map was abandoned or is paused; it keeps the results still on their way.
+        while self._in_flight:
+            self.listen(_WAIT_SECONDS)
+            check_stop()
+        self._current = None
+        parcel = Parcel.pack(assignment.task)
+        if parcel.buffers or len(parcel.body) * (self._crew.size - 1) > _BROADCAST_BYTES:
+            self._crew.publish(parcel)
+            self._informed = set(range(self._crew.size))
+        else:
+            self._task_message = encode(protocol.TASK, parcel)
+            self._informed = set()
+        self._current = assignment
+
+    def _step(self, assignment: Assignment, compute: Callable[[int], Arrays]) -> None:
+        self.listen()
+        if assignment.finished or assignment.failure or not self._leader_works:
+            self._hand_out(assignment)
+        elif assignment.waiting:
+            index = assignment.waiting.popleft()
+            self._hand_out(assignment)
+            with self._feeding(assignment):
+                assignment.finished.append((index, compute(index)))
+        if not assignment.finished and not assignment.failure:
+            self.listen(_WAIT_SECONDS)
+            self._hand_out(assignment)
+
+    def _hand_out(self, assignment: Assignment) -> None:
+        idle, busy = self._room
+        waiting = assignment.waiting
+        while waiting and assignment.failure is None:
+            # A second item hides the wait for the leader, but near the end it would sit
+            # behind a slow one while other ranks are idle.
+            ranks = idle or (busy if len(waiting) >= self._crew.size else None)
+            if not ranks:
+                return
+            rank = next(iter(ranks))
+            item = pickle.dumps(assignment.items[waiting[0]], protocol=5)
+            if rank not in self._informed:
+                self._crew.send(rank, self._task_message)
+                self._informed.add(rank)
+            self._crew.send(rank, encode(protocol.ITEM, (waiting.popleft(), item)))
+            self._count(rank, +1)
+
+    def _count(self, rank: int, change: int) -> None:
+        if self._held[rank] < len(self._room):
+            del self._room[self._held[rank]][rank]
+        self._held[rank] += change
+        self._in_flight += change
+        if self._held[rank] < len(self._room):
+            self._room[self._held[rank]][rank] = None
+
+    @contextlib.contextmanager
+    def _feeding(self, assignment: Assignment) -> Iterator[None]:
+        """Serve the workers from a thread while the leader computes an item of its own."""
+        if not (self._crew.allows_thread and assignment.waiting):
+            yield
+            return
+        done = threading.Event()
+
+        def feed() -> None:
+            try:
+                while not done.wait(_FEED_SECONDS):
+                    self.listen()
+                    self._hand_out(assignment)
+            except Exception as error:
+                assignment.failure = error
+
+        thread = threading.Thread(target=feed, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
