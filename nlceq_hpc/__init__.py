@@ -1,1 +1,50 @@
-"""Global solutions of large dynamic economic models."""
+"""Global solutions of large dynamic economic models. What is exported here is the public interface."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from nlceq_hpc.exceptions import InputError, NlceqError, NlceqWarning, NumericalError, Stopped
+
+if TYPE_CHECKING:
+    from nlceq_hpc.model.language import Builder
+    from nlceq_hpc.model.quantity import (
+        Quantity,
+        exp,
+        expect,
+        log,
+        maximum,
+        minimum,
+        sqrt,
+        steady,
+        where,
+    )
+
+__version__ = "0.1.0"
+__all__ = [
+    "Builder",
+    "InputError",
+    "NlceqError",
+    "NlceqWarning",
+    "NumericalError",
+    "Quantity",
+    "Stopped",
+    "exp",
+    "expect",
+    "log",
+    "maximum",
+    "minimum",
+    "sqrt",
+    "steady",
+    "where",
+]
+
+# Imported on first use, so that `nlceq --help` does not wait for NumPy.
+_HOMES = {"Builder": "model.language"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(
+        importlib.import_module(f"{__name__}.{_HOMES.get(name, 'model.quantity')}"), name
+    )

@@ -1,0 +1,126 @@
+"""Check the arguments of a declaration, and spread them over its index sets."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.model.assemble import MAX_VARIABLES
+from nlceq_hpc.model.definition import Interval, State
+from nlceq_hpc.model.expressions import Expr, symbol
+from nlceq_hpc.model.quantity import Quantity, Relation
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Index:
+    """A set to declare things over, such as countries or sectors."""
+
+    name: str
+    size: int
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __iter__(self) -> Any:
+        return iter(range(self.size))
+
+
+Over = Index | Sequence[Index] | None
+
+
+def shape_of(over: Over, limit: int = MAX_VARIABLES) -> Shape:
+    sets = [] if over is None else list(over) if isinstance(over, tuple | list) else [over]
+    if not all(isinstance(member, Index) for member in sets):
+        raise InputError("over= takes an index set from m.index(), or a tuple of them")
+    shape = tuple(len(member) for member in sets)
+    if math.prod(shape) > limit:
+        raise InputError(f"{math.prod(shape):,} entries are more than the limit of {limit:,}")
+    return shape
+
+
+def entry_labels(name: str, shape: Shape) -> list[str]:
+    """Name each entry, counting from 1."""
+    if not shape:
+        return [str(name)]
+    return [f"{name}[{','.join(str(i + 1) for i in index)}]" for index in np.ndindex(shape)]
+
+
+def entry_names(name: str, shape: Shape) -> list[str]:
+    if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
+        raise InputError(f"{name!r} is no name: use letters, digits and _, and begin with a letter")
+    return entry_labels(name, shape)
+
+
+def symbol_array(kind: str, names: Sequence[str], shape: Shape, shift: int = 0) -> Quantity:
+    leaves = [symbol(kind, name, shift) for name in names]
+    return Quantity(np.array(leaves, dtype=object).reshape(shape))
+
+
+def as_numbers(value: Any, shape: Shape, what: str) -> Floats:
+    """Return one number for each entry, from one number or a list of the right length."""
+    if not _numeric(value):
+        kind = "a number, or a list of numbers" if shape else "a number"
+        raise InputError(f"{what} must be {kind}, not {value!r:.60}")
+    try:
+        values = Quantity(value).numbers()
+    except (TypeError, ValueError):
+        raise InputError(f"{what} has rows of different lengths") from None
+    if values.shape not in ((), shape):
+        wanted = f"one number or {' x '.join(map(str, shape))}" if shape else "one number"
+        raise InputError(f"{what} has {' x '.join(map(str, values.shape))} values; give {wanted}")
+    return np.broadcast_to(values, shape)
+
+
+def _numeric(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_numeric, value))
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind in "iuf"
+    return isinstance(value, numbers.Real | Quantity) and not isinstance(value, bool)
+
+
+def state_records(name: str, shape: Shape, guess: Any, domain: Any, test: Any) -> list[State]:
+    domains = _intervals(domain, shape, f'the domain of "{name}"')
+    tests = _intervals(test, shape, f'the test domain of "{name}"')
+    if guess is None:
+        guesses = [sum(interval) / 2 if interval else 1.0 for interval in domains]
+    else:
+        guesses = as_numbers(guess, shape, f'the guess for "{name}"').ravel().tolist()
+    rows = zip(entry_names(name, shape), guesses, domains, tests)
+    return [State(label, guess=start, domain=fit, test=check) for label, start, fit, check in rows]
+
+
+def _intervals(pair: Any, shape: Shape, what: str) -> Sequence[Interval | None]:
+    if pair is None:
+        return [None] * math.prod(shape)
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError(f"{what} must be a pair (lower, upper)")
+    lower, upper = (as_numbers(end, shape, what).ravel().tolist() for end in pair)
+    return list(zip(lower, upper))
+
+
+def spread(value: Any, shape: Shape, what: str) -> list[Expr]:
+    array = Quantity(value).array
+    if array.shape not in ((), shape):
+        raise InputError(f"{what} has the shape {array.shape}, but its state has {shape}")
+    return list(np.broadcast_to(array, shape).flat)
+
+
+def as_scalar(value: Any, what: str) -> Expr:
+    flat = Quantity(value).flat
+    if len(flat) != 1:
+        raise InputError(f"{what} has {len(flat)} entries; add them up with .sum()")
+    return flat[0]
+
+
+def as_relation(relation: Any, name: str) -> Relation:
+    if not isinstance(relation, Relation):
+        raise InputError(f'"{name}" must compare variables with ==, >= or <=')
+    return relation

@@ -1,0 +1,202 @@
+"""Check a declared model, and complete it with what can be derived."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NoReturn
+
+import numpy as np
+
+from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.model.calculus import evaluate, symbols, terms
+from nlceq_hpc.model.definition import Chain, Model, Planner, State
+from nlceq_hpc.model.expressions import (
+    EXOGENOUS,
+    EXOGENOUS_LEAD,
+    EXPECTATION,
+    FUTURE,
+    LEAD,
+    PARAMETER,
+    SHOCK,
+    STEADY,
+    VARIABLE,
+    VARYING,
+    ZERO,
+    Expr,
+    neg,
+)
+from nlceq_hpc.model.lifting import prepare
+from nlceq_hpc.model.planner import first_order_conditions
+
+MAX_VARIABLES = 200_000
+MAX_DISCRETE_STATES = 10_000
+
+
+def assemble(declared: Model) -> Model:
+    """Return the model ready to solve. A planner comes with no equations, and gets them here."""
+    _check_names(declared)
+    _check_shocks(declared)
+    for state in declared.states:
+        _check_state(state)
+    if math.prod(len(chain.values) for chain in declared.chains.values()) > MAX_DISCRETE_STATES:
+        _fail(f"the Markov chains have more than {MAX_DISCRETE_STATES:,} joint states")
+    order = sorted(declared.states, key=lambda s: 0 if s.lag_of else 2 if s.chain else 1)
+    model = replace(declared, states=tuple(order))
+    if model.planner:
+        _check_planner(model, model.planner)
+    _check_timing(model)
+    model = prepare(model)
+    if model.planner:
+        model = replace(model, equations=first_order_conditions(model, model.planner))
+    _check_square(model)
+    return model
+
+
+def listing(names: Iterable[str], most: int = 6) -> str:
+    """Quote the first few names, and count the rest."""
+    quoted = [f'"{name}"' for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def _fail(cause: str) -> NoReturn:
+    raise InputError(cause)
+
+
+def _check_names(model: Model) -> None:
+    if not model.variables:
+        _fail("the model has no variables")
+    if len(model.variables) > MAX_VARIABLES:
+        _fail(f"the model has more than the limit of {MAX_VARIABLES:,} variables")
+    names = [*model.variable_names, *model.state_names, *(item.name for item in model.outputs)]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        _fail(f"{listing(repeated)} is declared twice")
+    if bad := [item.name for item in model.variables if not math.isfinite(item.guess)]:
+        _fail(f"the guess for {listing(bad)} is not a finite number")
+
+
+def _check_shocks(model: Model) -> None:
+    for name, deviation in zip(model.shocks, model.deviations, strict=True):
+        if not 0 <= deviation < math.inf:
+            _fail(f'shock "{name}" has the standard deviation {deviation}; it must be 0 or more')
+    if model.correlations:
+        scale = np.where(np.array(model.deviations) > 0, model.deviations, 1.0)
+        correlation = model.covariance / np.outer(scale, scale)
+        least = np.linalg.eigvalsh(correlation)[0] if np.isfinite(correlation).all() else -np.inf
+        if least < -1e-10:
+            involved = dict.fromkeys(name for pair in model.correlations for name in pair[:2])
+            _fail(f"the covariance of {listing(involved)} is not positive semidefinite")
+
+
+def _check_state(state: State) -> None:
+    for kind, interval in (("domain", state.domain), ("test domain", state.test)):
+        if interval and not -math.inf < interval[0] < interval[1] < math.inf:
+            _fail(f'the {kind} of "{state.name}" is empty or not finite: {list(interval)}')
+    if state.chain:
+        _check_chain(state.name, state.chain)
+    elif not state.lag_of:
+        if state.law is None:
+            _fail(f'exogenous state "{state.name}" has no law of motion')
+        if state.law.flags & (VARIABLE | EXOGENOUS_LEAD):
+            _fail(f'the law of "{state.name}" may use only exogenous states of today, and shocks')
+
+
+def _check_chain(name: str, chain: Chain) -> None:
+    size = len(chain.values)
+    if not size or len(set(chain.values)) < size or not np.isfinite(chain.values).all():
+        _fail(f'the values of Markov chain "{name}" must be finite and all different')
+    if len(chain.transition) != size or any(len(row) != size for row in chain.transition):
+        _fail(
+            f'the transition matrix of "{name}" must be {size} by {size}, as it has {size} values'
+        )
+    for number, row in enumerate(chain.transition, 1):
+        where = f'row {number} of the transition matrix of "{name}"'
+        if min(row) < 0:
+            _fail(f"{where} has a negative probability")
+        if not abs(sum(row) - 1) < 1e-9:
+            _fail(f"{where} sums to {sum(row):.10g}, not to one")
+
+
+def _check_planner(model: Model, planner: Planner) -> None:
+    if planner.discount.flags & (VARYING | STEADY):
+        _fail("the discount factor must be a number or a function of parameters")
+    discount = float(evaluate([planner.discount], model.constants)[0])
+    if not 0 < discount < 1:
+        _fail(f"the discount factor is {discount}; it must lie strictly between 0 and 1")
+    for name, part in _declared_parts(model):
+        allowed = EXOGENOUS_LEAD if name == "the terminal value" else 0
+        terminal = any(c.terminal and c.slack is part for c in planner.constraints)
+        if part.flags & (LEAD if terminal else FUTURE | EXPECTATION) & ~allowed:
+            _fail(f"{name} looks past tomorrow's states; write such a model as equations")
+    _check_repeats([(c.name, c.slack) for c in planner.constraints if c.equality], "constraints")
+
+
+def _declared_parts(model: Model) -> list[tuple[str, Expr]]:
+    if model.planner is None:
+        return [(f'equation "{item.name}"', item.residual) for item in model.equations]
+    parts = [("the objective", model.planner.objective)]
+    parts += [(f'constraint "{item.name}"', item.slack) for item in model.planner.constraints]
+    return [*parts, ("the terminal value", model.planner.terminal or ZERO)]
+
+
+def _check_timing(model: Model) -> None:
+    parts = _declared_parts(model)
+    used = {item.name for item in symbols([part for _, part in parts], VARIABLE)}
+    idle = [v.name for v in model.variables if v.name not in used and v.role != "multiplier"]
+    if idle:
+        _fail(f"{listing(name.removesuffix('(+1)') for name in idle)} appears in no equation")
+    for name, part in parts:
+        if part.flags & SHOCK:
+            _fail(f"{name} uses a shock; a shock may enter only the law of an exogenous state")
+    for item in model.outputs:
+        if item.expressions[0].flags & (FUTURE | SHOCK):
+            _fail(f'output "{item.name}" may not look past tomorrow\'s states')
+    roots = [part for _, part in parts] + [state.law for state in model.states if state.law]
+    roots += [e for item in (*model.errors, *model.outputs) for e in item.expressions]
+    allowed = {state.symbol for state in model.states} | set(model.constants)
+    allowed |= {*model.dated(0), *model.dated(1), *model.dated_exogenous(1)}
+    for item in symbols(roots, VARIABLE | EXOGENOUS | PARAMETER):
+        if item not in allowed:
+            _fail(f'"{item.name}" is used {item.shift:+d} periods away; declare a state for that')
+        if item.op == "parameter" and not math.isfinite(model.constants[item]):
+            _fail(f'parameter "{item.name}" has no finite value')
+
+
+def _check_repeats(named: list[tuple[str, Expr]], kind: str) -> None:
+    seen: dict[frozenset[tuple[Expr, int]], str] = {}
+    for name, residual in named:
+        parts = terms(residual)
+        key = frozenset(Counter(parts).items())
+        if key in seen:
+            _fail(f'{kind} "{seen[key]}" and "{name}" are the same; remove or correct one')
+        seen[key] = seen[frozenset(Counter(map(neg, parts)).items())] = name
+
+
+def _check_square(model: Model) -> None:
+    """Each equation must be able to determine a variable of its own."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import maximum_bipartite_matching
+
+    if not model.planner:
+        _check_repeats([(item.name, item.residual) for item in model.equations], "equations")
+    pairs = [
+        (row, model.position[item.name])
+        for row, equation in enumerate(model.equations)
+        for item in symbols([equation.residual], VARIABLE)
+    ]
+    shape = (len(model.equations), len(model.variables))
+    rows, columns = np.array(pairs, dtype=np.int32).reshape(-1, 2).T
+    pattern = csr_array((np.ones(len(pairs)), (rows, columns)), shape=shape)
+    matched = maximum_bipartite_matching(pattern, perm_type="column")
+    free = sorted(set(range(shape[1])) - set(matched.tolist()))
+    spare = np.flatnonzero(matched < 0)
+    causes = []
+    if free:
+        names = listing(model.variable_names[column] for column in free)
+        causes.append(f"an equation is missing: nothing is left to determine {names}")
+    if len(spare):
+        names = listing(model.equations[row].name for row in spare)
+        causes.append(f"an equation is too many: no variable is left for {names}")
+    if causes:
+        _fail(f"{shape[0]} equations for {shape[1]} variables; " + "; ".join(causes))

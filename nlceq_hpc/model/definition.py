@@ -1,0 +1,198 @@
+"""The one form that every model takes, whether it came from Python or from a Dynare file.
+
+    E_t F(y(-1), y, y(+1), z, z(+1)) = 0          z(+1) = G(z, shocks)
+
+`y` are the period's variables, and an endogenous state is the lag of one. `z` are exogenous states.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.model.expressions import Expr, exogenous, parameter, variable
+
+Interval = tuple[float, float]
+Matrix = tuple[tuple[float, ...], ...]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """Something determined within a period.
+
+    `role` is `control`, `next` (tomorrow's state), `multiplier`, `auxiliary` (added by the
+    product, and not shown) or `terminal` (chosen only inside the terminal value).
+    """
+
+    name: str
+    guess: float = 1.0
+    role: str = "control"
+
+
+@dataclass(frozen=True)
+class Chain:
+    values: tuple[float, ...]
+    transition: Matrix
+
+
+@dataclass(frozen=True)
+class State:
+    """The lag of the variable `lag_of`; or exogenous, with a `law` or a Markov `chain`.
+
+    A law gives tomorrow's value from today's exogenous states and tomorrow's shocks.
+    `domain` is where policies are fitted, `test` where errors are measured, and `guess` starts
+    the search for an exogenous state's steady value.
+    """
+
+    name: str
+    lag_of: str | None = None
+    law: Expr | None = None
+    chain: Chain | None = None
+    guess: float = 0.0
+    domain: Interval | None = None
+    test: Interval | None = None
+
+    @property
+    def symbol(self) -> Expr:
+        return variable(self.lag_of, -1) if self.lag_of else exogenous(self.name)
+
+
+@dataclass(frozen=True)
+class Equation:
+    """`residual` is zero in expectation. `last` replaces it in a planner's final period."""
+
+    name: str
+    residual: Expr
+    last: Expr | None = None
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A planner's `slack >= 0`, or `slack = 0`, named for its multiplier.
+
+    A `terminal` one holds in the terminal value.
+    """
+
+    name: str
+    slack: Expr
+    equality: bool = False
+    terminal: bool = False
+
+
+@dataclass(frozen=True)
+class Planner:
+    """Maximise the discounted sum of `objective`. `terminal` values tomorrow's states."""
+
+    objective: Expr
+    discount: Expr
+    constraints: tuple[Constraint, ...]
+    terminal: Expr | None = None
+
+
+@dataclass(frozen=True)
+class Measure:
+    """Expressions under one name: an error to take the largest of, or a quantity to report."""
+
+    name: str
+    expressions: tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A perfect-foresight experiment that came with the model.
+
+    `initial` gives states in period 0, before its shocks; `shocks` gives (name, period, value),
+    counting from 0; `permanent` gives the value that a shock has at all other dates.
+    """
+
+    initial: Mapping[str, float] = field(default_factory=dict)
+    shocks: tuple[tuple[str, int, float], ...] = ()
+    permanent: Mapping[str, float] = field(default_factory=dict)
+    periods: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A model with its parameter values. States run endogenous, continuous exogenous, Markov.
+
+    Shocks are normal with mean zero and standard deviations `deviations`; `correlations` holds
+    (first, second, value) for the pairs that are correlated. `outputs` are lead-free quantities
+    to report, one expression each.
+    """
+
+    name: str
+    parameters: Mapping[str, float]
+    variables: tuple[Variable, ...]
+    states: tuple[State, ...]
+    equations: tuple[Equation, ...] = ()
+    shocks: tuple[str, ...] = ()
+    deviations: tuple[float, ...] = ()
+    correlations: tuple[tuple[str, str, float], ...] = ()
+    planner: Planner | None = None
+    errors: tuple[Measure, ...] = ()
+    outputs: tuple[Measure, ...] = ()
+    scenario: Scenario | None = None
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def variable_names(self) -> list[str]:
+        return [item.name for item in self.variables]
+
+    @cached_property
+    def state_names(self) -> list[str]:
+        return [state.name for state in self.states]
+
+    @cached_property
+    def position(self) -> dict[str, int]:
+        """Each variable's place in `variables`."""
+        return {name: index for index, name in enumerate(self.variable_names)}
+
+    @cached_property
+    def endogenous_states(self) -> list[State]:
+        return [state for state in self.states if state.lag_of]
+
+    @cached_property
+    def exogenous_states(self) -> list[State]:
+        return [state for state in self.states if not state.lag_of]
+
+    @cached_property
+    def continuous_states(self) -> list[State]:
+        return [state for state in self.states if not state.chain]
+
+    @cached_property
+    def chains(self) -> dict[str, Chain]:
+        return {state.name: state.chain for state in self.states if state.chain}
+
+    @cached_property
+    def carried(self) -> list[int]:
+        """For each endogenous state, the place of the variable that becomes it tomorrow."""
+        return [self.position[state.lag_of] for state in self.states if state.lag_of]
+
+    @cached_property
+    def constants(self) -> dict[Expr, float]:
+        return {parameter(name): value for name, value in self.parameters.items()}
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """The shocks' covariance, (shocks, shocks)."""
+        correlation = np.eye(len(self.shocks))
+        place = {name: index for index, name in enumerate(self.shocks)}
+        for first, second, value in self.correlations:
+            correlation[place[first], place[second]] = value
+            correlation[place[second], place[first]] = value
+        return correlation * np.outer(self.deviations, self.deviations)
+
+    def dated(self, shift: int) -> list[Expr]:
+        """Every variable's symbol, `shift` periods from now."""
+        return [variable(name, shift) for name in self.variable_names]
+
+    def dated_exogenous(self, shift: int) -> list[Expr]:
+        return [exogenous(state.name, shift) for state in self.exogenous_states]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # Flat data, because pickle would recurse through deep expressions.
+        from nlceq_hpc.model.encoding import decode, encode
+
+        return decode, (encode(self),)

@@ -1,0 +1,150 @@
+"""Rewrite a model so that the solvers can take it, adding auxiliary variables where needed."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from nlceq_hpc.model.calculus import (
+    evaluate,
+    gradient,
+    rewrite,
+    shifted,
+    substitute,
+    symbols,
+    terms,
+    walk,
+)
+from nlceq_hpc.model.definition import Constraint, Equation, Model, Variable
+from nlceq_hpc.model.expressions import (
+    EXOGENOUS_NOW,
+    EXPECTATION,
+    FUTURE,
+    LAG,
+    SETTING,
+    VARIABLE,
+    VARYING,
+    Expr,
+    constant,
+    exogenous,
+    symbol,
+    variable,
+)
+
+# A nonlinear function of a sum of this many variables would tie them all to one another.
+_WIDE = 10
+
+
+def guesses(model: Model) -> dict[Expr, float]:
+    """Give every symbol its parameter value or its guess."""
+    values = dict(model.constants)
+    for item in model.variables:
+        values |= {variable(item.name, shift): item.guess for shift in (-1, 0, 1)}
+        values[symbol("steady", item.name)] = item.guess
+    for state in model.exogenous_states:
+        values |= {exogenous(state.name, shift): state.guess for shift in (0, 1)}
+        values[symbol("steady", state.name)] = state.guess
+    return values
+
+
+def prepare(model: Model) -> Model:
+    """Return the model with no `expect` in its equations, and its wide sums named."""
+    lifter = _Lifter(model)
+    planner = model.planner
+    if planner is None:
+        residuals = [lifter.without_expectations(item.residual) for item in model.equations]
+        residuals = lifter.name_sums(lifter.whole_powers(residuals))
+        equations = [Equation(old.name, new) for old, new in zip(model.equations, residuals)]
+        equations += [Equation(f"definition of {name}", gap) for name, gap in lifter.gaps.items()]
+        return replace(model, variables=tuple(lifter.variables), equations=tuple(equations))
+
+    roots = [planner.objective, *(constraint.slack for constraint in planner.constraints)]
+    roots += [planner.terminal] if planner.terminal else []
+    roots = lifter.name_sums(lifter.whole_powers(roots))
+    constraints = [replace(old, slack=new) for old, new in zip(planner.constraints, roots[1:])]
+    for name, gap in lifter.gaps.items():
+        constraints.append(Constraint(f"{name}.shadow", gap, equality=True))
+        lifter.variables.append(Variable(f"{name}.shadow", 0.0, "multiplier"))
+    terminal = roots[-1] if planner.terminal else None
+    planner = replace(planner, objective=roots[0], constraints=(*constraints,), terminal=terminal)
+    return replace(model, variables=tuple(lifter.variables), planner=planner)
+
+
+class _Lifter:
+    def __init__(self, model: Model) -> None:
+        self.variables = list(model.variables)
+        self.values = guesses(model)
+        self.lags = {state.symbol for state in model.endogenous_states}
+        self.terminal = {item.name for item in model.variables if item.role == "terminal"}
+        self.gaps: dict[str, Expr] = {}
+        self.named: dict[Expr, Expr] = {}
+
+    def _name(self, definition: Expr, stem: str) -> Expr:
+        if definition not in self.named:
+            name = f"_{stem}{len(self.gaps) + 1}"
+            guess = float(evaluate([definition], self.values)[0])
+            self.variables.append(Variable(name, guess if guess == guess else 1.0, "auxiliary"))
+            self.values |= {variable(name, shift): guess for shift in (0, 1)}
+            self.gaps[name] = definition - variable(name)
+            self.named[definition] = variable(name)
+        return self.named[definition]
+
+    def without_expectations(self, residual: Expr) -> Expr:
+        """Drop `expect` where it can cover the whole equation; otherwise name its value."""
+        inner = [item for item in walk([residual], EXPECTATION) if item.op == "expect"]
+        marks = {item: symbol("setting", f"expectation {i}") for i, item in enumerate(inner)}
+        slopes = gradient(substitute([residual], marks)[0], SETTING)
+        linear = len(slopes) == len(marks)
+        linear = linear and not any(slope.flags & (SETTING | FUTURE) for slope in slopes.values())
+
+        def drop(item: Expr, args: tuple[Expr, ...]) -> Expr | None:
+            if item.op != "expect":
+                return None
+            return args[0] if linear else self._name(args[0], "expectation")
+
+        return rewrite([residual], drop, EXPECTATION)[0]
+
+    def whole_powers(self, roots: Sequence[Expr]) -> list[Expr]:
+        """Fix a parameter's whole value as an exponent, where the base may be negative."""
+
+        def fix(item: Expr, args: tuple[Expr, ...]) -> Expr | None:
+            if item.op != "pow" or args[1].op == "const" or args[1].flags & VARYING:
+                return None
+            base, exponent = map(float, evaluate(args, self.values))
+            signed = not base > 0 or args[0].op in ("add", "neg", "log")
+            whole = exponent.is_integer() and (exponent > 0 or base < 0)
+            return args[0] ** constant(exponent) if signed and whole else None
+
+        return rewrite(roots, fix, VARYING)
+
+    def name_sums(self, roots: Sequence[Expr]) -> list[Expr]:
+        """Name each wide sum inside a nonlinear term, which keeps the Jacobian sparse."""
+        # Counting repeats overstates the width, but is cheap and rules out most nodes.
+        width: dict[Expr, int] = {}
+        for item in walk(roots, VARIABLE):
+            width[item] = min(_WIDE, sum(width.get(a, 0) for a in item.args)) if item.args else 1
+
+        def lift(item: Expr, args: tuple[Expr, ...]) -> Expr | None:
+            if width[item] < _WIDE or item.op in ("add", "neg"):
+                return None
+            scaled = item.op == "mul" and not args[0].flags & VARYING
+            if scaled or (item.op in ("mul", "div") and not args[1].flags & VARYING):
+                return None
+            new = tuple(self._sum(argument) for argument in args)
+            return None if new == args else substitute([item], dict(zip(item.args, new)))[0]
+
+        return rewrite(roots, lift, VARIABLE)
+
+    def _sum(self, argument: Expr) -> Expr:
+        if len(terms(argument)) < _WIDE:
+            return argument
+        names = {item.name for item in symbols([argument], VARIABLE)}
+        if len(names) < _WIDE or names & self.terminal:
+            return argument
+        if not argument.flags & FUTURE:
+            return self._name(argument, "sum")
+        # Tomorrow's sum is the lead of today's, unless that would need new states.
+        if self.terminal or argument.flags & (LAG | EXOGENOUS_NOW):
+            return argument
+        today = shifted([argument], -1)[0]
+        if argument.flags & FUTURE & VARIABLE and self.lags >= set(symbols([today], LAG)):
+            return shifted([self._name(today, "sum")], 1)[0]
+        return argument

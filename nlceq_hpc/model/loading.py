@@ -1,0 +1,70 @@
+"""Run a Python model, and turn what goes wrong in it into a message with file and line."""
+
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.model.assemble import assemble
+from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.language import Builder
+from nlceq_hpc.model.quantity import parameter_values
+from nlceq_hpc.text import read_text
+
+Declaration = Callable[[Builder], object]
+
+
+def build(declare: Declaration, parameters: Mapping[str, Any] | None = None) -> Model:
+    """Return the model that `declare(m)` describes, with some parameters set anew."""
+    source = getattr(getattr(declare, "__code__", None), "co_filename", "the model")
+    name = getattr(declare, "__name__", "model")
+    builder = Builder(Path(source).stem if name == "model" else name, parameters or {})
+    token = parameter_values.set(builder.values)
+    try:
+        with _located(source):
+            declare(builder)
+    finally:
+        parameter_values.reset(token)
+    try:
+        return assemble(builder.declared())
+    except InputError as error:
+        raise InputError(f"{_shown(source)}: {error}") from None
+
+
+def read_python(path: Path) -> Declaration:
+    """Run a model file, which may import its neighbours, and return its function `model`."""
+    text = read_text(path)
+    namespace: dict[str, Any] = {"__name__": "nlceq_model", "__file__": str(path)}
+    folder = str(path.resolve().parent)
+    sys.path.append(folder)
+    try:
+        with _located(str(path)):
+            exec(compile(text, str(path), "exec"), namespace)
+    finally:
+        sys.path.remove(folder)
+    if not callable(namespace.get("model")):
+        raise InputError(f"{path}: the file must define a function `model(m)`")
+    return namespace["model"]
+
+
+def _shown(source: str) -> str:
+    bundled = Path(source).parent == Path(__file__).parent.parent / "library"
+    return f'model "{Path(source).stem}"' if bundled else source
+
+
+@contextmanager
+def _located(source: str) -> Iterator[None]:
+    try:
+        yield
+    except SyntaxError as error:
+        raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}") from None
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == source]
+        place = _shown(source)
+        place += f", line {lines[-1]}" if lines and place == source else ""
+        cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        raise InputError(f"{place}: {cause}") from error

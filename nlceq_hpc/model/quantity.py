@@ -1,0 +1,215 @@
+"""What a model file computes with: expressions, alone or over index sets, and relations."""
+
+from __future__ import annotations
+
+import contextvars
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.model.calculus import evaluate, rewrite, shifted
+from nlceq_hpc.model.expressions import (
+    EXOGENOUS,
+    VARIABLE,
+    VARYING,
+    Expr,
+    apply,
+    symbol,
+    total,
+    wrap,
+)
+
+# The parameter values of the model being declared, so that `if gamma == 1` works.
+parameter_values: contextvars.ContextVar[dict[Expr, float]] = contextvars.ContextVar("parameters")
+
+
+def _operator(op: Callable[[Expr, Expr], Expr], reflected: bool = False) -> Any:
+    def method(self: Quantity, other: Any) -> Quantity:
+        return _each(op, other, self) if reflected else _each(op, self, other)
+
+    return method
+
+
+class Quantity:
+    """One expression or an array of them. Arithmetic broadcasts as NumPy's does."""
+
+    __array_ufunc__ = None
+    __hash__ = None  # type: ignore[assignment]
+
+    def __init__(self, content: Any) -> None:
+        if isinstance(content, list | tuple):
+            content = np.array([Quantity(member).array for member in content], dtype=object)
+        content = content.array if isinstance(content, Quantity) else content
+        array = np.asarray(content, dtype=object)
+        self.array: NDArray[np.object_] = np.empty(array.shape, dtype=object)
+        self.array.flat = [wrap(x[()] if isinstance(x, np.ndarray) else x) for x in array.flat]
+
+    __add__, __radd__ = _operator(Expr.__add__), _operator(Expr.__add__, True)
+    __sub__, __rsub__ = _operator(Expr.__sub__), _operator(Expr.__sub__, True)
+    __mul__, __rmul__ = _operator(Expr.__mul__), _operator(Expr.__mul__, True)
+    __truediv__, __rtruediv__ = _operator(Expr.__truediv__), _operator(Expr.__truediv__, True)
+    __pow__, __rpow__ = _operator(Expr.__pow__), _operator(Expr.__pow__, True)
+
+    def __neg__(self) -> Quantity:
+        return _each(Expr.__neg__, self)
+
+    def __pos__(self) -> Quantity:
+        return self
+
+    def __abs__(self) -> Quantity:
+        return _each(Expr.__abs__, self)
+
+    def __matmul__(self, other: Any) -> Quantity:
+        return Quantity(self.array @ Quantity(other).array)
+
+    def __rmatmul__(self, other: Any) -> Quantity:
+        return Quantity(other) @ self
+
+    def __eq__(self, other: Any) -> Relation:  # type: ignore[override]
+        return Relation(other - self, "==")
+
+    def __ne__(self, other: Any) -> Relation:  # type: ignore[override]
+        return Relation(abs(other - self), ">")
+
+    def __ge__(self, other: Any) -> Relation:
+        return Relation(self - other, ">=")
+
+    def __le__(self, other: Any) -> Relation:
+        return Relation(other - self, ">=")
+
+    def __gt__(self, other: Any) -> Relation:
+        return Relation(self - other, ">")
+
+    def __lt__(self, other: Any) -> Relation:
+        return Relation(other - self, ">")
+
+    def __getitem__(self, index: Any) -> Quantity:
+        return Quantity(self.array[index])
+
+    def __len__(self) -> int:
+        return len(self.array)
+
+    def __iter__(self) -> Iterator[Quantity]:
+        return map(Quantity, self.array)
+
+    def __bool__(self) -> bool:
+        return bool(self != 0)
+
+    def __float__(self) -> float:
+        return float(self.numbers().item())
+
+    @property
+    def flat(self) -> list[Expr]:
+        return list(self.array.flat)
+
+    @property
+    def next(self) -> Quantity:
+        """The same, one period later."""
+        return self._like(shifted(self.flat, 1))
+
+    @property
+    def T(self) -> Quantity:
+        return Quantity(self.array.T)
+
+    def sum(self, axis: int | None = None) -> Quantity:
+        if axis is None:
+            return Quantity(total(self.flat))
+        rows = np.moveaxis(self.array, axis, -1)
+        sums = [total(row) for row in rows.reshape(-1, rows.shape[-1])]
+        return Quantity(np.array(sums, dtype=object).reshape(rows.shape[:-1]))
+
+    def mean(self, axis: int | None = None) -> Quantity:
+        return self.sum(axis) / (self.array.size if axis is None else self.array.shape[axis])
+
+    def prod(self, axis: int | None = None) -> Quantity:
+        return Quantity(self.array.prod(axis))
+
+    def numbers(self) -> Floats:
+        """Evaluate a function of parameters."""
+        if any(item.flags & VARYING for item in self.flat):
+            raise InputError(
+                "a variable was used where a number is needed. For functions and choices, use "
+                "exp, log, sqrt, maximum, minimum and where from nlceq_hpc"
+            )
+        values = evaluate(self.flat, parameter_values.get({}))
+        return np.array(values, dtype=float).reshape(self.array.shape)
+
+    def _like(self, flat: list[Expr]) -> Quantity:
+        return Quantity(np.array(flat, dtype=object).reshape(self.array.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Relation:
+    """`slack == 0`, `slack >= 0` or `slack > 0`. An equality's slack is right minus left."""
+
+    slack: Quantity
+    sense: str
+
+    def holds(self) -> NDArray[np.bool_]:
+        slack = self.slack.numbers()
+        return np.asarray({"==": slack == 0, ">=": slack >= 0, ">": slack > 0}[self.sense])
+
+    def __bool__(self) -> bool:
+        return bool(self.holds())
+
+
+def _each(function: Callable[..., Expr], *operands: Any) -> Quantity:
+    arrays = [x.array if isinstance(x, Quantity) else Quantity(x).array for x in operands]
+    with np.errstate(all="ignore"):
+        return Quantity(np.frompyfunc(function, len(arrays), 1)(*arrays))
+
+
+def _function(op: str, *operands: Any) -> Quantity:
+    return _each(lambda *args: apply(op, *args), *operands)
+
+
+def exp(x: Any) -> Quantity:
+    return _function("exp", x)
+
+
+def log(x: Any) -> Quantity:
+    return _function("log", x)
+
+
+def sqrt(x: Any) -> Quantity:
+    return _function("sqrt", x)
+
+
+def maximum(a: Any, b: Any) -> Quantity:
+    return _function("max", a, b)
+
+
+def minimum(a: Any, b: Any) -> Quantity:
+    return _function("min", a, b)
+
+
+def expect(x: Any) -> Quantity:
+    """The expectation over tomorrow's shocks, given today's state."""
+    return _function("expect", x)
+
+
+def steady(x: Any) -> Quantity:
+    """The value in the steady state."""
+    quantity = Quantity(x)
+
+    def settle(item: Expr, args: tuple[Expr, ...]) -> Expr | None:
+        return None if args else symbol("steady", item.name)
+
+    return quantity._like(rewrite(quantity.flat, settle, VARIABLE | EXOGENOUS))
+
+
+def where(condition: Relation | bool, a: Any, b: Any) -> Quantity:
+    """Choose `a` where the condition holds. One on parameters is settled at once."""
+    if not isinstance(condition, Relation):
+        return Quantity(np.where(condition, Quantity(a).array, Quantity(b).array))
+    if not any(item.flags & VARYING for item in condition.slack.flat):
+        return Quantity(np.where(condition.holds(), Quantity(a).array, Quantity(b).array))
+    if condition.sense == ">":
+        return _function("select", condition.slack, a, b)
+    fails = abs(condition.slack) if condition.sense == "==" else -condition.slack
+    return _function("select", fails, b, a)
