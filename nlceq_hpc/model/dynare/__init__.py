@@ -1,0 +1,1 @@
+"""Read Dynare model files."""
