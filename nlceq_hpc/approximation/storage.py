@@ -1,0 +1,74 @@
+"""Rebuild a fitted function from stored arrays, trusting none of them."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlceq_hpc.approximation import hats
+from nlceq_hpc.approximation.basis import CHEBYSHEV, HATS, Basis
+from nlceq_hpc.approximation.box import Box
+from nlceq_hpc.approximation.interfaces import Approximant
+from nlceq_hpc.approximation.series import Series
+from nlceq_hpc.approximation.tensor import MAX_DEGREE, Multilinear
+from nlceq_hpc.approximation.terms import encode, labels, tidy
+from nlceq_hpc.arrays import Arrays, Floats, Integers
+from nlceq_hpc.exceptions import InputError
+
+
+def restore(kind: str, arrays: Arrays) -> Approximant:
+    """Invert `to_arrays`. Coefficients are not copied, so they may sit in shared memory."""
+    box = Box(_floats(arrays, "lower", None), _floats(arrays, "upper", None))
+    if kind in (CHEBYSHEV, HATS):
+        return _series(kind, box, arrays)
+    if kind == Multilinear.kind:
+        counts = _integers(arrays, "counts", 2, 2**31, box.dimensions)
+        values = _floats(arrays, "coefficients", math.prod(counts.tolist()), None)
+        if not values.size and len(values) > 2**31:
+            raise _damaged("counts", "is out of range")
+        return Multilinear(box, counts, values)
+    raise InputError(f'unknown kind of approximation "{kind}"; a newer version may have stored it')
+
+
+def _series(family: str, box: Box, arrays: Arrays, prefix: str = "") -> Series:
+    highest = MAX_DEGREE if family == CHEBYSHEV else 2**hats.DEEPEST
+    index = _integers(arrays, f"{prefix}term_indices", 0, highest, None, None)
+    last = max(box.dimensions - 1, 0)
+    dimension = _integers(arrays, f"{prefix}term_dimensions", 0, last, *index.shape)
+    if not index.size or (index.any() and not box.dimensions):
+        raise _damaged(f"{prefix}term_indices", "does not suit the domain")
+    terms = tidy(encode(dimension, index))
+    if terms[0].any() or labels(terms).max() + 1 != len(terms):
+        raise _damaged(f"{prefix}term_indices", "lacks the constant or repeats a term")
+    basis = Basis(family, terms, box.centre, _floats(arrays, f"{prefix}slope", box.dimensions))
+    return Series(box, basis, _floats(arrays, f"{prefix}coefficients", len(terms), None))
+
+
+def _floats(arrays: Arrays, name: str, *shape: int | None) -> Floats:
+    array = _array(arrays, name, "f", shape).astype(np.float64, copy=False)
+    if not np.isfinite([array.min(initial=0), array.max(initial=0)]).all():
+        raise _damaged(name, "holds a number that is not finite")
+    return array
+
+
+def _integers(arrays: Arrays, name: str, lowest: int, highest: int, *shape: int | None) -> Integers:
+    array = _array(arrays, name, "iu", shape)
+    if array.size and not lowest <= int(array.min()) <= int(array.max()) <= highest:
+        raise _damaged(name, f"holds a number outside {lowest} to {highest}")
+    return array.astype(np.int64, order="C")
+
+
+def _array(arrays: Arrays, name: str, kinds: str, shape: tuple[int | None, ...]) -> NDArray[Any]:
+    if name not in arrays:
+        raise _damaged(name, "is missing")
+    array = np.asarray(arrays[name])
+    if array.dtype.kind not in kinds:
+        raise _damaged(name, f"has the wrong type, {array.dtype}")
+    if array.ndim != len(shape) or any(n not in (None, m) for n, m in zip(shape, array.shape)):
+        raise _damaged(name, f"has the wrong shape, {array.shape}")
+    return array
+
+
+def _damaged(name: str, fault: str) -> InputError:
+    return InputError(f'the stored approximation is damaged: "{name}" {fault}')

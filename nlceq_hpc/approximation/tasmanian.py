@@ -1,0 +1,52 @@
+"""Load Tasmanian, whose wheel cannot find its own libraries."""
+
+import ctypes
+import functools
+import importlib
+import sys
+from pathlib import Path
+from types import ModuleType
+
+from nlceq_hpc.exceptions import NlceqError
+
+_LIBRARIES = {  # in the order in which they depend on each other
+    "__path_libsparsegrid__": "libtasmaniansparsegrid",
+    "__path_libdream__": "libtasmaniandream",
+    "__path_libcaddons__": "libtasmaniancaddons",
+}
+
+
+@functools.cache
+def load_tasmanian() -> ModuleType:
+    """Import Tasmanian. A working installation is left alone, and no file is changed."""
+    try:
+        config = importlib.import_module("TasmanianConfig")
+        if not all(Path(getattr(config, name)).exists() for name in _LIBRARIES):
+            _repair(config)
+        try:
+            return importlib.import_module("Tasmanian")
+        except OSError:
+            _repair(config)
+            return importlib.import_module("Tasmanian")
+    except (ImportError, OSError, AttributeError) as error:
+        raise NlceqError(
+            f"cannot load Tasmanian, which builds the sparse grids: {error}. Install it with "
+            '"pip install --force-reinstall --no-deps Tasmanian"; it needs a C++ compiler'
+        ) from None
+
+
+def _repair(config: ModuleType) -> None:
+    """Point Tasmanian at the libraries of the environment that it is installed in."""
+    roots = [*Path(config.__file__ or ".").parents[:4], Path(sys.prefix)]
+    folders = [root / name for root in roots for name in ("lib", "lib64")]
+    for setting, stem in _LIBRARIES.items():
+        found = [
+            path
+            for folder in folders
+            for pattern in (f"{stem}.so*", f"{stem}*.dylib")
+            for path in sorted(folder.glob(pattern))
+        ]
+        if not found:
+            raise OSError(f"{stem} is not in {Path(sys.prefix) / 'lib'}")
+        ctypes.CDLL(str(found[0]), mode=ctypes.RTLD_GLOBAL)
+        setattr(config, setting, str(found[0]))
