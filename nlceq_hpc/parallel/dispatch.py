@@ -4,6 +4,7 @@ import collections
 import contextlib
 import pickle
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -43,6 +44,8 @@ class Dispatcher:
         # Ranks by the items that they hold: none, or one with room for a second.
         self._room: tuple[dict[int, None], ...] = (dict.fromkeys(range(1, crew.size)), {})
         self._leader_works = crew.size <= LEADER_WORKS_UP_TO
+        self._own_item_seconds = 0.0
+        self._thread_listens = False
 
     def results(
         self,
@@ -63,6 +66,10 @@ class Dispatcher:
 
     def listen(self, seconds: float = 0.0) -> None:
         """Take in the messages that have arrived, waiting up to `seconds` for the first."""
+        if not self._thread_listens:
+            self._take_messages(seconds)
+
+    def _take_messages(self, seconds: float) -> None:
         while message := self._crew.receive(seconds):
             rank, kind, content = message
             seconds = 0.0
@@ -99,7 +106,9 @@ class Dispatcher:
             index = assignment.waiting.popleft()
             self._hand_out(assignment)
             with self._feeding(assignment):
+                start = time.perf_counter()
                 assignment.finished.append((index, compute(index)))
+                self._own_item_seconds = time.perf_counter() - start
         if not assignment.finished and not assignment.failure:
             self.listen(_WAIT_SECONDS)
             self._hand_out(assignment)
@@ -132,7 +141,8 @@ class Dispatcher:
     @contextlib.contextmanager
     def _feeding(self, assignment: Assignment) -> Iterator[None]:
         """Serve the workers from a thread while the leader computes an item of its own."""
-        if not (self._crew.allows_thread and assignment.waiting):
+        worth_a_thread = assignment.waiting and self._own_item_seconds > _FEED_SECONDS
+        if not (worth_a_thread and self._crew.allows_thread):
             yield
             return
         done = threading.Event()
@@ -140,15 +150,17 @@ class Dispatcher:
         def feed() -> None:
             try:
                 while not done.wait(_FEED_SECONDS):
-                    self.listen()
+                    self._take_messages(0.0)
                     self._hand_out(assignment)
             except Exception as error:
                 assignment.failure = error
 
         thread = threading.Thread(target=feed, daemon=True)
+        self._thread_listens = True
         thread.start()
         try:
             yield
         finally:
             done.set()
             thread.join()
+            self._thread_listens = False

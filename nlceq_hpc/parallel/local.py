@@ -88,7 +88,8 @@ class LocalCrew:
         rank = self._readable.pop()
         with self._talking_to(rank) as line:
             message = line.recv_bytes()
-        return (rank, *pickle.loads(message))
+        kind, content = pickle.loads(message)
+        return rank, kind, content
 
     def publish(self, parcel: Parcel) -> None:
         file = _memory_file(parcel) if parcel.buffers else None

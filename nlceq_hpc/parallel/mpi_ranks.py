@@ -90,7 +90,10 @@ class MpiCrew:
 
     def receive(self, seconds: float) -> tuple[int, str, Any] | None:
         arrived = self._ranks.take(self._ranks.mpi.ANY_SOURCE, seconds)
-        return None if arrived is None else (arrived[0], *pickle.loads(arrived[1]))
+        if arrived is None:
+            return None
+        kind, content = pickle.loads(arrived[1])
+        return arrived[0], kind, content
 
     def publish(self, parcel: Parcel) -> None:
         for rank in range(1, self.size):

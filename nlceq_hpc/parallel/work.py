@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from nlceq_hpc.arrays import Arrays
-from nlceq_hpc.exceptions import Stopped
+from nlceq_hpc.exceptions import NlceqError, Stopped
 from nlceq_hpc.parallel.dispatch import Assignment, Dispatcher
 from nlceq_hpc.parallel.folder_lock import locked
 from nlceq_hpc.parallel.journal import Journal, discard_checkpoint
@@ -99,9 +99,9 @@ class Work:
         def compute(index: int) -> Arrays:
             item = assignment.items[index]
             try:
-                return self._signals.run(lambda: assignment.task(item), self._reason_to_stop)
-            except Interrupted:
-                raise self._stopped() from None
+                return self._signals.run(lambda: assignment.task(item), self._break_in)
+            except Interrupted as interruption:
+                raise interruption.args[0] from None
 
         if self._dispatcher is not None and len(assignment.waiting) > 1:
             yield from self._dispatcher.results(assignment, compute, self._raise_if_stopping)
@@ -150,6 +150,12 @@ class Work:
         if self._dispatcher is not None:
             self._dispatcher.listen()
         self._raise_if_stopping()
+
+    def _break_in(self) -> None:
+        try:
+            self.check_stop()
+        except NlceqError as error:
+            raise Interrupted(error) from None
 
     def _raise_if_stopping(self) -> None:
         if self._reason_to_stop():
