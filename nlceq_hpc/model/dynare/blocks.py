@@ -69,8 +69,8 @@ class Blocks(Grammar):
                 (file.deflators if kind == "var" else file.growth)[name.name] = trend
             if tokens.kind == "tex":
                 tokens.advance()
-            if tokens.accept("(") and (long_name := self._tags(")")[0].get("long_name")):
-                file.long_names[name.name] = long_name
+            if tokens.accept("("):
+                self._tags(")")
             tokens.accept(",")
 
     def _trend_option(self, kind: str) -> tuple[Node, bool] | None:
@@ -103,7 +103,7 @@ class Blocks(Grammar):
 
     def model(self) -> None:
         tokens, file = self.tokens, self.file
-        file.linear |= "linear" in self.options()
+        self.options()
         tokens.expect(";")
         while not tokens.block_ends():
             if tokens.accept("#"):
@@ -169,9 +169,9 @@ class Blocks(Grammar):
             tokens.expect(";")
         return entries
 
-    def shocks(self, block: str) -> Shocks:
+    def shocks(self, block: str, at: int) -> Shocks:
         tokens = self.tokens
-        shocks = Shocks(self.options() | {block}, [], [])
+        shocks = Shocks(self.options() | {block}, [], [], at)
         if unsupported := shocks.options - {block, "overwrite", "surprise"}:
             raise tokens.error(f'the option "{min(unsupported)}" of {block} is not supported')
         tokens.expect(";")

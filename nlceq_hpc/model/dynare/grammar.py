@@ -3,7 +3,7 @@
 from nlceq_hpc.model.dynare.syntax import Call, Chain, ModFile, Name, Node, Number
 from nlceq_hpc.model.dynare.tokens import Tokens
 
-MAX_NESTING = 60
+MAX_NESTING = 50
 
 # The numbers of arguments that each built-in function takes.
 _UNARY = """exp log ln log10 sqrt cbrt sign abs sin cos tan asin acos atan sinh cosh tanh asinh

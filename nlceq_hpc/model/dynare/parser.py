@@ -2,7 +2,7 @@
 
 import re
 
-from nlceq_hpc.model.dynare.blocks import Blocks
+from nlceq_hpc.model.dynare.blocks import MAX_PERIOD, Blocks
 from nlceq_hpc.model.dynare.matlab import Matlab
 from nlceq_hpc.model.dynare.source import Source
 from nlceq_hpc.model.dynare.syntax import Assignment, Command, ModFile, Name, Statement, Values
@@ -25,6 +25,7 @@ _SOLVERS = _words(
     """stoch_simul simul perfect_foresight_solver extended_path occbin_solver estimation osr
     perfect_foresight_with_expectation_errors_solver method_of_moments calib_smoother"""
 )
+_TIMED = ("periods", "simul", "perfect_foresight_setup")
 _ESTIMATORS = ("estimation", "method_of_moments", "osr")
 _COMMANDS = _SOLVERS | _words(
     """steady check resid model_info model_diagnostics model_options periods dsample varobs
@@ -126,7 +127,7 @@ class _Parser(Blocks):
         elif word in _VALUE_BLOCKS:
             self._run(Values(word, self.assignments(word), at), f"the {word} block stands", at)
         else:
-            self._run(self.shocks(word), f"the {word} block stands", at)
+            self._run(self.shocks(word, at), f"the {word} block stands", at)
         return True
 
     def _run(self, statement: Statement, what: str, at: int) -> None:
@@ -142,7 +143,7 @@ class _Parser(Blocks):
         """Skip a computing command or block, if `word` starts one."""
         if word not in _COMMANDS and word not in _SKIPPED_BLOCKS:
             return False
-        self._skip_statement()
+        self._skip_statement(word in _TIMED and not self._matlab.solved)
         while word in _SKIPPED_BLOCKS and not self.tokens.block_ends():
             self._skip_statement()
         self.file.skipped.append(Command(word, at))
@@ -153,10 +154,11 @@ class _Parser(Blocks):
         self._matlab.solved |= word in _SOLVERS
         return True
 
-    def _skip_statement(self) -> None:
+    def _skip_statement(self, timed: bool = False) -> None:
         """Pass a command, but not a definition that a missing semicolon has joined to it."""
         tokens, depth = self.tokens, 0
-        is_command = tokens.advance().lower() in _COMMANDS
+        previous = tokens.advance().lower()
+        is_command = previous in _COMMANDS
         while depth or not tokens.accept(";"):
             depth += (tokens.text in "([") - (tokens.text in ")]")
             joined = (
@@ -164,7 +166,12 @@ class _Parser(Blocks):
             )
             if tokens.kind == "end" or joined:
                 raise tokens.unexpected('")"' if depth else '";"')
-            tokens.advance()
+            if timed and previous == "periods" and tokens.kind == "number":
+                self.file.periods = tokens.integer()
+                if not 1 <= self.file.periods <= MAX_PERIOD:
+                    raise tokens.error(f"periods must be from 1 to the limit of {MAX_PERIOD:,}")
+            elif (passed := tokens.advance().lower()) != "=":
+                previous = passed
 
     def _verbatim(self) -> None:
         text, at = self.file.source.text, self.tokens.at

@@ -1,6 +1,8 @@
 """The syntax tree of a Dynare file. Every `at` is an offset into the expanded text."""
 
+import os
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 from nlceq_hpc.model.dynare.source import Source
@@ -93,6 +95,7 @@ class Shocks(NamedTuple):
     options: set[str]
     moments: list[Moment]
     dated: list[Dated]
+    at: int
 
 
 class Command(NamedTuple):
@@ -110,19 +113,24 @@ class ModFile:
     source: Source
     kinds: dict[str, str] = field(default_factory=dict)
     declared_at: dict[str, int] = field(default_factory=dict)
-    long_names: dict[str, str] = field(default_factory=dict)
     predetermined: set[str] = field(default_factory=set)
     # Growth factors of trends, and deflators of variables: (expression, whether additive).
     growth: dict[str, tuple[Node, bool]] = field(default_factory=dict)
     deflators: dict[str, tuple[Node, bool]] = field(default_factory=dict)
     locals: dict[str, Node] = field(default_factory=dict)
     equations: list[Equation] = field(default_factory=list)
-    linear: bool = False
+    periods: int | None = None
     constraints: dict[str, Constraint] = field(default_factory=dict)
     steady_model: list[tuple[Name, Node]] = field(default_factory=list)
     script: list[Statement] = field(default_factory=list)
     skipped: list[Command] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+
+    @property
+    def steady_script(self) -> Path | None:
+        """The MATLAB file that Dynare would take the steady state from."""
+        script = self.source.path.with_name(f"{self.source.path.stem}_steadystate.m")
+        return script if os.path.isfile(script) else None
 
     def names(self, *kinds: str) -> list[str]:
         return [name for name, kind in self.kinds.items() if kind in kinds]

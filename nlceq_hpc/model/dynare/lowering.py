@@ -1,0 +1,194 @@
+"""Build a `Model` from a parsed Dynare file."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+
+from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.model.assemble import listing
+from nlceq_hpc.model.calculus import evaluate, symbols, terms
+from nlceq_hpc.model.definition import Equation, Model, Scenario, Variable
+from nlceq_hpc.model.dynare.calibration import SHOCK_KINDS, Calibration
+from nlceq_hpc.model.dynare.equations import DATED, Condition, ModelBlock
+from nlceq_hpc.model.dynare.leads import Leads
+from nlceq_hpc.model.dynare.processes import find_processes
+from nlceq_hpc.model.dynare.states import StateSpace
+from nlceq_hpc.model.dynare.syntax import ModFile
+from nlceq_hpc.model.dynare.trends import detrended
+from nlceq_hpc.model.expressions import (
+    PARAMETER,
+    VARIABLE,
+    ZERO,
+    Expr,
+    apply,
+    parameter,
+    variable,
+)
+
+
+class _Guesses(dict[Expr, float]):
+    """The value of any symbol, at any date, when each variable sits at its level."""
+
+    def __init__(self, levels: dict[str, float], parameters: dict[str, float]) -> None:
+        self.levels, self.parameters = levels, parameters
+
+    def __contains__(self, item: object) -> bool:
+        return True
+
+    def __missing__(self, item: Expr) -> float:
+        return self.parameters[item.name] if item.flags & PARAMETER else self.levels[item.name]
+
+    def of(self, item: Expr) -> float:
+        return float(evaluate([item], self)[0])
+
+
+def lower(file: ModFile, overrides: Mapping[str, object]) -> Model:
+    """Return the model as declared, for `assemble`."""
+    block = ModelBlock(file)
+    conditions = detrended(block)
+    _check_counts(file, block)
+    calibration = Calibration(file, overrides)
+    exact = calibration.steady_model()
+    parameters = {name: calibration.parameter(use) for name, use in block.parameters.items()}
+    for name in file.names("parameters"):
+        if isinstance(value := calibration.values.get(name), float):
+            parameters[name] = value
+
+    # Between two steady states, the model is that of the first and the second is a scenario.
+    start = calibration.start if calibration.initial is None else None
+    levels = defaultdict(float, calibration.levels if start is None else start)
+    shocks = file.names(*SHOCK_KINDS)
+    means = {name: parameter(f"{name}.mean") for name in shocks if levels.get(name)}
+    parameters |= {mean.name: levels[name] for name, mean in means.items()}
+    guesses = _Guesses(levels, parameters)
+    _complete_guesses(file, block, conditions, guesses)
+    if exact and start is None:
+        _check_steady_model(file, conditions, guesses)
+
+    processes = find_processes(conditions, guesses)
+    solved = {process.row for process in processes.values()}
+    leads = Leads(lambda item: guesses.of(item) > 0)
+    residuals = {
+        condition.name: _bounded(condition, leads.shorten(condition.residual), guesses)
+        for row, condition in enumerate(conditions)
+        if row not in solved
+    }
+    for name, definition in leads.definitions.items():
+        levels[name] = _finite(guesses.of(definition))
+        residuals[f"definition of {name}"] = definition - variable(name)
+
+    space = StateSpace(processes, dict.fromkeys(shocks, ZERO) | means)
+    equations = list(map(Equation, residuals, space.convert(list(residuals.values()))))
+    names = [*file.names("var"), *(item.name for item in block.expectations), *leads.definitions]
+    states, carriers, carrying = space.declare(names + shocks, levels)
+    variables = [
+        Variable(name, levels[name], "control" if name in file.kinds else "auxiliary")
+        for name in names
+        if name not in processes
+    ]
+    return Model(
+        name=file.source.path.stem,
+        parameters=parameters,
+        variables=(*variables, *carriers),
+        states=tuple(states),
+        equations=(*equations, *carrying),
+        shocks=tuple(shocks),
+        deviations=tuple(map(calibration.deviation, shocks)),
+        correlations=_correlations(calibration),
+        scenario=_scenario(calibration, levels, space.origins(names + shocks)),
+    )
+
+
+def _finite(value: float) -> float:
+    return value if math.isfinite(value) else 1.0
+
+
+def _check_counts(file: ModFile, block: ModelBlock) -> None:
+    if not file.equations:
+        raise InputError(f"{file.source.path}: the file has no model block with equations")
+    used = {leaf.name for leaf in symbols([c.residual for c in block.conditions], VARIABLE)}
+    names = file.names("var")
+    if idle := [name for name in names if name not in used]:
+        raise block.error(file.declared_at[idle[0]], f"{listing(idle)} appears in no equation")
+    count = len(block.conditions) - len(block.expectations)
+    if count != len(names):
+        message = f"the model has {count} equation(s) for {len(names)} variable(s)"
+        raise block.error(file.equations[0].at, message)
+
+
+def _complete_guesses(
+    file: ModFile, block: ModelBlock, conditions: list[Condition], guesses: _Guesses
+) -> None:
+    """Start a variable with no value at zero, as Dynare does, or at one where zero is no use."""
+    levels = guesses.levels
+    unset = set(file.names("var")) - levels.keys()
+    residuals = [condition.residual for condition in conditions]
+    for residual, value in zip(residuals, evaluate(residuals, guesses) if unset else ()):
+        if not math.isfinite(value):
+            levels |= {leaf.name: 1.0 for leaf in symbols([residual], DATED) if leaf.name in unset}
+    for item in block.expectations:
+        levels[item.name] = _finite(guesses.of(item.residual) + levels[item.name])
+
+
+def _check_steady_model(file: ModFile, conditions: list[Condition], guesses: _Guesses) -> None:
+    for condition in conditions:
+        parts = evaluate(terms(_bounded(condition, condition.residual, guesses)), guesses)
+        if not abs(sum(map(float, parts))) <= 1e-6 * max([1, *map(abs, parts)]):
+            message = "steady_state_model does not solve this equation, and is used only as a guess"
+            file.doubt(condition.at, message)
+            return
+
+
+def _bounded(condition: Condition, residual: Expr, guesses: _Guesses) -> Expr:
+    """The residual may be positive at the lower bound, and negative at the upper one."""
+    if condition.bounded is None:
+        return residual
+    residual = apply("expect", residual)
+    if condition.upper and guesses.of(condition.upper) != math.inf:
+        residual = -apply("min", -residual, condition.upper - condition.bounded)
+    if condition.lower and guesses.of(condition.lower) != -math.inf:
+        residual = apply("min", residual, condition.bounded - condition.lower)
+    return residual
+
+
+def _correlations(calibration: Calibration) -> tuple[tuple[str, str, float], ...]:
+    correlations = []
+    for (first, second), covariance in calibration.covariances.items():
+        if first != second and covariance:
+            scale = calibration.deviation(first) * calibration.deviation(second)
+            if not scale:
+                message = f'"{first}" and "{second}" have a covariance, but one has no variance'
+                raise InputError(f"{calibration.file.source.path}: {message}")
+            correlations.append((first, second, covariance / scale))
+    return tuple(correlations)
+
+
+def _scenario(
+    calibration: Calibration,
+    levels: dict[str, float],
+    origins: dict[str, tuple[str, int]],
+) -> Scenario | None:
+    """Dynare's period 1 is period 0 here, and shocks are measured from their means."""
+    file, history, start = calibration.file, calibration.history, calibration.start
+    if not (calibration.dated or history is not None or start is not None or file.periods):
+        return None
+    initial = {}
+    for label, (name, lag) in origins.items():
+        # An endogenous state already is a lag; an exogenous one is dated before the first shock.
+        period = -lag if name in origins else 1 - lag
+        if (name, period) in calibration.dated:
+            initial[label] = calibration.dated[name, period]
+        elif history is not None and name in file.kinds:
+            initial[label] = history.get((name, period), 0.0)
+        elif calibration.initial and name in calibration.initial:
+            initial[label] = calibration.initial[name]
+    dated = tuple(
+        (name, period - 1, value - levels[name])
+        for (name, period), value in calibration.dated.items()
+        if period
+    )
+    ends = {
+        name: calibration.levels.get(name, 0.0) - levels[name] for name in file.names(*SHOCK_KINDS)
+    }
+    permanent = {name: change for name, change in ends.items() if change}
+    return Scenario(initial, dated, permanent, file.periods)
