@@ -156,16 +156,18 @@ class Blocks(Grammar):
             raise tokens.error(f'the option "{min(unsupported)}" of {block} is not supported')
         tokens.expect(";")
         while not tokens.block_ends():
-            if tokens.text == "[":
-                raise tokens.error("a MATLAB function with several results is not supported")
-            target = self.name()
+            several = block == "steady_state_model" and tokens.accept("[")
+            target, others = self.name(), []
+            while several and not tokens.accept("]"):
+                tokens.accept(",")
+                others.append(self.name())
             if block == "histval":
                 target = target._replace(shift=self.shift())
             tokens.expect("," if block == "homotopy_setup" else "=")
             value = self.expression()
             if block == "homotopy_setup" and tokens.accept(","):
                 value = self.expression()
-            entries.append((target, value))
+            entries += [(name, value) for name in (target, *others)]
             tokens.expect(";")
         return entries
 
@@ -211,6 +213,25 @@ class Blocks(Grammar):
         if len(values) != len(ranges):
             raise tokens.error(f"there are {len(ranges)} period(s) but {len(values)} value(s)")
         return [Dated(shock, periods, value) for periods, value in zip(ranges, values)]
+
+    def estimated_params(self) -> None:
+        """Keep each line's starting value, or else its prior mean."""
+        tokens = self.tokens
+        self.options()
+        tokens.expect(";")
+        while not tokens.block_ends():
+            is_correlation = tokens.accept("corr")
+            tokens.accept("stderr")
+            target = self.name()
+            fields: list[Node | None] = []
+            while tokens.accept(","):
+                fields.append(None if tokens.text in (",", ";") else self.expression())
+            tokens.expect(";")
+            shapes = [isinstance(f, Name) and f.name.lower().endswith("_pdf") for f in fields]
+            prior = shapes.index(True) if any(shapes) else len(fields)
+            starts = [field for field in fields[: min(prior, 1)] + fields[prior + 1 :][:1] if field]
+            if starts and not is_correlation:
+                self.file.estimated.append((target, starts[0]))
 
     def occbin_constraints(self) -> None:
         tokens = self.tokens

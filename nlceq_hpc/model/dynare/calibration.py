@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from numbers import Real
 
 from nlceq_hpc.exceptions import InputError, suggestion
+from nlceq_hpc.model.assemble import listing
 from nlceq_hpc.model.dynare.grammar import ARITIES
 from nlceq_hpc.model.dynare.syntax import (
     Assignment,
@@ -62,6 +63,24 @@ class Calibration(Translator):
                 self._unsolved = set() if self.steady_model() else set(file.names("var"))
                 self._begun = self._rested = True
                 self.initial = None if self.start is None else self.initial
+        self._start_estimation()
+
+    def _start_estimation(self) -> None:
+        """What only `estimated_params` gives a value takes the one that an estimation starts at."""
+        taken = []
+        for target, node in self.file.estimated:
+            name, kind = target.name, self.file.kinds.get(target.name)
+            if kind == "parameters" and name not in self.values:
+                self._assign(Assignment(target, node))
+                taken.append(target)
+            elif kind == "varexo" and not self.deviation(name):
+                self._moment(Moment("stderr", target, target, node))
+                taken.append(target)
+        if taken:
+            names = listing(target.name for target in taken)
+            self.file.doubt(
+                taken[0].at, f"the starting values of estimated_params stand for {names}"
+            )
 
     def parameter(self, node: Name) -> float:
         value = self.values.get(node.name)
@@ -236,7 +255,7 @@ def _checked(overrides: Mapping[str, object], file: ModFile) -> dict[str, float]
         if file.kinds.get(name) != "parameters":
             hint = suggestion(name, file.names("parameters"))
             raise InputError(f'{path}: unknown parameter "{name}"{hint}')
-        if isinstance(value, bool) or not isinstance(value, Real) or not -1e300 < value < 1e300:
+        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
             raise InputError(f'{path}: parameter "{name}" must be a number, not {value!r:.60}')
         checked[name] = float(value)
     return checked

@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -124,7 +123,7 @@ def _directive(word: str, parser: MacroParser, place: Place) -> _Node:
 def _given(value: object, name: str, path: Path) -> Any:
     if isinstance(value, bool | str):
         return value
-    if isinstance(value, Real) and -1e300 < value < 1e300:
+    if isinstance(value, int | float) and abs(value) < 1e300:
         return float(value)
     if isinstance(value, list | tuple):
         return [_given(item, name, path) for item in value]

@@ -71,7 +71,10 @@ class Matlab:
         if not self.solved and (words[0] in _OPAQUE or (script and not known)):
             self.file.doubt(at, f'MATLAB\'s "{words[0]}" is not run; whatever it sets is missing')
         if "=" in words:
-            self._assignment(pieces, words.index("="))
+            left = words[: words.index("=")]
+            # Inside brackets it names an option, as in beta.prior(mean=0.99).
+            if left.count("(") == left.count(")"):
+                self._assignment(pieces, len(left))
 
     def _assignment(self, pieces: list[Piece], equals: int) -> None:
         left = [text for text, _ in pieces[:equals]]

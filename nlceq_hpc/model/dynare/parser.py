@@ -18,7 +18,7 @@ _DECLARATIONS = (*_TYPES, "model_local_variable", "trend_var", "log_trend_var")
 _VALUE_BLOCKS = _words("initval endval histval homotopy_setup")
 _DEFINITIONS = _VALUE_BLOCKS.union(_DECLARATIONS) | _words(
     """model predetermined_variables change_type steady_state_model occbin_constraints shocks
-    mshocks"""
+    mshocks estimated_params"""
 )
 # The first of these fixes the model: what follows it is another experiment.
 _SOLVERS = _words(
@@ -42,7 +42,7 @@ _COMMANDS = _SOLVERS | _words(
     write_latex_steady_state_model external_function"""
 )
 _SKIPPED_BLOCKS = _words(
-    """estimated_params estimated_params_init estimated_params_bounds estimated_params_remove
+    """estimated_params_init estimated_params_bounds estimated_params_remove
     observation_trends deterministic_trends optim_weights osr_params_bounds shock_groups
     conditional_forecast_paths irf_calibration moment_calibration matched_moments matched_irfs
     matched_irfs_weights svar_identification filter_initial_state heteroskedastic_shocks
@@ -124,6 +124,9 @@ class _Parser(Blocks):
             file.steady_model.extend(self.assignments(word))
         elif word == "occbin_constraints":
             self.occbin_constraints()
+        elif word == "estimated_params":
+            self.estimated_params()
+            file.skipped.append(Command(word, at))
         elif word in _VALUE_BLOCKS:
             self._run(Values(word, self.assignments(word), at), f"the {word} block stands", at)
         else:

@@ -122,6 +122,7 @@ class ModFile:
     periods: int | None = None
     constraints: dict[str, Constraint] = field(default_factory=dict)
     steady_model: list[tuple[Name, Node]] = field(default_factory=list)
+    estimated: list[tuple[Name, Node]] = field(default_factory=list)
     script: list[Statement] = field(default_factory=list)
     skipped: list[Command] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
