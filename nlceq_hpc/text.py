@@ -35,7 +35,7 @@ def read_text(path: Path | str, limit: int = 16 * MEBIBYTE) -> str:
 
 def _decode(data: bytes) -> str | None:
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:200]:
+    if not encodings and 4 * data[:200].count(0) > len(data[:200]):
         even, odd = data[:200:2].count(0), data[1:200:2].count(0)
         encodings = ["utf-16-le" if odd > even else "utf-16-be"]
     for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
