@@ -4,12 +4,10 @@ import ctypes
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.kernels.native import c_source, library
 
-Argument = NDArray[Any] | int | None
 
 
 class Compiled:
@@ -18,7 +16,8 @@ class Compiled:
     def __init__(self) -> None:
         self.library = library(c_source("approximation/kernels.c"))
 
-    def __call__(self, name: str, *arguments: Argument) -> None:
+    def __call__(self, name: str, *arguments: Any) -> None:
+        """Call a function with arrays, whole numbers, and None for a null pointer."""
         words = [
             ctypes.c_void_p(item.ctypes.data if isinstance(item, np.ndarray) else item)
             for item in arguments

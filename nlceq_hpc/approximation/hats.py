@@ -23,7 +23,19 @@ def indices(centre: Floats) -> Integers:
     """Invert `centres`."""
     ticks = np.rint((centre + 3) * 2**DEEPEST).astype(np.int64)
     inner = (ticks // (ticks & -ticks) + 1) // 2
-    return np.select([ticks == 3 << DEEPEST, centre == -1, centre == 1], [0, 1, 2], inner)
+    return np.select([centre == 0, centre == -1, centre == 1], [0, 1, 2], inner)
+
+
+def parents(index: Integers) -> Integers:
+    return np.select([index <= 2, index <= 4], [0, index - 2], (index + 1) // 2)
+
+
+def children(index: Integers) -> tuple[Integers, Integers]:
+    """Return the lower and upper child. A hat on an edge has one child, given twice."""
+    cases = [index == 0, index <= 2]
+    return np.select(cases, [1, index + 2], 2 * index - 1), np.select(
+        cases, [2, index + 2], 2 * index
+    )
 
 
 def shapes(index: Integers) -> Floats:

@@ -88,26 +88,22 @@ def checked_points(points: Floats, *shape: int | None) -> Floats:
     return points if points.flags.aligned else points.copy()
 
 
+def column_numbers(columns: Columns, outputs: int) -> Integers:
+    return np.arange(outputs)[columns if isinstance(columns, slice) else list(columns)]
+
+
 def take_columns(matrix: Floats, columns: Columns) -> Floats:
     """Return some columns, as a view when they are consecutive."""
-    chosen = np.arange(matrix.shape[1])[columns if isinstance(columns, slice) else list(columns)]
+    chosen = column_numbers(columns, matrix.shape[1])
     if len(chosen) and (np.diff(chosen) == 1).all():
         return matrix[:, chosen[0] : chosen[-1] + 1]
     return np.take(matrix, chosen, axis=1)
 
 
-def joined(approximant: Approximant, fixed: Floats) -> Slice:
-    """Fix coordinates by evaluating whole points, for functions that gain nothing otherwise."""
-    leading, dimensions = fixed.shape[1], approximant.box.dimensions
-
-    def evaluate(rows: slice, varying: Floats) -> Floats:
-        chosen = fixed[rows]
-        varying = checked_points(varying, len(chosen), None, dimensions - leading)
-        count, draws = varying.shape[:2]
-        points = np.empty((dimensions, count, draws))
-        points[:leading] = chosen.T[:, :, None]
-        points[leading:] = varying.transpose(2, 0, 1)
-        values = approximant(points.reshape(dimensions, count * draws).T)
-        return values.reshape(count, draws, approximant.outputs)
-
-    return evaluate
+def whole_points(fixed: Floats, *varying: Floats) -> Floats:
+    """Join `(r, leading)` and some `(r, draws, others)` into `(r * draws, all)`."""
+    count, draws = varying[0].shape[:2]
+    repeated = np.broadcast_to(fixed[:, None], (count, draws, fixed.shape[1]))
+    parts = [part.transpose(2, 0, 1) for part in (repeated, *varying)]
+    points = np.empty((sum(map(len, parts)), count, draws))
+    return np.concatenate(parts, out=points).reshape(len(points), count * draws).T

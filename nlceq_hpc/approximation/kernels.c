@@ -17,13 +17,6 @@ typedef struct {
 
 static vec *vectors(long count) { return aligned_alloc(sizeof(vec), count * sizeof(vec)); }
 
-INLINE vec gather(const double *x, long step, long count) {
-    if (step == 1 && count == LANES) return load(x);
-    vec v = all(*x);
-    for (long i = 1; i < count; i++) v[i] = x[i * step];
-    return v;
-}
-
 static void tabulate(const Basis *b, const double *x, long point_step, long dimension_step,
                      long count, vec *restrict table) {
     vec one = all(1);

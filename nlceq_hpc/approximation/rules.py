@@ -41,9 +41,9 @@ def transforms(rule: str, level: int) -> tuple[Floats, Floats]:
     edges = level_edges(rule, level)
     polynomials = chebvander(nodes(rule, level), edges[-1] - 1)
     to_surpluses, to_coefficients = np.eye(edges[-1]), np.zeros((edges[-1], edges[-1]))
-    inverse = np.empty((0, 0))
+    inverse: Floats = np.empty((0, 0))
     for start, stop in zip(edges, edges[1:]):
         to_surpluses[start:stop, :start] = -polynomials[start:stop, :start] @ inverse
-        inverse = np.linalg.inv(polynomials[:stop, :stop])
+        inverse = np.linalg.inv(polynomials[:stop, :stop]).astype(float)
         to_coefficients[:stop, start:stop] = inverse[:, start:]
     return to_surpluses, to_coefficients

@@ -16,6 +16,7 @@ from nlceq_hpc.approximation.series import Series
 from nlceq_hpc.approximation.terms import (
     dimension_of,
     encode,
+    entries,
     find,
     index_of,
     ranges,
@@ -73,9 +74,7 @@ class NestedGrid:
     @functools.cached_property
     def _lines(self) -> tuple[Integers, Integers]:
         """Return the edges and members of the runs of nodes that differ in one dimension only."""
-        row, slot = np.nonzero(self.terms)
-        entry, others = self.terms[row, slot], self.terms[row]
-        others[np.arange(len(row)), slot] = 0
+        row, entry, others = entries(self.terms)
         root = find(others, self.terms)
         order = np.lexsort((entry, root, dimension_of(entry)))
         starts = np.flatnonzero(index_of(entry[order]) == 1)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from nlceq_hpc.approximation import hats
 from nlceq_hpc.approximation.basis import CHEBYSHEV, HATS, Basis
 from nlceq_hpc.approximation.box import Box
+from nlceq_hpc.approximation.corrected import Corrected
 from nlceq_hpc.approximation.interfaces import Approximant
 from nlceq_hpc.approximation.series import Series
 from nlceq_hpc.approximation.tensor import MAX_DEGREE, Multilinear
@@ -22,6 +23,8 @@ def restore(kind: str, arrays: Arrays) -> Approximant:
     box = Box(_floats(arrays, "lower", None), _floats(arrays, "upper", None))
     if kind in (CHEBYSHEV, HATS):
         return _series(kind, box, arrays)
+    if kind == Corrected.kind:
+        return _corrected(box, arrays)
     if kind == Multilinear.kind:
         counts = _integers(arrays, "counts", 2, 2**31, box.dimensions)
         values = _floats(arrays, "coefficients", math.prod(counts.tolist()), None)
@@ -32,17 +35,30 @@ def restore(kind: str, arrays: Arrays) -> Approximant:
 
 
 def _series(family: str, box: Box, arrays: Arrays, prefix: str = "") -> Series:
-    highest = MAX_DEGREE if family == CHEBYSHEV else 2**hats.DEEPEST
-    index = _integers(arrays, f"{prefix}term_indices", 0, highest, None, None)
-    last = max(box.dimensions - 1, 0)
-    dimension = _integers(arrays, f"{prefix}term_dimensions", 0, last, *index.shape)
-    if not index.size or (index.any() and not box.dimensions):
-        raise _damaged(f"{prefix}term_indices", "does not suit the domain")
-    terms = tidy(encode(dimension, index))
-    if terms[0].any() or labels(terms).max() + 1 != len(terms):
+    terms = _terms(family, box.dimensions, arrays, prefix)
+    if not len(terms) or terms[0].any() or labels(terms).max() + 1 != len(terms):
         raise _damaged(f"{prefix}term_indices", "lacks the constant or repeats a term")
     basis = Basis(family, terms, box.centre, _floats(arrays, f"{prefix}slope", box.dimensions))
     return Series(box, basis, _floats(arrays, f"{prefix}coefficients", len(terms), None))
+
+
+def _corrected(box: Box, arrays: Arrays) -> Corrected:
+    base, sums = _series(CHEBYSHEV, box, arrays), _series(CHEBYSHEV, box, arrays, "aggregate_")
+    terms = _terms(CHEBYSHEV, box.dimensions + sums.outputs, arrays, "correction_")
+    counts = _integers(arrays, "correction_counts", 0, len(terms), base.outputs)
+    if counts.sum() != len(terms):
+        raise _damaged("correction_counts", "does not add up to the number of terms")
+    weights = _floats(arrays, "correction_weights", len(terms))
+    return Corrected(base, sums, terms, np.append(0, np.cumsum(counts)), weights)
+
+
+def _terms(family: str, dimensions: int, arrays: Arrays, prefix: str) -> Integers:
+    highest = MAX_DEGREE if family == CHEBYSHEV else 2**hats.DEEPEST
+    index = _integers(arrays, f"{prefix}term_indices", 0, highest if dimensions else 0, None, None)
+    if not index.shape[1]:
+        raise _damaged(f"{prefix}term_indices", "has no columns")
+    last = max(dimensions - 1, 0)
+    return tidy(encode(_integers(arrays, f"{prefix}term_dimensions", 0, last, *index.shape), index))
 
 
 def _floats(arrays: Arrays, name: str, *shape: int | None) -> Floats:

@@ -24,15 +24,26 @@ def load_tasmanian() -> ModuleType:
         if not all(Path(getattr(config, name)).exists() for name in _LIBRARIES):
             _repair(config)
         try:
-            return importlib.import_module("Tasmanian")
+            return _import_without_plots()
         except OSError:
             _repair(config)
-            return importlib.import_module("Tasmanian")
+            return _import_without_plots()
     except (ImportError, OSError, AttributeError) as error:
         raise NlceqError(
             f"cannot load Tasmanian, which builds the sparse grids: {error}. Install it with "
             '"pip install --force-reinstall --no-deps Tasmanian"; it needs a C++ compiler'
         ) from None
+
+
+def _import_without_plots() -> ModuleType:
+    """Tasmanian imports pyplot if it can, which takes longer than a small job."""
+    if "matplotlib" in sys.modules:
+        return importlib.import_module("Tasmanian")
+    sys.modules["matplotlib"] = None  # type: ignore[assignment]
+    try:
+        return importlib.import_module("Tasmanian")
+    finally:
+        del sys.modules["matplotlib"]
 
 
 def _repair(config: ModuleType) -> None:

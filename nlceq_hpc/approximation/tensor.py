@@ -15,8 +15,8 @@ from nlceq_hpc.approximation.interfaces import (
     check_size,
     checked_points,
     checked_values,
-    joined,
     take_columns,
+    whole_points,
 )
 from nlceq_hpc.approximation.series import Series
 from nlceq_hpc.approximation.smolyak import terms_within
@@ -121,7 +121,13 @@ class Multilinear:
         return Multilinear(self.box, self.counts, take_columns(self.values, columns))
 
     def given(self, fixed: Floats, single: bool = False) -> Slice:
-        return joined(self, checked_points(fixed, None, None).copy())
+        fixed = checked_points(fixed, None, None).copy()
+
+        def evaluate(rows: slice, varying: Floats) -> Floats:
+            varying = checked_points(varying, len(fixed[rows]), None, None)
+            return self(whole_points(fixed[rows], varying)).reshape(*varying.shape[:2], self.outputs)
+
+        return evaluate
 
     def to_arrays(self) -> Arrays:
         bounds = {"lower": self.box.lower, "upper": self.box.upper}

@@ -43,8 +43,22 @@ def from_dense(indices: Integers) -> Integers:
     return tidy(encode(np.arange(indices.shape[1]), indices))
 
 
-def keep(terms: Integers, entries: Booleans) -> Integers:
-    return tidy(np.where(entries, terms, 0))
+def keep(terms: Integers, chosen: Booleans) -> Integers:
+    return tidy(np.where(chosen, terms, 0))
+
+
+def entries(terms: Integers) -> tuple[Integers, Integers, Integers]:
+    """List the nonzero entries: the row of each, its code, and its term without it."""
+    row, slot = np.nonzero(terms)
+    others = terms[row]
+    others[np.arange(len(row)), slot] = 0
+    return row, terms[row, slot], others
+
+
+def with_entry(terms: Integers, dimension: Integers, index: Integers) -> Integers:
+    """Set one dimension of each term."""
+    others = np.where(dimension_of(terms) == dimension[:, None], 0, terms)
+    return tidy(np.column_stack([others, encode(dimension, index)]))
 
 
 def labels(terms: Integers) -> Integers:
