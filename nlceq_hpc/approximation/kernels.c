@@ -21,7 +21,7 @@ static void tabulate(const Basis *b, const double *x, long point_step, long dime
                      long count, vec *restrict table) {
     vec one = all(1);
     FOR(k, b->dimensions) {
-        vec u = gather(x + k * dimension_step, point_step, count);
+        vec u = read_lanes(x + k * dimension_step, point_step, count);
         u = (u - b->centre[k]) * b->slope[k];
         one += u - u; /* a NaN spoils the constant, even where no term has this dimension */
         vec before = all(1), now = u;
@@ -125,11 +125,7 @@ long evaluate(const Basis *b, long terms, const double *x, long sets, long point
         FOR(o, outputs) sums[o] = all(0);
         if (own) accumulate(b, table, 0, own, 0, owned + s * own * outputs, outputs, outputs, sums);
         accumulate(b, table, own, terms, row, shared, term_step, outputs, sums);
-        FOR(o, outputs) {
-            double *to = out + (o * sets + s) * points + p;
-            if (count == LANES) store(to, sums[o]);
-            else FOR(i, count) to[i] = sums[o][i];
-        }
+        FOR(o, outputs) write_lanes(out + (o * sets + s) * points + p, 1, count, sums[o]);
     }
     free(table);
     return 0;
@@ -178,13 +174,11 @@ long transform(const long *edges, long lines, const long *nodes, const double *m
         const long *node = nodes + edges[l], length = edges[l + 1] - edges[l];
         for (long o = 0; o < outputs; o += LANES) {
             long count = MIN(LANES, outputs - o);
-            FOR(i, length) old[i] = gather(values + node[i] * outputs + o, 1, count);
+            FOR(i, length) old[i] = read_lanes(values + node[i] * outputs + o, 1, count);
             FOR(i, length) {
                 vec sum = all(0);
                 FOR(j, length) sum += matrix[i * order + j] * old[j];
-                double *to = values + node[i] * outputs + o;
-                if (count == LANES) store(to, sum);
-                else FOR(k, count) to[k] = sum[k];
+                write_lanes(values + node[i] * outputs + o, 1, count, sum);
             }
         }
     }
