@@ -105,6 +105,8 @@ def summarise(model, results):
             "values": results["endo_simul"].T[kept, :count].tolist(),
         }
     else:
+        # With no `steady` command, oo_.steady_state still holds the starting values.
+        summary["steady_state"] = np.ravel(results["dr"]["ys"])[:count].tolist()
         summary["rules"] = rules(model, results["dr"])
     return summary
 
