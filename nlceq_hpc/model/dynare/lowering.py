@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.assemble import listing
-from nlceq_hpc.model.calculus import evaluate, symbols, terms
+from nlceq_hpc.model.calculus import evaluate, substitute, symbols, terms
 from nlceq_hpc.model.definition import Equation, Model, Scenario, Variable
 from nlceq_hpc.model.dynare.calibration import SHOCK_KINDS, Calibration
 from nlceq_hpc.model.dynare.equations import DATED, Condition, ModelBlock
@@ -17,6 +17,7 @@ from nlceq_hpc.model.dynare.syntax import ModFile
 from nlceq_hpc.model.dynare.trends import detrended
 from nlceq_hpc.model.expressions import (
     PARAMETER,
+    STEADY,
     VARIABLE,
     ZERO,
     Expr,
@@ -62,10 +63,16 @@ def lower(file: ModFile, overrides: Mapping[str, object]) -> Model:
     parameters |= {mean.name: levels[name] for name, mean in means.items()}
     guesses = _Guesses(levels, parameters)
     _complete_guesses(file, block, conditions, guesses)
-    if exact and start is None:
-        _check_steady_model(file, conditions, guesses)
+    exact = exact and start is None and _solves(file, conditions, guesses)
 
-    processes = find_processes(conditions, guesses)
+    processes = find_processes(conditions, guesses, steady_known=exact)
+    # A law of motion is used before the steady state is solved, so it takes that as parameters.
+    for name, process in processes.items():
+        known = {
+            leaf: parameter(f"{leaf.name}.steady") for leaf in symbols([process.value], STEADY)
+        }
+        parameters |= {new.name: levels[leaf.name] for leaf, new in known.items()}
+        processes[name] = process._replace(value=substitute([process.value], known)[0])
     solved = {process.row for process in processes.values()}
     leads = Leads(lambda item: guesses.of(item) > 0)
     residuals = {
@@ -130,13 +137,14 @@ def _complete_guesses(
         levels[item.name] = _finite(guesses.of(item.residual) + levels[item.name])
 
 
-def _check_steady_model(file: ModFile, conditions: list[Condition], guesses: _Guesses) -> None:
+def _solves(file: ModFile, conditions: list[Condition], guesses: _Guesses) -> bool:
     for condition in conditions:
         parts = evaluate(terms(_bounded(condition, condition.residual, guesses)), guesses)
         if not abs(sum(map(float, parts))) <= 1e-6 * max([1, *map(abs, parts)]):
             message = "steady_state_model does not solve this equation, and is used only as a guess"
             file.doubt(condition.at, message)
-            return
+            return False
+    return True
 
 
 def _bounded(condition: Condition, residual: Expr, guesses: _Guesses) -> Expr:

@@ -15,6 +15,7 @@ from nlceq_hpc.model.expressions import (
     FUTURE,
     KINK,
     NOW,
+    STEADY,
     ZERO,
     Expr,
     apply,
@@ -31,11 +32,13 @@ class Process(NamedTuple):
 
 
 def find_processes(
-    conditions: list[Condition], guesses: Mapping[Expr, float]
+    conditions: list[Condition], guesses: Mapping[Expr, float], steady_known: bool
 ) -> dict[str, Process]:
     """Return the processes that make the state space smallest, each after those that it uses."""
     leaves = [symbols(condition.parts, DATED) for condition in conditions]
-    found = _recursive_part(conditions, leaves, guesses)
+    found = _recursive_part(
+        conditions, leaves, guesses, FUTURE if steady_known else FUTURE | STEADY
+    )
     users = defaultdict(list)
     for name, process in found.items():
         for leaf in leaves[process.row]:
@@ -82,13 +85,16 @@ def _count_states(processes: dict[str, Process], past: list[list[Expr]]) -> int:
 
 
 def _recursive_part(
-    conditions: list[Condition], leaves: list[list[Expr]], guesses: Mapping[Expr, float]
+    conditions: list[Condition],
+    leaves: list[list[Expr]],
+    guesses: Mapping[Expr, float],
+    barred: int,
 ) -> dict[str, Process]:
     """Solve, one after another, the backward-looking equations that have one unknown of today."""
     unknowns: dict[int, set[str]] = {}
     rows_of = defaultdict(list)
     for row, condition in enumerate(conditions):
-        if not condition.bounded and not condition.residual.flags & FUTURE:
+        if not condition.bounded and not condition.residual.flags & barred:
             unknowns[row] = {leaf.name for leaf in leaves[row] if leaf.flags & NOW}
             for name in unknowns[row]:
                 rows_of[name].append(row)

@@ -23,7 +23,7 @@ class StateSpace:
         self._exogenous_lags = dict.fromkeys(processes, 0)
         self._laws: dict[str, Expr] = {}
         for name, process in processes.items():
-            self._laws[name] = rewrite([process.value], self._tomorrow, DATED | STEADY)[0]
+            self._laws[name] = rewrite([process.value], self._tomorrow, DATED)[0]
 
     def _exogenous(self, name: str, lag: int) -> Expr:
         self._exogenous_lags[name] = max(self._exogenous_lags.get(name, 0), lag)
@@ -35,8 +35,6 @@ class StateSpace:
     def _tomorrow(self, item: Expr, arguments: tuple[Expr, ...]) -> Expr | None:
         if arguments:
             return None
-        if item.op == "steady":
-            return self._means.get(item.name)
         return self._exogenous(item.name, -item.shift - 1) if item.shift else self._law(item.name)
 
     def convert(self, residuals: list[Expr]) -> list[Expr]:
