@@ -9,7 +9,6 @@ from nlceq_hpc.arrays import Floats
 from nlceq_hpc.kernels.native import c_source, library
 
 
-
 class Compiled:
     """The compiled functions. An object that holds this carries them along when it is pickled."""
 

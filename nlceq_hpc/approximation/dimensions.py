@@ -46,7 +46,9 @@ def refine_dimensions(
     spaces.link(pair for group in groups for pair in itertools.combinations(group, 2))
     few = box.dimensions <= _FEW_DIMENSIONS and 2 * box.dimensions**2 < max(rounds.left // 2, 50)
     if not few:
-        pairs = interacting_blocks(blocks, focus, rounds, spaces.scales, tolerance, rounds.left // 5)
+        pairs = interacting_blocks(
+            blocks, focus, rounds, spaces.scales, tolerance, rounds.left // 5
+        )
         spaces.link(pair for a, b in pairs for pair in itertools.product(blocks[a], blocks[b]))
         blocks = _merged(blocks, pairs, first_free=int(block_of_group.max()) + 1)
     regress = len(blocks) > 2 and rounds.left // 4 >= _FEWEST_RANDOM
@@ -103,7 +105,9 @@ def _blocks(groups: Groups, dimensions: int) -> tuple[list[list[int]], Integers]
     return blocks + [[member] for member in free], np.array([*numbers, -1])
 
 
-def _owners(owners: Sequence[int] | None, block_of_group: Integers, outputs: int) -> Integers | None:
+def _owners(
+    owners: Sequence[int] | None, block_of_group: Integers, outputs: int
+) -> Integers | None:
     if owners is None:
         return None
     if len(owners) != outputs or not all(-1 <= owner < len(block_of_group) - 1 for owner in owners):

@@ -1,7 +1,6 @@
 """Locally adaptive sparse grids of hat functions, for policies with kinks."""
 
 import functools
-import os
 
 import numpy as np
 
@@ -29,7 +28,7 @@ from nlceq_hpc.arrays import Floats, Integers
 _OUTSIDE_FOCUS = 0.05  # the weight of an error there
 _GROWTH = 0.25  # of the grid, in one round
 _MOST_CANDIDATES = 1_000_000
-MODE = os.environ.get("MODE", "max")
+_CAUTION = 6  # along a kink, the surpluses that are left out add up to several of the last one
 
 
 class LocalGrid:
@@ -81,11 +80,12 @@ def refine_locally(
     while True:
         fitted = grid.fit(values.copy())
         surplus = (np.abs(fitted.coefficients) / output_scales(scales, values)).max(1, initial=0)
-        candidates, priority = _candidates(grid, surplus, focus)
-        estimate = float(priority.max(initial=0))
+        candidates, error = _candidates(grid, surplus, focus, tolerance)
         most = min(rounds.left, max(int(_GROWTH * grid.size), 32))
-        new = _affordable(grid.terms, candidates[priority > tolerance][:most], rounds.left)
+        useful = (error > tolerance) & (index_of(candidates) <= 2**hats.DEEPEST).all(axis=1)
+        new = _affordable(grid.terms, candidates[useful][:most], rounds.left)
         if not len(new):
+            estimate = float(_candidates(grid, surplus, focus, 0)[1].max(initial=0))
             return Refined(grid, values, fitted, estimate <= tolerance, estimate)
         grid = LocalGrid(box, stack([grid.terms, new]))
         values = np.concatenate([values, rounds(grid.points, len(values), grid.size)])
@@ -102,10 +102,13 @@ def _first_terms(dimensions: int, max_nodes: int) -> Integers:
     return terms[np.argsort(labels(terms))]
 
 
-def _candidates(grid: LocalGrid, surplus: Floats, focus: Box) -> tuple[Integers, Floats]:
-    """Return the children that the grid lacks, and the error that each may mend, largest first."""
+def _candidates(
+    grid: LocalGrid, surplus: Floats, focus: Box, tolerance: float
+) -> tuple[Integers, Floats]:
+    """Return the children that the grid lacks, best first, and the error that each may mend."""
     dimensions = grid.box.dimensions
     largest = np.argsort(-surplus, kind="stable")[: _MOST_CANDIDATES // max(dimensions, 1)]
+    largest = largest[_CAUTION * surplus[largest] > tolerance]
     parent, dimension = largest.repeat(dimensions), np.tile(np.arange(dimensions), len(largest))
     terms = grid.terms[parent]
     index = np.where(dimension_of(terms) == dimension[:, None], index_of(terms), 0).sum(axis=1)
@@ -113,18 +116,21 @@ def _candidates(grid: LocalGrid, surplus: Floats, focus: Box) -> tuple[Integers,
     lacking = find(children, grid.terms) < 0
     children, inherited = children[lacking], np.tile(surplus[parent], 2)[lacking]
     _, first, label = np.unique(labels(children), return_index=True, return_inverse=True)
-    children, priority = children[first], np.zeros(len(first))
-    np.maximum.at(priority, label, inherited)
-    if MODE != "max":
-        row, entry, others = entries(children)
-        at = find(with_entry(others, dimension_of(entry), hats.parents(index_of(entry))), grid.terms)
-        low = priority.copy()
-        np.minimum.at(low, row, np.where(at >= 0, surplus[at], priority[row] * float(MODE.split()[1])))
-        w = float(MODE.split()[0])
-        priority = np.maximum(low, w * priority)
-    priority *= _weights(children, grid.box, focus)
-    order = np.argsort(-priority, kind="stable")
-    return children[order], priority[order]
+    children, most = children[first], np.zeros(len(first))
+    np.maximum.at(most, label, inherited)
+    # A child with one large parent is seldom large itself, so those with no small one go first.
+    row, parents = _parents(children)
+    least = most.copy()
+    np.minimum.at(least, row, np.append(surplus, 0)[find(parents, grid.terms)])
+    weights = _weights(children, grid.box, focus)
+    order = np.argsort(-np.maximum(least, most / 10) * weights, kind="stable")
+    return children[order], (_CAUTION * most * weights)[order]
+
+
+def _parents(terms: Integers) -> tuple[Integers, Integers]:
+    """Return every parent of every term, after the row of its child."""
+    row, entry, others = entries(terms)
+    return row, with_entry(others, dimension_of(entry), hats.parents(index_of(entry)))
 
 
 def _weights(terms: Integers, box: Box, focus: Box) -> Floats:
@@ -138,11 +144,9 @@ def _weights(terms: Integers, box: Box, focus: Box) -> Floats:
 
 def _affordable(terms: Integers, wanted: Integers, budget: int) -> Integers:
     """Return the longest run of `wanted` that fits the budget, with the ancestors that it needs."""
-    wanted = wanted[(index_of(wanted) <= 2**hats.DEEPEST).all(axis=1)]
-    needed, ranks = [wanted], [np.arange(len(wanted))]
+    needed, ranks = [wanted], list[Integers]([np.arange(len(wanted))])
     while len(needed[-1]):
-        row, entry, others = entries(needed[-1])
-        parents = with_entry(others, dimension_of(entry), hats.parents(index_of(entry)))
+        row, parents = _parents(needed[-1])
         lacking = find(parents, terms) < 0
         parents, rank = _earliest(parents[lacking], ranks[-1][row][lacking])
         needed.append(parents)

@@ -70,7 +70,7 @@ class _Probe:
         at = self.known
         return np.abs([at[a, b] - at[(a,)] - at[(b,)] + at[()] for a, b in tests])
 
-    def _points(self, corners: list[tuple[Span, ...]]) -> Floats:
+    def _points(self, corners: Sequence[tuple[Span, ...]]) -> Floats:
         points = np.tile(self.centre, (len(corners), 1))
         for point, spans in zip(points, corners):
             for start, stop in spans:

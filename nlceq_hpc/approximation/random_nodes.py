@@ -16,7 +16,9 @@ class RandomNodes:
     high or low together. Independent draws never show that, but common shocks cause it.
     """
 
-    def __init__(self, box: Box, focus: Box, groups: list[list[int]], size: int, tests: int) -> None:
+    def __init__(
+        self, box: Box, focus: Box, groups: list[list[int]], size: int, tests: int
+    ) -> None:
         self.box, self.focus, self.size = box, focus, size
         self.fitting = slice(0, (size - tests) * 4 // 5)
         self.choosing = slice(self.fitting.stop, size - tests)

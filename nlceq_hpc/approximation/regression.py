@@ -79,7 +79,8 @@ class AggregateGrid:
             target = errors[int(additive)][:, output] * design.weights
             solution = least_squares(features[:, fitting], target[fitting])
             left = target[choosing] - solution @ features[:, choosing]
-            if self._gains(left[None], (errors[0][:, output] * design.weights)[choosing])[0] < 1:
+            before = (errors[0][:, output] * design.weights)[choosing]
+            if self._gains(left[None], before, design.weights)[0] < 1:
                 weights[run] = solution
                 base.coefficients[spanning & additive, output] = 0
         return Corrected(base, design.aggregates, terms, edges, weights)
@@ -92,7 +93,7 @@ class AggregateGrid:
         aggregates = find_aggregates(base, self.groups, owners, points[focused])
         extended = np.concatenate([points.T, aggregates(points).T]).T
         weights = _node_weights(errors[-1], focused)
-        chosen = [np.zeros((0, 1), dtype=np.int64)] * base.outputs
+        chosen: list[Integers] = [np.zeros((0, 1), dtype=np.int64)] * base.outputs
         additive = np.zeros(base.outputs, dtype=bool)
         for owner in np.unique(owners):
             own = np.array(self.groups[owner] if owner >= 0 else [], dtype=np.int64)
@@ -112,7 +113,7 @@ class AggregateGrid:
                         target[choosing],
                         min(_MOST_TERMS, fitting.stop // 4),
                     )
-                    gains = self._gains(left, before)
+                    gains = self._gains(left, before, weights)
                     # Of fits that are nearly as good as the best, the shortest is the safest.
                     count = int(np.argmax(gains <= 1.02 * gains.min()))
                     if gains[count] < best:
@@ -120,15 +121,18 @@ class AggregateGrid:
                         additive[output] = variant
         return _Design(aggregates, chosen, additive, weights)
 
-    def _gains(self, errors: Floats, before: Floats) -> Floats:
+    def _gains(self, errors: Floats, before: Floats, weights: Floats) -> Floats:
         """Return the size of each row of held-out errors, relative to the errors `before`.
 
         It is infinite for a row that is worse at its worst, or worse away from the focus.
         """
         focused = self.random.focused[self.random.choosing]
+        weights = weights[self.random.choosing]
         squares, old = errors**2, before**2 + 1e-300
         safe = squares[:, focused].max(axis=1) <= old[focused].max()
-        safe &= squares[:, ~focused].sum(axis=1) <= old[~focused].sum()
+        # Distant nodes count here at their full size.
+        full = weights[~focused] ** -2
+        safe &= squares[:, ~focused] @ full <= old[~focused] @ full
         return np.where(safe, np.sqrt(squares[:, focused].sum(axis=1) / old[focused].sum()), np.inf)
 
 

@@ -9,7 +9,9 @@ _RIDGE = 1e-10
 
 def least_squares(features: Floats, target: Floats) -> Floats:
     gram = features @ features.T
-    return np.linalg.solve(gram + np.diag(_RIDGE * gram.diagonal()), features @ target).astype(float)
+    return np.linalg.solve(gram + np.diag(_RIDGE * gram.diagonal()), features @ target).astype(
+        float
+    )
 
 
 def forward_selection(

@@ -18,6 +18,7 @@ Subspace = tuple[tuple[int, int], ...]
 """Pairs of a dimension and its level, by dimension. Other dimensions are at level 0."""
 
 _DEEPEST = 8
+_SURPRISE = 10
 
 
 class Subspaces:
@@ -47,7 +48,10 @@ class Subspaces:
         """Refine where effects pass `threshold` and the budget lasts. Say if the grid grew."""
         before = self._size
         while True:
-            promise = {space: size for space, size in self._candidates() if size > threshold}
+            promise: dict[Subspace, float] = {}
+            for space, size in itertools.chain(self._candidates(), self._after_surprises()):
+                if size > promise.get(space, threshold):
+                    promise[space] = size
             ranked = sorted(promise, key=lambda space: -promise[space] / self._cost(space) ** 0.5)
             chosen, left = [], self.rounds.left
             stop = left - max(self._size // 2, 64)
@@ -80,6 +84,19 @@ class Subspaces:
                 elif least >= 0:
                     yield candidate, least
 
+    def _after_surprises(self) -> Iterator[tuple[Subspace, float]]:
+        """Yield the way deeper from subspaces that far outdid one of their predecessors."""
+        for space, effect in self._effects.items():
+            if any(effect > _SURPRISE * self._effects[_step(space, k, -1)] for k, _ in space):
+                for dimension in (k for k, level in space if level < _DEEPEST):
+                    yield from ((step, effect) for step in self._way_to(_step(space, dimension, 1)))
+
+    def _way_to(self, space: Subspace) -> list[Subspace]:
+        """Return the subspaces that lead to `space`, or are it, and that can be added now."""
+        if space in self._effects:
+            return []
+        return [step for k, _ in space for step in self._way_to(_step(space, k, -1))] or [space]
+
     def _add(self, spaces: list[Subspace]) -> None:
         start = self._size
         for space in spaces:
@@ -97,9 +114,9 @@ class Subspaces:
         self._effects = dict(zip(self._starts, largest.tolist()))
 
     def _nodes(self, spaces: list[Subspace]) -> Iterator[Integers]:
-        for _, alike in itertools.groupby(spaces, key=lambda space: [lv for _, lv in space]):
+        for levels, alike in itertools.groupby(spaces, key=lambda space: [*dict(space).values()]):
             pairs = list(alike)
-            axes = [range(self._edges[level], self._edges[level + 1]) for _, level in pairs[0]]
+            axes = [range(self._edges[level], self._edges[level + 1]) for level in levels]
             index = np.array(list(itertools.product(*axes)), dtype=np.int64)
             dimension = np.array([[k for k, _ in space] for space in pairs], dtype=np.int64)
             yield encode(dimension[:, None], index).reshape(len(pairs) * len(index), len(axes))
@@ -114,8 +131,10 @@ class Subspaces:
         intervals, which = np.unique(ends / box.radius[:, None], axis=0, return_inverse=True)
         degree = len(to_coefficients) - 1
         largest = [
-            np.abs(chebvander(np.linspace(*interval, 2 * degree + 9), degree) @ to_coefficients).max(0)
-            for interval in intervals
+            np.abs(
+                chebvander(np.linspace(low, high, 2 * degree + 9), degree) @ to_coefficients
+            ).max(0)
+            for low, high in intervals
         ]
         return np.array(largest)[which.ravel()[dimension_of(terms)], index_of(terms)].prod(axis=1)
 

@@ -125,7 +125,9 @@ class Multilinear:
 
         def evaluate(rows: slice, varying: Floats) -> Floats:
             varying = checked_points(varying, len(fixed[rows]), None, None)
-            return self(whole_points(fixed[rows], varying)).reshape(*varying.shape[:2], self.outputs)
+            return self(whole_points(fixed[rows], varying)).reshape(
+                *varying.shape[:2], self.outputs
+            )
 
         return evaluate
 

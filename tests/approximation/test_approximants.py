@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -23,6 +24,8 @@ BUILDERS = {
     "one dimension only": lambda f: fitted_on(SmolyakGrid(BOX, 2, weights=[1, 9, 9, 9]), f),
     "chebyshev": lambda f: fitted_on(ChebyshevGrid(BOX, 5), f),
     "multilinear": lambda f: fitted_on(MultilinearGrid(BOX, 4), f),
+    "local": lambda f: approximation.refine_locally(BOX, f, 0, 300).approximant,
+    "aggregates": lambda f: approximation.refine_dimensions(BOX, f, 1e-2, 900).approximant,
 }
 
 
@@ -96,19 +99,24 @@ def test_stored_arrays_give_the_same_function(fitted):
     assert np.array_equal(restore(fitted.kind, fitted.to_arrays())(points), fitted(points))
 
 
+@pytest.mark.parametrize("kind", ["chebyshev", "hats", "multilinear", "aggregates"])
+def test_arrays_stored_by_the_first_version_keep_their_meaning(kind):
+    arrays = dict(np.load(Path(__file__).parent / "stored" / f"{kind}.npz"))
+    points, values = arrays.pop("test_points"), arrays.pop("test_values")
+    np.testing.assert_allclose(restore(kind, arrays)(points), values, rtol=1e-12)
+
+
 def test_damaged_arrays_are_refused(fitted):
     arrays = fitted.to_arrays()
     for name, array in arrays.items():
         wild = np.full_like(array, np.nan if array.dtype.kind == "f" else 2**30)
-        for damage in (array[:-1], array[None], array.astype(str), wild, np.full_like(array, -2)):
-            if damage.dtype.kind == "f" and (damage == -2).all():
-                continue
+        for damage in (array[:-1], array[None], array.astype(str), wild, -wild):
             with pytest.raises(InputError):
                 restore(fitted.kind, {**arrays, name: damage})
         with pytest.raises(InputError, match=name):
             restore(fitted.kind, {key: item for key, item in arrays.items() if key != name})
     with pytest.raises(InputError, match="unknown kind"):
-        approximation.restore("spline", arrays)
+        restore("spline", arrays)
 
 
 def test_points_of_the_wrong_shape_are_refused(fitted):
