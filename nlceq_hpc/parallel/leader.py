@@ -66,14 +66,14 @@ def _lead_ranks(
         outcome = Failure.of(error)
         raise
     finally:
-        with Signals():  # a signal now would strand the workers
+        with Signals(), ranks().aborting_on_error():  # a signal now would strand the workers
             crew.dismiss(outcome)
     return result
 
 
 def _serve(ranks: Ranks) -> Result | None:
     link = MpiLink(ranks)
-    with Signals() as signals:
+    with Signals() as signals, ranks.aborting_on_error():
         outcome = Worker(link, signals).serve()
         link.leave()
     if isinstance(outcome, Failure):

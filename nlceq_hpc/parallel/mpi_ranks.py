@@ -1,10 +1,12 @@
 """Carry messages between MPI ranks, sleeping where MPI itself would spin."""
 
 import collections
+import contextlib
 import functools
 import pickle
 import time
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from nlceq_hpc.parallel import protocol
@@ -68,6 +70,15 @@ class Ranks:
         self.wait(self.all.Ibarrier().Test)
         return self.memory.share(parcel)
 
+    @contextlib.contextmanager
+    def aborting_on_error(self) -> Iterator[None]:
+        """End the job if a transfer itself fails, since the other ranks would wait for ever."""
+        try:
+            yield
+        except BaseException:
+            traceback.print_exc()
+            self.all.Abort(1)
+
 
 @functools.cache
 def ranks() -> Ranks:
@@ -96,9 +107,10 @@ class MpiCrew:
         return arrived[0], kind, content
 
     def publish(self, parcel: Parcel) -> None:
-        for rank in range(1, self.size):
-            self.send(rank, encode(protocol.FETCH))
-        self._ranks.share(parcel)
+        with self._ranks.aborting_on_error():
+            for rank in range(1, self.size):
+                self.send(rank, encode(protocol.FETCH))
+            self._ranks.share(parcel)
 
     def dismiss(self, outcome: Any) -> None:
         """End every worker's loop with `outcome`, and leave no message in flight."""

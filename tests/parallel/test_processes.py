@@ -111,3 +111,14 @@ def test_tasks_that_each_believe_they_are_alone_stop(tmp_path, rank):
 def test_one_process_of_a_batch_script_needs_no_mpi_library(tmp_path):
     batch = {"SLURM_NTASKS": "4", "SLURM_PROCID": "0", "MPI4PY_LIBMPI": str(tmp_path / "none")}
     assert_finishes(tmp_path, 1, 2, **batch)
+
+
+def test_a_rank_that_cannot_receive_a_task_ends_the_job():
+    code = (
+        "import numpy; from nlceq_hpc.parallel import is_leader, lead, mpi_memory\n"
+        "if not is_leader(): mpi_memory.SharedMemory._allocate = lambda *_: bytearray(2**60)\n"
+        "lead(lambda work: list(work.map('a', numpy.ones(2**18).take, [0, 1])))"
+    )
+    command = [MPIRUN, "-n", "2", sys.executable, "-c", code]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    assert done.returncode != 0 and "MemoryError" in done.stderr
