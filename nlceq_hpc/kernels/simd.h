@@ -33,9 +33,28 @@ INLINE vec vmax(vec a, vec b) { return pick((a > b) | (a != a), a, b); }
 INLINE vec vmin(vec a, vec b) { return pick((a < b) | (a != a), a, b); }
 
 INLINE int any(mask m) {
+#if LANES == 8 && !defined(__clang__)
+    return __builtin_ia32_cvtq2mask512(m) != 0;
+#elif LANES == 4
+    return __builtin_ia32_movmskpd256((vec)m) != 0;
+#else
     long long found = 0;
     FOR(i, LANES) found |= m[i];
     return found != 0;
+#endif
+}
+
+/* Fill the lanes from `count` strided numbers, repeating the last, so that no lane holds rubbish. */
+INLINE vec read_lanes(const double *p, long stride, long count) {
+    if (stride == 1 && count >= LANES) return load(p);
+    vec x = all(*p);
+    if (stride && count > 1) FOR(i, LANES) x[i] = p[(i < count ? i : count - 1) * stride];
+    return x;
+}
+
+INLINE void write_lanes(double *p, long stride, long count, vec x) {
+    if (stride == 1 && count >= LANES) store(p, x);
+    else FOR(i, count < LANES ? count : LANES) p[i * stride] = x[i];
 }
 
 /* exp(r) for |r| <= ln(2) / 2, by Taylor's series in Estrin's order. */

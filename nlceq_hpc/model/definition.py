@@ -196,3 +196,13 @@ class Model:
         from nlceq_hpc.model.encoding import decode, encode
 
         return decode, (encode(self),)
+
+
+def describe_state(model: Model, state: Floats, usual: Floats) -> str:
+    """Name a point of the state space; of many states, only those furthest from `usual`."""
+    distance = np.nan_to_num(np.abs(state - usual) / (np.abs(usual) + 1e-3), nan=np.inf)
+    shown = np.arange(len(state))
+    if len(state) > 8:
+        shown = np.sort(np.argsort(-distance, kind="stable")[:6])
+    text = ", ".join(f"{model.state_names[i]} = {state[i]:.6g}" for i in shown)
+    return f"({text}{', ...' if len(shown) < len(state) else ''})"

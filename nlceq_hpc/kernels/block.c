@@ -1,0 +1,234 @@
+/* One shape of block, eliminated backward in time. Included once for each shape, with:
+     N unknowns and equations, NO shares of border equations, NM monitors, NV columns, NC constants,
+     NS lagged and NF led unknowns, NL rows with leads, NB border unknowns in NP dated pairs.
+   Each period's step is  dy = -X [dx(-1); s; db; 1],  where db is the border's step and the NK
+   entries of s carry the effect of db in later periods:  s(-1) = Z [s; db].                     */
+
+#define RIGHT (NS + NK + NP + 1)
+#define WIDE (N + RIGHT)
+#define KEPT (N * RIGHT + NK * (NK + NP)) /* X and Z of one period */
+#define PLACES (NV + N + NO + NB)
+#define CLOSURE (NF * NS + (NF + NS) * links)
+#if N <= SMALL && WIDE <= 24
+#define EACH(i, n) UNROLL FOR(i, n)
+#else
+#define EACH FOR
+#endif
+#define MEMBER \
+    const int64_t *column = table->places + member * PLACES, *equation = column + NV; \
+    const int64_t *shared = equation + N, *border_place = shared + NO; \
+    const double *c = table->constants + member * NC; \
+    const double *own = table->closure + member * CLOSURE, *left = own + NF * NS; \
+    const double *right = left + NF * links; \
+    vec *y[NV + 1], *X = factors + member * T * KEPT; \
+    FOR(i, NV) y[i] = ROW(work, values, column[i]);
+
+static long OWN(kept)(const Problem *problem) {
+    return problem->periods * KEPT + NK * problem->links;
+}
+
+static long OWN(scratch)(const Problem *problem) {
+    long T = problem->periods, columns = NB * T + problem->links + 1;
+    return (N + NO) * WIDE + T * NO * RIGHT + (T * NK + 2 * NS) * columns + T * NK;
+}
+
+/* Add one block's response to the border's system. The last column is the right-hand side. */
+INLINE void OWN(couple)(Work *work, const vec *X, const vec *Y, vec *s, long columns,
+                        const int64_t *shared, const int64_t *border_place, const double *right) {
+    const long T = work->problem->periods, border = work->problem->border;
+    const long links = work->problem->links, wide = work->size + 1;
+    long *slot = work->slots;
+    FOR(t, T) EACH(b, NB) slot[t * NB + b] = t * border + border_place[b];
+    FOR(r, links + 1) slot[T * NB + r] = T * border + r;
+/* The column of a dated border unknown; after the last period it is one of the first links. */
+#define AT(p, t) ((t) + OWN(pair_shift)[p] < 0 ? -1 \
+    : (t) + OWN(pair_shift)[p] < T ? ((t) + OWN(pair_shift)[p]) * NB + OWN(pair_unknown)[p] \
+    : links ? T * NB + border_place[OWN(pair_unknown)[p]] : -1)
+
+    if (NK) for (long t = T - 2; t >= 0; t--) {
+        const vec *Z = X + t * KEPT + N * RIGHT, *later = s + (t + 1) * NK * columns;
+        vec *now = s + t * NK * columns;
+        EACH(l, NK) {
+            vec z[NK + 1];
+            EACH(k, NK) z[k] = Z[l * (NK + NP) + k];
+            EACH(b, NB) now[l * columns + t * NB + b] = all(0);
+            for (long j = (t + 1) * NB; j < columns; j++) {
+                vec sum = z[0] * later[j];
+                EACH(k, NK - 1) sum += z[k + 1] * later[(k + 1) * columns + j];
+                now[l * columns + j] = sum;
+            }
+            EACH(p, NP) if (AT(p, t + 1) >= 0)
+                now[l * columns + AT(p, t + 1)] += Z[l * (NK + NP) + NK + p];
+        }
+    }
+
+    vec *dx = s + T * NK * columns;
+    FOR(j, NS * columns) dx[j] = all(0);
+    FOR(t, T) {
+        vec carry[NS + NO + 1][RIGHT], *out[NO + 1];
+        EACH(i, NS) EACH(j, RIGHT) carry[i][j] = -X[t * KEPT + OWN(state)[i] * RIGHT + j];
+        EACH(o, NO) EACH(j, RIGHT) carry[NS + o][j] = Y[(t * NO + o) * RIGHT + j];
+        EACH(o, NO) out[o] = work->schur + (t * border + shared[o]) * wide;
+        const vec *now = s + t * NK * columns;
+#define RESPOND(from, to, with_s) \
+        for (long j = from; j < to; j++) { \
+            vec in[NS + NK + 1]; \
+            EACH(k, NS) in[k] = dx[j * NS + k]; \
+            EACH(k, NK * with_s) in[NS + k] = now[k * columns + j]; \
+            EACH(i, NS + NO) { \
+                vec *target = i < NS ? dx + j * NS + i : out[i - NS] + slot[j]; \
+                vec sum = i < NS ? carry[i][0] * in[0] : *target + carry[i][0] * in[0]; \
+                EACH(k, NS + NK * with_s - 1) sum += carry[i][k + 1] * in[k + 1]; \
+                *target = sum; \
+            } \
+        }
+        if (NS) RESPOND(0, t * NB, 0)
+        if (NS + NK) RESPOND(t * NB, columns, 1)
+        EACH(p, NP + 1) {
+            long j = p < NP ? AT(p, t) : columns - 1;
+            if (j < 0) continue;
+            EACH(i, NS) dx[j * NS + i] += carry[i][NS + NK + p];
+            EACH(o, NO) out[o][slot[j]] += carry[NS + o][NS + NK + p];
+        }
+    }
+    FOR(r, links) FOR(j, columns) EACH(i, NS)
+        work->schur[(T * border + r) * wide + slot[j]] -= right[r * NS + i] * dx[j * NS + i];
+}
+
+/* Evaluate residuals and derivatives, and eliminate each block's unknowns. */
+static void OWN(factor)(Work *work, const Table *table, vec *factors) {
+    const Problem *problem = work->problem;
+    const long T = problem->periods, links = problem->links, columns = NB * T + links + 1;
+    vec *Y = work->scratch + (N + NO) * WIDE, *s = Y + T * NO * RIGHT;
+    FOR(member, table->members) {
+        MEMBER
+        for (long t = T - 1; t >= 0; t--) {
+            vec lead[NL + 1][NF + 1];
+#if N <= SMALL && WIDE <= 24
+            vec A[N + NO + 1][WIDE];
+#else
+            vec (*A)[WIDE] = (vec(*)[WIDE])work->scratch;
+#endif
+            EACH(i, N + NO) EACH(j, WIDE) A[i][j] = all(0);
+            EACH(l, NL) EACH(f, NF) lead[l][f] = all(0);
+            { DERIVATIVES }
+            EACH(i, N) note(work, A[i][WIDE - 1] * problem->weights[equation[i] * T + t]);
+            EACH(o, NO) work->shares[t * problem->border + shared[o]] += A[N + o][WIDE - 1];
+
+            vec *here = X + t * KEPT;
+            EACH(l, NL) {
+                vec g[RIGHT];
+                EACH(j, RIGHT) g[j] = all(0);
+                if (t < T - 1) {
+                    EACH(f, NF) if (N <= SMALL || any(lead[l][f] != 0.))
+                        EACH(j, RIGHT) g[j] -= lead[l][f] * here[KEPT + OWN(forward)[f] * RIGHT + j];
+                } else {
+                    EACH(f, NF) EACH(j, NS) g[j] += lead[l][f] * own[f * NS + j];
+                    if (NK) {
+                        vec *last = s + (t * NK + l) * columns;
+                        FOR(j, columns) last[j] = all(0);
+                        EACH(f, NF) FOR(r, links) last[T * NB + r] += lead[l][f] * left[f * links + r];
+                    }
+                }
+                EACH(j, NS) A[OWN(lead_row)[l]][OWN(state)[j]] += g[j];
+                A[OWN(lead_row)[l]][WIDE - 1] += g[RIGHT - 1];
+                if (NK) {
+                    A[OWN(lead_row)[l]][N + NS + l] = all(1);
+                    EACH(j, NK + NP) here[N * RIGHT + l * (NK + NP) + j] = g[NS + j];
+                    if (t == T - 1) FOR(r, links)
+                        factors[table->members * T * KEPT + (member * NK + l) * links + r] =
+                            s[(t * NK + l) * columns + T * NB + r];
+                }
+            }
+            if (N <= SMALL && WIDE <= 24) eliminate_small(&A[0][0], N, N + NO, WIDE);
+            else eliminate(&A[0][0], N, N + NO, WIDE);
+            EACH(i, N) EACH(j, RIGHT) here[i * RIGHT + j] = A[i][N + j];
+            EACH(o, NO) EACH(j, RIGHT) Y[(t * NO + o) * RIGHT + j] = A[N + o][N + j];
+        }
+        if (NO || (NS && links)) OWN(couple)(work, X, Y, s, columns, shared, border_place, right);
+    }
+}
+
+/* Given the border's step, take each block's. */
+static void OWN(step)(Work *work, const Table *table, vec *factors) {
+    const long T = work->problem->periods, links = work->problem->links;
+    const long border = work->problem->border;
+    vec *s = work->scratch;
+#define BORDER_STEP(p, t) (AT(p, t) < 0 ? all(0) \
+    : work->step[((t) + OWN(pair_shift)[p]) * border + border_place[OWN(pair_unknown)[p]]])
+    FOR(member, table->members) {
+        MEMBER
+        const vec *last = factors + table->members * T * KEPT + member * NK * links;
+        EACH(l, NK) {
+            vec sum = all(0);
+            FOR(r, links) sum += last[l * links + r] * work->step[T * border + r];
+            s[(T - 1) * NK + l] = sum;
+        }
+        if (NK) for (long t = T - 2; t >= 0; t--) EACH(l, NK) {
+            const vec *z = X + t * KEPT + N * RIGHT + l * (NK + NP);
+            vec sum = all(0);
+            EACH(p, NP) sum += z[NK + p] * BORDER_STEP(p, t + 1);
+            EACH(k, NK) sum += z[k] * s[(t + 1) * NK + k];
+            s[t * NK + l] = sum;
+        }
+        vec in[RIGHT], dy[N + 1];
+        EACH(j, NS) in[j] = all(0);
+        FOR(t, T) {
+            EACH(l, NK) in[NS + l] = s[t * NK + l];
+            EACH(p, NP) in[NS + NK + p] = BORDER_STEP(p, t);
+            EACH(i, N) {
+                const vec *x = X + t * KEPT + i * RIGHT;
+                dy[i] = -x[RIGHT - 1];
+                EACH(j, RIGHT - 1) dy[i] -= x[RIGHT - 2 - j] * in[RIGHT - 2 - j];
+                vec *value = y[i] + t;
+                move(work, value, work->previous + (value - work->values), dy[i], OWN(positive)[i]);
+            }
+            EACH(j, NS) in[j] = dy[OWN(state)[j]];
+        }
+    }
+}
+
+/* Evaluate residuals, the objective and the monitors. */
+static void OWN(check)(Work *work, const Table *table, vec *factors) {
+    const Problem *problem = work->problem;
+    const long T = problem->periods, links = problem->links;
+    FOR(member, table->members) {
+        MEMBER
+        FOR(t, T) {
+            vec f[N + NO + 1 + NM];
+            EACH(i, N + NO + 1 + NM) f[i] = all(0);
+            { RESIDUALS }
+            EACH(i, N) note(work, f[i] * problem->weights[equation[i] * T + t]);
+            EACH(o, NO) work->shares[t * problem->border + shared[o]] += f[N + o];
+            work->objective += f[N + NO] * problem->discounts[t];
+            EACH(i, NM) work->doubt |= ~(f[N + NO + 1 + i] <= 0.);
+        }
+    }
+}
+
+/* Apply the terminal rule: first add up the links, then set the unknowns after the last period. */
+static void OWN(close)(Work *work, const Table *table, vec *link, int linked) {
+    const long T = work->problem->periods, links = work->problem->links;
+    vec *factors = work->factors;
+    if (NS + NF) FOR(member, table->members) {
+        MEMBER
+        if (!linked) FOR(r, links) FOR(j, NS) link[r] += right[r * NS + j] * y[OWN(state)[j]][T - 1];
+        if (linked) FOR(f, NF) {
+            vec sum = work->offsets[column[OWN(forward)[f]]];
+            FOR(j, NS) sum += own[f * NS + j] * y[OWN(state)[j]][T - 1];
+            FOR(r, links) sum += left[f * links + r] * link[r];
+            y[OWN(forward)[f]][T] = sum;
+        }
+    }
+}
+
+#undef AT
+#undef RESPOND
+#undef WIDE
+#undef RIGHT
+#undef KEPT
+#undef PLACES
+#undef CLOSURE
+#undef EACH
+#undef MEMBER
+#undef BORDER_STEP

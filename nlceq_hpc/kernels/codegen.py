@@ -1,0 +1,161 @@
+"""Write the C code of one shape. It holds only numbers and places, never a user's names."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlceq_hpc.kernels.lowering import lower
+from nlceq_hpc.kernels.native import c_source
+from nlceq_hpc.kernels.shapes import Shape
+from nlceq_hpc.kernels.structure import System
+from nlceq_hpc.model.calculus import gradient, walk
+from nlceq_hpc.model.expressions import VARYING, ZERO, Expr
+
+_INFIX = {"add": " + ", "mul": " * ", "div": " / "}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A shape's code, and the orders in which that code expects a member's data.
+
+    All are places in a member's own lists. `order` and `rows` give the elimination order of
+    unknowns and equations; `border` lists the columns that are border unknowns.
+    """
+
+    source: str
+    constants: list[Expr]
+    order: list[int]
+    rows: list[int]
+    states: list[int]
+    forward: list[int]
+    border: list[int]
+
+
+def write_shape(number: int, shape: Shape, system: System, bordered: bool) -> Layout:
+    first = shape.members[0]
+    size, shared = len(first.block.unknowns), len(first.shared_rows)
+    forms = shape.forms[:1] if shape.forms[0] == shape.forms[1] else shape.forms
+    slopes = [
+        {
+            (row, int(by.name), by.shift): slope
+            for row, residual in enumerate(form[: size + shared])
+            for by, slope in gradient(residual).items()
+        }
+        for form in forms
+    ]
+    entries = sorted({key for form in slopes for key in form})
+    own = [entry for entry in entries if entry[1] < size]
+    states = sorted({column for _, column, shift in own if shift < 0})
+    forward = sorted({column for _, column, shift in own if shift > 0})
+    lead_rows = sorted({row for row, _, shift in own if shift > 0})
+    pairs = sorted({(column, shift) for _, column, shift in entries if column >= size})
+    border = sorted({column for column, _ in pairs})
+
+    pattern = np.zeros((size + shared, size), dtype=bool)
+    for row, column, shift in own:
+        if shift >= 0:
+            pattern[row, states if shift else column] = True
+    rows, order = _elimination_order(pattern[:size])
+    row_at = {row: k for k, row in enumerate([*rows, *range(size, size + shared)])}
+    column_at = {column: k for k, column in enumerate(order)}
+
+    def target(row: int, column: int, shift: int) -> str:
+        if column >= size:
+            return f"A[{row_at[row]}][N + NS + NK + {pairs.index((column, shift))}]"
+        if shift > 0:
+            return f"lead[{lead_rows.index(row)}][{forward.index(column)}]"
+        return f"A[{row_at[row]}][{size + states.index(column) if shift else column_at[column]}]"
+
+    writer = _Writer(column_at)
+    derivatives, residuals = [], []
+    for form, slope in zip(forms, slopes):
+        values = {f"A[{row_at[row]}][WIDE - 1]": form[row] for row in row_at}
+        derivatives.append(writer.body(values | {target(*key): s for key, s in slope.items()}))
+        residuals.append(writer.body({f"f[{row_at.get(k, k)}]": e for k, e in enumerate(form)}))
+
+    sizes = {
+        "N": size,
+        "NO": shared,
+        "NM": len(forms[0]) - size - shared - 1,
+        "NS": len(states),
+        "NF": len(forward),
+        "NL": len(lead_rows),
+        "NK": len(lead_rows) * bordered,
+        "NP": len(pairs),
+        "NB": len(border),
+        "NV": len(first.columns),
+        "NC": len(writer.constants),
+    }
+    tables = {
+        "state": [column_at[column] for column in states],
+        "forward": [column_at[column] for column in forward],
+        "lead_row": [row_at[row] for row in lead_rows],
+        "pair_unknown": [border.index(column) for column, _ in pairs],
+        "pair_shift": [shift for _, shift in pairs],
+        "positive": [int(system.unknowns[first.columns[k]] in system.positive) for k in order],
+    }
+    macros = sizes | {"OWN(name)": f"name##_{number}"}
+    macros |= {"DERIVATIVES": _either(derivatives), "RESIDUALS": _either(residuals)}
+    lines = [f"#define {name} {value}" for name, value in macros.items()]
+    for name, table in tables.items():
+        lines.append(f"static const int OWN({name})[] = {{{', '.join(map(str, [*table, 0]))}}};")
+    lines += [c_source("kernels/block.c"), *(f"#undef {name.split('(')[0]}" for name in macros)]
+    source = "\n".join(lines) + "\n"
+    return Layout(source, list(writer.constants), order, rows, states, forward, border)
+
+
+def _either(bodies: Sequence[str]) -> str:
+    if len(bodies) == 1 or bodies[0] == bodies[1]:
+        return bodies[0]
+    return f"if (t < T - 1) {{ {bodies[0]} }} else {{ {bodies[1]} }}"
+
+
+def _elimination_order(pattern: np.ndarray) -> tuple[list[int], list[int]]:
+    """Choose pivots that fill in few zeros (Markowitz). The kernel swaps rows where one is small."""
+    size = len(pattern)
+    pattern = pattern.copy()
+    rows, columns = list(range(size)), list(range(size))
+    chosen_rows, chosen_columns = [], []
+    while rows:
+        fill = np.outer(pattern.sum(axis=1) - 1, pattern.sum(axis=0) - 1)
+        i, j = np.unravel_index(np.argmin(np.where(pattern, fill, size**2)), pattern.shape)
+        pattern[pattern[:, j]] |= pattern[i]
+        pattern = np.delete(np.delete(pattern, i, axis=0), j, axis=1)
+        chosen_rows.append(rows.pop(i))
+        chosen_columns.append(columns.pop(j))
+    return chosen_rows, chosen_columns
+
+
+class _Writer:
+    def __init__(self, column_at: dict[int, int]) -> None:
+        self.constants: dict[Expr, int] = {}
+        self._column_at = column_at
+
+    def body(self, assignments: dict[str, Expr]) -> str:
+        roots = lower(list(assignments.values()))
+        names: dict[Expr, str] = {}
+        lines = []
+        for item in walk(roots, VARYING):
+            args = [names.get(argument) or self._constant(argument) for argument in item.args]
+            if item.op in _INFIX:
+                text = _INFIX[item.op].join(args)
+            elif args:
+                text = f"-{args[0]}" if item.op == "neg" else f"v{item.op}({', '.join(args)})"
+            elif item.op == "setting":
+                text = "work->smoothing"
+            else:
+                column = int(item.name)
+                text = f"y[{self._column_at.get(column, column)}][t + {item.shift}]"
+            names[item] = f"v{len(names)}"
+            lines.append(f"vec {names[item]} = {text};")
+        for target, root in zip(assignments, roots):
+            if root is not ZERO:
+                lines.append(f"{target} = {names.get(root) or self._constant(root)};")
+        return " \\\n".join(lines)
+
+    def _constant(self, item: Expr) -> str:
+        if item.op == "const" and math.isfinite(item.value):
+            return f"all({item.value!r})"
+        return f"all(c[{self.constants.setdefault(item, len(self.constants))}])"

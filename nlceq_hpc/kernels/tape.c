@@ -1,0 +1,62 @@
+/* Run a tape of operations over many points, a few vectors of points at a time. */
+
+enum { INPUT, CONSTANT, OUTPUT, ADD, SUB, NEG, MUL, DIV, EXP, LOG, SQRT, ABS, MAX, MIN, POSITIVE,
+       SELECT, SIN, COS, ATAN, TANH, ERFC, SCALE, OFFSET };
+
+typedef struct { int32_t op, to, a, b, c; } Step;
+typedef struct { double *data; long outer, inner, column; } View; /* strides count doubles */
+
+#define DEPTH 8 /* vectors in a register: enough to hide the cost of the switch */
+#define EACH(value) FOR(k, n) to[k] = (value); break
+
+/* The last view is the output. Returns 0 when memory runs out. */
+int run(const Step *tape, long steps, long registers, const double *constants,
+        const View *views, long output, long outer, long inner) {
+    long depth = (inner + LANES - 1) / LANES;
+    if (depth > DEPTH) depth = DEPTH;
+    vec *memory = aligned_alloc(sizeof(vec), (registers + 1) * (depth + 1) * sizeof(vec));
+    if (!memory) return 0;
+    FOR(i, outer) for (long j = 0; j < inner; j += depth * LANES) {
+        long left = inner - j, n = (left + LANES - 1) / LANES;
+        if (n > depth) n = depth;
+        for (const Step *step = tape; step < tape + steps; step++) {
+            vec *to = memory + step->to * depth;
+            const vec *a = memory + step->a * depth, *b = memory + step->b * depth;
+            switch (step->op) {
+            case INPUT: case OUTPUT: {
+                View v = views[step->op == INPUT ? step->c % output : output];
+                long column = step->op == INPUT ? step->c / output : step->c;
+                double *p = v.data + i * v.outer + j * v.inner + column * v.column;
+                if (step->op == INPUT) {
+                    EACH(read_lanes(p + k * LANES * v.inner, v.inner, left - k * LANES));
+                }
+                FOR(k, n) write_lanes(p + k * LANES * v.inner, v.inner, left - k * LANES, a[k]);
+                break;
+            }
+            case CONSTANT: EACH(all(constants[step->c]));
+            case SCALE: EACH(a[k] * constants[step->c]);
+            case OFFSET: EACH(a[k] + constants[step->c]);
+            case ADD: EACH(a[k] + b[k]);
+            case SUB: EACH(a[k] - b[k]);
+            case NEG: EACH(-a[k]);
+            case MUL: EACH(a[k] * b[k]);
+            case DIV: EACH(a[k] / b[k]);
+            case EXP: EACH(vexp(a[k]));
+            case LOG: EACH(vlog(a[k]));
+            case SQRT: EACH(vsqrt(a[k]));
+            case ABS: EACH(vabs(a[k]));
+            case MAX: EACH(vmax(a[k], b[k]));
+            case MIN: EACH(vmin(a[k], b[k]));
+            case POSITIVE: EACH(vpositive(a[k]));
+            case SELECT: EACH(vselect(a[k], b[k], memory[step->c * depth + k]));
+            case SIN: EACH(vsin(a[k]));
+            case COS: EACH(vcos(a[k]));
+            case ATAN: EACH(vatan(a[k]));
+            case TANH: EACH(vtanh(a[k]));
+            case ERFC: EACH(verfc(a[k]));
+            }
+        }
+    }
+    free(memory);
+    return 1;
+}

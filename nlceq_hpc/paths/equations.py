@@ -1,0 +1,112 @@
+"""A model's residuals and first derivatives as numbers, for any dates and nodes."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.kernels.newton import NO_SMOOTHING
+from nlceq_hpc.kernels.program import Program
+from nlceq_hpc.model.calculus import SMOOTHING, gradient, positive_variables, smoothed, substitute
+from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.expressions import EXOGENOUS, KINK, STEADY, VARIABLE, Expr, symbol
+
+# The groups of symbols that an equation is differentiated by.
+LAGS, CURRENT, LEADS, TODAY, TOMORROW, SETTLED = range(6)
+
+
+def steady_symbols(model: Model) -> list[Expr]:
+    """The steady-state symbols of the variables, then of the exogenous states."""
+    names = [*model.variable_names, *(state.name for state in model.exogenous_states)]
+    return [symbol("steady", name) for name in names]
+
+
+class Equations:
+    """Methods take a `point`: one array for each group of symbols, in the order above."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._groups = [*map(model.dated, (-1, 0, 1)), *map(model.dated_exogenous, (0, 1))]
+        self._groups.append(steady_symbols(model))
+        plain = [item.residual for item in model.equations]
+        self.smooth = smoothed(plain)
+        self.kinked = any(item.flags & KINK for item in plain)
+        self.positive = frozenset(positive_variables(plain))
+        place = {s: (g, k) for g, group in enumerate(self._groups) for k, s in enumerate(group)}
+        entries, slopes = [], []
+        for row, residual in enumerate(self.smooth):
+            for by, slope in gradient(residual, VARIABLE | EXOGENOUS | STEADY).items():
+                entries.append((row, *place[by]))
+                slopes.append(slope)
+        self.rows, self.groups, self.columns = np.array(entries).T
+        self._slopes = self._program(slopes)
+
+    def _program(self, outputs: list[Expr]) -> Program:
+        # Steady-state values are constants elsewhere, but inputs while they are searched for.
+        settled = {item: symbol("setting", f"steady {item.name}") for item in self._groups[SETTLED]}
+        inputs = [*self._groups[:SETTLED], list(settled.values()), [SMOOTHING]]
+        return Program(substitute(outputs, settled), inputs, self._model.constants)
+
+    @functools.cached_property
+    def smooth_last(self) -> list[Expr]:
+        return smoothed([item.last or item.residual for item in self._model.equations])
+
+    @functools.cached_property
+    def _residuals(self) -> Program:
+        return self._program(self.smooth)
+
+    @functools.cached_property
+    def _last_residuals(self) -> Program:
+        return self._program(self.smooth_last)
+
+    def residuals(
+        self, *point: Floats, smoothing: float = NO_SMOOTHING, last: bool = False
+    ) -> Floats:
+        return (self._last_residuals if last else self._residuals)(*point, np.array([smoothing]))
+
+    def slopes(self, *point: Floats, smoothing: float = NO_SMOOTHING) -> Floats:
+        """Return the derivatives that `rows`, `groups` and `columns` locate: (..., entries)."""
+        return self._slopes(*point, np.array([smoothing]))
+
+    def jacobian(self, slopes: Floats, *groups: int) -> Any:
+        """Return the sparse sum of some groups' Jacobians, with the first group's columns."""
+        from scipy.sparse import csc_array
+
+        width = len(self._groups[groups[0]])
+        kept = np.isin(self.groups, groups) & (self.columns < width)
+        places = (self.rows[kept], self.columns[kept])
+        return csc_array((slopes[kept], places), shape=(len(self.smooth), width))
+
+    def scales(self, *point: Floats) -> Floats:
+        """Size each equation by its response to relative changes: (periods, equations).
+
+        Each array of the point is (periods, columns), or has one row for all periods.
+        """
+        from scipy.sparse import csr_array
+
+        point = tuple(np.atleast_2d(array) for array in point)
+        periods = max(len(array) for array in point)
+        sizes = np.zeros((periods, len(self.rows)))
+        for group in (LAGS, CURRENT, LEADS):
+            values = np.abs(point[group][:, self.columns[self.groups == group]])
+            values = np.maximum(values, 0.01 * values.max(axis=0))
+            sizes[:, self.groups == group] = np.where(values > 1e-14, values, 0.01)
+        slopes = np.abs(self.slopes(*point))
+        if self.kinked:  # so that both sides of each kink count
+            slopes = np.fmax(slopes, np.abs(self.slopes(*point, smoothing=1.0)))
+        slopes = np.nan_to_num(slopes, nan=0.0, posinf=0.0)
+        entries = np.arange(len(self.rows))
+        by_row = csr_array(
+            (np.ones(len(entries)), (self.rows, entries)), (len(self.smooth), len(entries))
+        )
+        scales = (by_row @ (slopes * sizes).T).T / 2
+        # Variables that are all near zero are deviations, and their own size says nothing.
+        deviations = (by_row @ (sizes > 0.01).T).T == 0
+        scales = np.where(deviations, (by_row @ (slopes * (sizes > 0)).T).T * 0.005, scales)
+        return np.where(scales > 0, scales, 1.0)
+
+
+@functools.lru_cache(maxsize=4)
+def equations_of(model: Model) -> Equations:
+    return Equations(model)

@@ -1,0 +1,124 @@
+"""The slow, sure side of the node solver: IPOPT, the checks on its answers, and diagnoses."""
+
+import functools
+
+import numpy as np
+
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.exceptions import NumericalError
+from nlceq_hpc.kernels.newton import Outcome
+from nlceq_hpc.kernels.program import Program
+from nlceq_hpc.model.definition import Model, describe_state
+from nlceq_hpc.model.expressions import ZERO
+from nlceq_hpc.paths.continuation import Setting
+from nlceq_hpc.paths.curvature import is_maximum
+from nlceq_hpc.paths.equations import equations_of
+from nlceq_hpc.paths.ipopt import EquilibriumProblem, PlannerProblem
+from nlceq_hpc.paths.steady import SteadyState
+from nlceq_hpc.paths.terminal import Ending
+
+_ACCEPTED = 1e-8
+# An interior point leaves a slack times its multiplier near 1e-12, so each may be near 1e-6.
+_INTERIOR = 1e-3
+
+
+class Fallback:
+    """Methods take one node: a `Setting` without the leading axis."""
+
+    def __init__(
+        self,
+        model: Model,
+        steady: SteadyState,
+        periods: int,
+        ending: Ending,
+        weights: Floats,
+        nearest: bool,
+    ) -> None:
+        self._model, self._steady, self._periods = model, steady, periods
+        self._ending, self._weights, self._nearest = ending, weights, nearest
+        self._constants = steady.constants(model)
+        self._valued = bool(model.planner and model.planner.terminal is not None)
+
+    @functools.cached_property
+    def _planner(self) -> PlannerProblem:
+        return PlannerProblem(self._model, self._constants, self._periods)
+
+    @functools.cached_property
+    def _equilibrium(self) -> EquilibriumProblem:
+        return EquilibriumProblem(
+            self._model, self._constants, self._periods, self._ending, self._nearest
+        )
+
+    def is_maximum(self, node: Setting, path: Floats) -> bool:
+        return is_maximum(self._model, self._planner, node.before[0], node.given, path)
+
+    def solve(self, node: Setting, guess: Floats, state: Floats) -> tuple[Floats, float]:
+        """Return the path and its discounted objective, or raise NumericalError."""
+        problem = self._planner if self._valued else self._equilibrium
+        resting = guess.copy()
+        resting[:, self._model.carried] = node.before[0, self._model.carried]
+        # Any exact stationary point would hold IPOPT, even a minimum, so later starts are moved.
+        jitter = 1 + 0.01 * np.random.default_rng(0).standard_normal(guess.shape)
+        declared = np.array([item.guess for item in self._model.variables])
+        failures = []
+        for start in (guess, resting, (declared + 1e-3 * (declared == 0)) * jitter):
+            attempt = problem.solve(node.before[0], node.given, node.after[0], start)
+            errors = self._errors(node, attempt.path, interior=self._valued)
+            if errors.max() > _ACCEPTED:
+                cause = "the problem is infeasible" if attempt.infeasible else "no solver converged"
+                failures.append((errors.max(), cause + self._worst(errors)))
+            elif self._model.planner and not self.is_maximum(node, attempt.path):
+                failures.append((0.0, "the solution found is a stationary point, but no maximum"))
+            else:
+                return attempt.path, self._objective(node, attempt.path)
+        raise self._failure(state, min(failures)[1])
+
+    def newton_failure(self, node: Setting, outcome: Outcome, state: Floats) -> NumericalError:
+        cause = "Newton's method found a stationary point that is no maximum"
+        if not outcome.solved[0]:
+            errors = self._errors(node, outcome.values[0], interior=False)
+            cause = "Newton's method did not converge" + self._worst(errors)
+        return self._failure(state, f"{cause}. Try --solver auto")
+
+    def _failure(self, state: Floats, cause: str) -> NumericalError:
+        where = describe_state(self._model, state, self._steady.states(self._model))
+        return NumericalError(f"cannot solve the node {where}: {cause}")
+
+    def _worst(self, errors: Floats) -> str:
+        period, row = np.unravel_index(np.argmax(errors), errors.shape)
+        size = f"off by {errors.max():.2g}" if np.isfinite(errors.max()) else "not a number"
+        return f'; the worst equation is "{self._model.equations[row].name}" in period {period}, {size}'
+
+    def _point(self, node: Setting, path: Floats) -> list[Floats]:
+        whole = np.vstack([node.before, path])
+        return [whole[:-2], whole[1:-1], whole[2:], node.given[:-1], node.given[1:]]
+
+    def _errors(self, node: Setting, path: Floats, interior: bool) -> Floats:
+        """Return unit-free residuals (periods, equations), with infinity for NaN."""
+        model, equations, settled = self._model, equations_of(self._model), self._steady.point[-1]
+        point = self._point(node, path)
+        residuals = equations.residuals(*point, settled)
+        residuals[-1] = equations.residuals(*(array[-1] for array in point), settled, last=True)
+        residuals *= self._weights.T
+        if interior and model.planner:
+            # IPOPT's tolerance is in present value; feasibility and signs get no such allowance.
+            discounts = self._planner.discounts[:, None]
+            residuals[:, self._planner.choices] *= discounts / 10
+            rows = [model.position[c.name] for c in model.planner.constraints if not c.equality]
+            gaps = residuals[:, rows]
+            residuals[:, rows] = np.where(gaps > 0, gaps * discounts * _INTERIOR, gaps)
+        return np.nan_to_num(np.abs(residuals), nan=np.inf, posinf=np.inf)
+
+    @functools.cached_property
+    def _utilities(self) -> Program:
+        model, planner = self._model, self._model.planner
+        assert planner
+        inputs = [*map(model.dated, (-1, 0, 1)), *map(model.dated_exogenous, (0, 1))]
+        return Program([planner.objective, planner.terminal or ZERO], inputs, self._constants)
+
+    def _objective(self, node: Setting, path: Floats) -> float:
+        if not self._model.planner:
+            return np.nan
+        flow, final = self._utilities(*self._point(node, path)).T
+        discounts = self._planner.discounts
+        return float(flow @ discounts + final[-1] * discounts[-1] * self._planner.discount)

@@ -1,0 +1,246 @@
+"""Solve a model's deterministic problem from any states, and check every answer."""
+
+import functools
+import itertools
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nlceq_hpc.arrays import Booleans, Floats
+from nlceq_hpc.exceptions import InputError, NumericalError
+from nlceq_hpc.kernels.newton import Newton
+from nlceq_hpc.kernels.structure import System, structures
+from nlceq_hpc.model.calculus import evaluate
+from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.expressions import STEADY, ZERO
+from nlceq_hpc.model.planner import curvature_tests, lagrangians
+from nlceq_hpc.paths.continuation import Continuation, Setting
+from nlceq_hpc.paths.equations import equations_of
+from nlceq_hpc.paths.exogenous import processes_of, with_risk_drift
+from nlceq_hpc.paths.steady import steady_state
+from nlceq_hpc.paths.terminal import ending, resolve_terminal, without_terminal_value
+
+if TYPE_CHECKING:
+    from nlceq_hpc.paths.fallback import Fallback
+
+SOLVERS = ("auto", "newton", "ipopt")
+MAX_PATH_UNKNOWNS = 20_000_000
+
+
+@dataclass(frozen=True)
+class Paths:
+    """`variables` is (nodes, periods, variables) and `exogenous` is (nodes, periods, exogenous).
+
+    `value` is a planner's, and NaN for an equilibrium.
+    """
+
+    variables: Floats
+    exogenous: Floats
+    value: Floats
+    by_ipopt: Booleans
+
+
+class NodeSolver:
+    """Solves paths of `periods` periods. Every node starts from the path of the state `centre`.
+
+    `solver` is one of `SOLVERS`, and `terminal` one of `TERMINALS`. It can be sent to other ranks.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        periods: int,
+        *,
+        solver: str = "auto",
+        terminal: str = "auto",
+        drift: bool = False,
+        centre: Floats | None = None,
+    ) -> None:
+        if periods * len(model.variables) > MAX_PATH_UNKNOWNS:
+            raise InputError(
+                f"{periods:,} periods of {len(model.variables):,} variables are more than the "
+                f"limit of {MAX_PATH_UNKNOWNS:,} unknowns a path; lower horizon.periods"
+            )
+        self.periods, self.solver = periods, solver
+        self.terminal = resolve_terminal(model, terminal)
+        self.steady = steady_state(model)
+        if any(item.residual.flags & STEADY for item in model.equations):
+            self.steady.require("an equation that uses a steady-state value")
+        # The ending comes from the model as declared, whose analysis others share.
+        self._declared = model
+        self.model = model if self.terminal == "value" else without_terminal_value(model)
+        self.processes = processes_of(with_risk_drift(model) if drift else model)
+        planner = model.planner
+        self.discount = float(evaluate([planner.discount], model.constants)[0]) if planner else 1.0
+        inequalities = [c.name for c in planner.constraints if not c.equality] if planner else []
+        self._prices = [model.position[name] for name in inequalities]
+        self._continuation: Continuation | None = None
+        self._prepare(self.steady.states(model) if centre is None else centre)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_fallback", "_declared")}
+
+    @property
+    def node_cost(self) -> int:
+        """A measure of one node's work that is the same on every machine, to size batches."""
+        return self.periods * len(self.model.variables) * (300 if self.solver == "ipopt" else 1)
+
+    @property
+    def workspace_bytes(self) -> int:
+        return self._continuation.newton.workspace_bytes if self._continuation else 0
+
+    def solve(
+        self,
+        states: Floats,
+        kept: int = 1,
+        *,
+        shocks: Floats | None = None,
+        guess: Floats | None = None,
+        strict: bool = True,
+    ) -> Paths:
+        """Solve from each row of `states`, and keep the first periods.
+
+        Row t of `shocks` is foreseen, and arrives in period t + 1. `guess` is whole paths.
+        A node that no solver can solve raises NumericalError, or is NaN if not `strict`.
+        """
+        nodes = self._setting(states, shocks)
+        count, size = len(states), len(self.model.variables)
+        whole = self.ending.worth is not None  # the last states are needed for the value
+        variables = np.full((count, self.periods if whole else kept, size), np.nan)
+        value, open_ = np.full(count, np.nan), np.ones(count, dtype=bool)
+        if self._continuation:
+            outcome = self._continuation.solve(nodes, guess, variables.shape[1])
+            variables, value, open_ = outcome.values, outcome.objective, ~outcome.solved
+            doubted = np.flatnonzero(outcome.doubt & ~open_) if self.model.planner else []
+            if len(doubted):
+                paths = self._continuation.solve(
+                    nodes[doubted], None if guess is None else guess[doubted]
+                )
+                for row, path in zip(doubted, paths.values):
+                    open_[row] = not self._fallback.is_maximum(nodes[row], path)
+        for row in np.flatnonzero(open_):
+            try:
+                path, value[row] = self._rescue(nodes[row : row + 1], states[row])
+                variables[row] = path[: variables.shape[1]]
+            except NumericalError:
+                if strict:
+                    raise
+                variables[row] = value[row] = np.nan
+        if self.ending.worth is not None:
+            last = np.hstack([variables[:, -1, self.model.carried], nodes.given[:, -1]])
+            value = value + self.discount**self.periods * (
+                self.ending.worth[0] + last @ self.ending.worth[1:]
+            )
+        variables = variables[:, :kept]
+        if self._prices:  # rounding leaves a slack constraint's multiplier beside zero
+            prices = variables[:, :, self._prices]
+            variables[:, :, self._prices] = np.where(prices < 1e-16, 0.0, prices)
+        value = value if self.model.planner else np.full(count, np.nan)
+        return Paths(variables, nodes.given[:, :kept], value, open_)
+
+    def _setting(self, states: Floats, shocks: Floats | None = None) -> Setting:
+        carried = self.model.carried
+        given = self.processes.path(states[:, len(carried) :], self.periods, shocks)
+        before = np.zeros((1, len(self.model.variables), len(states))).transpose(2, 0, 1)
+        before[:, 0, carried] = states[:, : len(carried)]
+        return Setting(given, before, self.ending.offsets(given[:, -1])[:, None])
+
+    def _rescue(self, node: Setting, state: Floats) -> tuple[Floats, float]:
+        if self.solver != "newton":
+            return self._fallback.solve(node[0], self._path, state)
+        assert self._continuation
+        raise self._fallback.newton_failure(node[0], self._continuation.solve(node), state)
+
+    @functools.cached_property
+    def _fallback(self) -> "Fallback":
+        from nlceq_hpc.paths.fallback import Fallback
+
+        nearest = self.solver == "ipopt" and self.terminal == "steady"
+        return Fallback(self.model, self.steady, self.periods, self.ending, self._weights, nearest)
+
+    def _prepare(self, centre: Floats) -> None:
+        """Compile Newton's method for the cheapest structure that solves the centre's path."""
+        model, steady = self._declared, self.steady
+        equations = equations_of(model)
+        flat = np.tile(steady.variables, (self.periods, 1))
+        weights = np.repeat(1 / equations.scales(*steady.point).T, self.periods, axis=1)
+        self._path, self._weights = flat, weights
+        system, monitored = self._system() if self.solver != "ipopt" else (None, False)
+        splits = itertools.islice(structures(system, self.periods), 3) if system else ()
+        candidates = []
+        for structure in splits:
+            assert system
+            structure = replace(structure, fully_monitored=structure.fully_monitored and monitored)
+            newton = Newton(system, structure, self.periods)
+            self.ending = ending(model, self.terminal, newton.owner, newton.border)
+            newton.close_with(self.ending.closure)
+            node = self._setting(centre[None])
+            anchor = node if steady.failure else self._resting()
+            discounts = self.discount ** np.arange(self.periods)
+            method = Continuation(newton, weights, anchor, flat, equations.kinked, discounts)
+            candidates.append((method, self.ending))
+            outcome = method.solve(node)
+            if outcome.solved[0]:
+                return self._settle(method, node, outcome.values[0])
+        if not candidates:
+            if self.solver == "newton":
+                raise InputError(
+                    "the model's blocks are too large for Newton's method; use --solver auto"
+                )
+            one_block = np.zeros(len(model.variables), dtype=int)
+            self.ending = ending(model, self.terminal, one_block, one_block[:0])
+        self._start_with_ipopt(candidates, centre)
+
+    def _start_with_ipopt(self, candidates: list[tuple[Continuation, Any]], centre: Floats) -> None:
+        if candidates:
+            self._continuation, self.ending = candidates[0]
+        if self.solver == "newton":
+            return None
+        node = self._setting(centre[None])
+        try:
+            path, _ = self._fallback.solve(node[0], self._path, centre)
+        except NumericalError:
+            return None  # each node that fails then says so for itself
+        self._settle(None, node, path)
+        for method, closing in candidates:
+            if replace(method, path=path, weights=self._weights).solve(node).solved[0]:
+                self.ending = closing
+                return self._settle(method, node, path)
+
+    def _settle(self, method: Continuation | None, node: Setting, path: Floats) -> None:
+        """Make the centre's path the start of every node, and the measure of its residuals."""
+        self._path = np.ascontiguousarray(path[: self.periods])
+        whole = np.vstack([node.before[0], self._path, self._path[-1]])
+        z = node.given[0]
+        point = (whole[:-2], whole[1:-1], whole[2:], z[:-1], z[1:], self.steady.point[-1])
+        self._weights = np.ascontiguousarray(1 / equations_of(self._declared).scales(*point).T)
+        vars(self).pop("_fallback", None)
+        if method:
+            self._continuation = replace(
+                method, weights=self._weights, anchor=node, path=self._path
+            )
+
+    def _resting(self) -> Setting:
+        z = np.tile(self.steady.exogenous, (1, self.periods + 1, 1))
+        return Setting(z, self.steady.variables[None, None], self.ending.offsets(z[:, -1])[:, None])
+
+    def _system(self) -> tuple[System, bool]:
+        """Return the path's equations, and whether their monitors can show a maximum."""
+        model, equations = self.model, equations_of(self._declared)
+        last = equations.smooth_last if self.terminal == "value" else equations.smooth
+        inputs = [state.name for state in model.exogenous_states]
+        constants = self.steady.constants(model)
+        system = System(
+            model.variable_names, inputs, (equations.smooth, last), constants, equations.positive
+        )
+        if not (planner := model.planner):
+            return system, True
+        period, closing = lagrangians(planner)
+        tests = curvature_tests(model, period)
+        last_tests = curvature_tests(model, period + closing) if planner.terminal else tests
+        final = planner.objective + planner.discount * (planner.terminal or ZERO)
+        system = replace(system, objective=(planner.objective, final))
+        if tests is None or last_tests is None:
+            return system, False
+        return replace(system, monitors=(tests, last_tests)), True
