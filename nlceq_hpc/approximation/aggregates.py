@@ -11,8 +11,8 @@ from nlceq_hpc.arrays import Booleans, Floats, Integers
 
 Groups = Sequence[Sequence[int]]
 
-MAX_AGGREGATES = 12
-_DIRECTIONS = 5
+MAX_AGGREGATES = 18
+_DIRECTIONS, _SHAPES = 5, 14
 
 
 def group_of_terms(terms: Integers, groups: Groups) -> Integers:
@@ -41,10 +41,11 @@ def find_aggregates(series: Series, groups: Groups, owners: Integers, points: Fl
     # Outputs that answer alike reveal only one blend of the true aggregates. The parts of that
     # blend, by the degrees in a group's first, second, ... state, let the regression unmix it.
     shapes = _shapes(terms, groups)
-    parts = [np.where(shapes == shape, v, 0) for v in directions[:1] for shape in range(9)]
-    ordered = [*directions[:1], *parts[:2], *directions[1:3], *parts[2:6], *directions[3:]]
-    coefficients = np.zeros((len(terms) + 1, len(ordered) + 3))
-    for column, direction in enumerate([*ordered, *parts[6:]]):
+    parts = [np.where(shapes == shape, v, 0) for v in directions[:1] for shape in range(_SHAPES)]
+    ordered = [*directions[:1], *parts[:2], *directions[1:3], *parts[2:9], *directions[3:]]
+    ordered += parts[9:]
+    coefficients = np.zeros((len(terms) + 1, len(ordered)))
+    for column, direction in enumerate(ordered):
         coefficients[1:, column] = direction
     with_constant = tidy(np.pad(terms, ((1, 0), (0, 0))))
     basis = Basis(series.kind, with_constant, series.basis.centre, series.basis.slope)

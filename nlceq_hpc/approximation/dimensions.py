@@ -1,7 +1,7 @@
 """Dimension-adaptive refinement: probe for interactions, grow a grid, and regress the rest."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from nlceq_hpc.exceptions import InputError
 
 _FEW_DIMENSIONS = 24  # up to here, every pair may be tried
 _LARGEST_FOUND_GROUP = 8
-_FEWEST_RANDOM, _MOST_RANDOM, _MOST_TESTS = 200, 4000, 400
+_FEWEST_RANDOM, _MOST_RANDOM, _MOST_TESTS = 200, 5000, 400
 
 
 def refine_dimensions(
@@ -71,19 +71,33 @@ def refine_dimensions(
         estimate = float((np.abs(error) / spaces.scales).max(initial=0))
         return Refined(grid, values, fitted, estimate <= tolerance, estimate)
 
+    all_pairs = itertools.combinations(range(box.dimensions), 2)
     if few and not regress:
-        spaces.link(itertools.combinations(range(box.dimensions), 2))
+        spaces.link(all_pairs)
     threshold = max(10 * tolerance, 1e-5)
     spaces.grow(threshold)
-    best = measured()
-    if few:
-        spaces.link(itertools.combinations(range(box.dimensions), 2))
+    best = _improved(measured(), spaces, measured, threshold, patience=1 if regress else 3)
+    if few and regress and not best.converged:
+        # Pairs of groups come last, because aggregates usually describe them with far fewer nodes.
+        spaces.link(all_pairs)
+        best = _improved(best, spaces, measured, 5 * threshold, patience=3)
+    return best
+
+
+def _improved(
+    best: Refined,
+    spaces: Subspaces,
+    measured: Callable[[], Refined],
+    threshold: float,
+    patience: int,
+) -> Refined:
+    """Lower the threshold until the tolerance is met, or `patience` steps in a row gain little."""
     stalls = 0
-    while not best.converged and threshold > 1e-13 and stalls < 2:
+    while not best.converged and threshold > 1e-13 and stalls < patience:
         threshold /= 5
         if spaces.grow(threshold):
             latest = measured()
-            stalls = stalls + 1 if latest.estimate > 0.85 * best.estimate and not few else 0
+            stalls = stalls + 1 if latest.estimate > 0.85 * best.estimate else 0
             best = latest if latest.estimate < best.estimate else best
     return best
 

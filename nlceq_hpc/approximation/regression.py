@@ -1,8 +1,5 @@
 """Regress what a sparse grid misses, at random nodes, on own states times aggregates."""
 
-import itertools
-import math
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,15 +12,15 @@ from nlceq_hpc.approximation.aggregates import (
 )
 from nlceq_hpc.approximation.corrected import Corrected, extended_basis
 from nlceq_hpc.approximation.interfaces import checked_values
+from nlceq_hpc.approximation.products import product_terms
 from nlceq_hpc.approximation.random_nodes import RandomNodes
 from nlceq_hpc.approximation.series import Series
-from nlceq_hpc.approximation.smolyak import NestedGrid, terms_within
+from nlceq_hpc.approximation.smolyak import NestedGrid
 from nlceq_hpc.approximation.stepwise import forward_selection, least_squares
 from nlceq_hpc.approximation.terms import dimension_of, encode, index_of, stack, tidy
 from nlceq_hpc.arrays import Booleans, Floats, Integers
 
-_OWN_TERMS = 66
-_MOST_TERMS = 160
+_MOST_TERMS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +94,7 @@ class AggregateGrid:
         additive = np.zeros(base.outputs, dtype=bool)
         for owner in np.unique(owners):
             own = np.array(self.groups[owner] if owner >= 0 else [], dtype=np.int64)
-            terms = _dictionary(len(own), aggregates.outputs)
+            terms = product_terms(len(own), aggregates.outputs)
             variables = np.append(own, self.box.dimensions + np.arange(aggregates.outputs))
             terms = tidy(encode(np.append(variables, 0)[dimension_of(terms)], index_of(terms)))
             features = extended_basis(aggregates, terms).expand(extended, slice(None)) * weights
@@ -141,24 +138,3 @@ def _node_weights(errors: Floats, focused: Booleans) -> Floats:
     typical = np.sqrt((errors[focused] ** 2).mean(axis=0)) + 1e-300
     size = np.sqrt((np.minimum(np.abs(errors) / typical, 1e100) ** 2).sum(axis=1) / len(typical))
     return np.where(focused, 1, 0.3 / np.maximum(size, 1))
-
-
-def _dictionary(states: int, aggregates: int) -> Integers:
-    """List the terms to choose from, in dimensions that count own states and then aggregates."""
-    degree = max([1, *(k for k in range(1, 13) if math.comb(states + k, k) <= _OWN_TERMS)])
-    own = terms_within(np.ones(states, dtype=np.int64), degree, range(degree + 2))
-    own = own[np.argsort(index_of(own).sum(axis=1), kind="stable")]
-    parts = []
-    for order in range(4):
-        for product in itertools.combinations_with_replacement(range(aggregates), order):
-            partners = own[: _partners(order, max(product, default=0))]
-            powers = np.array([*Counter(product).items()], dtype=np.int64).reshape(-1, 2)
-            codes = encode(states + powers[:, 0], powers[:, 1])
-            parts.append(np.column_stack([partners, np.tile(codes, (len(partners), 1))]))
-    return stack(parts)
-
-
-def _partners(order: int, last: int) -> int:
-    """Return how many own terms may multiply a product of `order` aggregates up to `last`."""
-    by_last = [[_OWN_TERMS], [_OWN_TERMS, 45, 28, 15, 15, 10], [21, 10, 6, 3, 3, 1], [6, 3, 1, 0]]
-    return by_last[order][min(last, len(by_last[order]) - 1)]

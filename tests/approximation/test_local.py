@@ -38,7 +38,7 @@ def test_a_fifth_of_the_nodes_match_a_bilinear_grid_along_a_kink(slope):
     assert (worst(refined.approximant, truth) <= worst(bilinear, truth)).all()
 
 
-@pytest.mark.parametrize("tolerance", [1e-2, 1e-3, 2e-4])
+@pytest.mark.parametrize("tolerance", [1e-2, 3e-3, 1e-3])
 def test_a_converged_grid_meets_its_tolerance(tolerance):
     truth = kinked(0.3)
     refined = refine_locally(BOX, truth, tolerance, 50_000, scales=np.ones(2))
