@@ -1,4 +1,4 @@
-"""Global solutions of large dynamic economic models. What is exported here is the public interface."""
+"""Global solutions of large dynamic economic models. These exports are the public interface."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from nlceq_hpc.exceptions import InputError, NlceqError, NlceqWarning, NumericalError, Stopped
 
 if TYPE_CHECKING:
+    from nlceq_hpc.api import measure_errors, solve, solve_paths
     from nlceq_hpc.model.language import Builder
     from nlceq_hpc.model.quantity import (
         Quantity,
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
         steady,
         where,
     )
+    from nlceq_hpc.solution.solution import Solution
+    from nlceq_hpc.solution.storage import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -27,19 +30,31 @@ __all__ = [
     "NlceqWarning",
     "NumericalError",
     "Quantity",
+    "Solution",
     "Stopped",
     "exp",
     "expect",
+    "load",
     "log",
     "maximum",
+    "measure_errors",
     "minimum",
+    "solve",
+    "solve_paths",
     "sqrt",
     "steady",
     "where",
 ]
 
 # Imported on first use, so that `nlceq --help` does not wait for NumPy.
-_HOMES = {"Builder": "model.language"}
+_HOMES = {
+    "Builder": "model.language",
+    "Solution": "solution.solution",
+    "load": "solution.storage",
+    "measure_errors": "api",
+    "solve": "api",
+    "solve_paths": "api",
+}
 
 
 def __getattr__(name: str) -> Any:

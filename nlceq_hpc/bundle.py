@@ -8,3 +8,7 @@ def bundled_folder(name: str) -> Path:
     package = Path(__file__).parent
     installed = package / "bundled" / name
     return installed if installed.is_dir() else package.parent / name
+
+
+def bundled_jobs() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(bundled_folder("jobs").rglob("*.toml"))}

@@ -5,13 +5,15 @@
 `y` are the period's variables, and an endogenous state is the lag of one. `z` are exogenous states.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from nlceq_hpc.arrays import Floats
+from nlceq_hpc.exceptions import InputError, suggestion
 from nlceq_hpc.model.expressions import Expr, exogenous, parameter, variable
 
 Interval = tuple[float, float]
@@ -206,3 +208,16 @@ def describe_state(model: Model, state: Floats, usual: Floats) -> str:
         shown = np.sort(np.argsort(-distance, kind="stable")[:6])
     text = ", ".join(f"{model.state_names[i]} = {state[i]:.6g}" for i in shown)
     return f"({text}{', ...' if len(shown) < len(state) else ''})"
+
+
+def find_names(name: str, names: Sequence[str], kind: str) -> list[int]:
+    """Return the place of a name, or of all its entries: `k` finds `k[1]`, `k[2]` and so on."""
+    found = [k for k, known in enumerate(names) if name in (known, stem(known))]
+    if not found:
+        raise InputError(f'unknown {kind} "{name}"{suggestion(name, names)}')
+    return found
+
+
+def stem(name: str) -> str:
+    """Drop the index from a name."""
+    return re.sub(r"\[[\d,]+\]", "", name) if "[" in name else name

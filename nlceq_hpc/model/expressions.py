@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import gc
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -250,3 +252,14 @@ def apply(op: str, *args: Expr) -> Expr:
 
 
 _BUILDERS: dict[str, Callable[..., Expr]] = {"neg": neg, "mul": mul, "div": div, "pow": power}
+
+
+@contextlib.contextmanager
+def building() -> Iterator[None]:
+    """Collect garbage rarely. Graphs have no cycles, and rescanning them doubles the set-up time."""
+    before = gc.get_threshold()
+    gc.set_threshold(max(before[0], 200_000), *before[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)

@@ -41,6 +41,11 @@ class Work:
         """Seconds since the start."""
         return time.monotonic() - self._start
 
+    @property
+    def has_saved(self) -> bool:
+        """Whether this run has added anything to its checkpoint."""
+        return self._journal is not None and bool(self._journal.appended)
+
     def note(self, text: str) -> None:
         """Print a line on standard error, if progress is on."""
         if self._progress is not None:
@@ -94,6 +99,28 @@ class Work:
                     progress.clear()
 
         return results()
+
+    def gather(
+        self,
+        label: str,
+        task: Callable[[tuple[int, int]], Arrays],
+        count: int,
+        size: int,
+        *,
+        save: bool = True,
+        quiet: bool = False,
+    ) -> Arrays:
+        """Map `task` over (start, stop) spans of `count` rows, and join its arrays in order."""
+        import numpy as np
+
+        spans = [(start, min(start + size, count)) for start in range(0, count, size)]
+        joined: Arrays = {}
+        for index, result in self.map(label, task, spans, save=save, quiet=quiet):
+            for name, rows in result.items():
+                if name not in joined:
+                    joined[name] = np.empty((count, *rows.shape[1:]), rows.dtype)
+                joined[name][slice(*spans[index])] = rows
+        return joined
 
     def _compute(self, assignment: Assignment) -> Iterator[tuple[int, Arrays]]:
         def compute(index: int) -> Arrays:

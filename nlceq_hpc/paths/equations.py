@@ -78,6 +78,15 @@ class Equations:
         places = (self.rows[kept], self.columns[kept])
         return csc_array((slopes[kept], places), shape=(len(self.smooth), width))
 
+    def effects(self, *point: Floats) -> Floats:
+        """Return each variable's largest unit-free effect on a smooth equation of its own period."""
+        slopes = np.nan_to_num(np.abs(self.slopes(*point))) / self.scales(*point)[0, self.rows]
+        smooth = np.array([not item.flags & KINK for item in self.smooth])
+        own = (self.groups == CURRENT) & smooth[self.rows]
+        effects = np.zeros(len(self.smooth))
+        np.maximum.at(effects, self.columns[own], slopes[own])
+        return effects
+
     def scales(self, *point: Floats) -> Floats:
         """Size each equation by its response to relative changes: (periods, equations).
 

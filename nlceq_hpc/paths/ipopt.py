@@ -24,14 +24,15 @@ _OPTIONS = {
     "tol": 1e-12,
     "acceptable_tol": 1e-9,
     "acceptable_iter": 5,
-    "max_iter": 500,
+    "max_iter": 300,
     "bound_relax_factor": 0.0,
     "bound_push": 1e-6,
     "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
 }
 _INFEASIBLE = 2
 # IPOPT needs smooth equations, so each kink is rounded off, less and less.
-_SMOOTHINGS = (1e-2, 1e-3, 1e-4, 1e-6, 1e-9, NO_SMOOTHING)
+_SMOOTHINGS = (1e-4, 1e-6, 1e-9, NO_SMOOTHING)
+_WIDER = (1e-2, 1e-3)
 
 
 @dataclass(frozen=True)
@@ -228,9 +229,15 @@ class EquilibriumProblem:
         x[self._index[self._index >= 0]] = whole[self._index >= 0]
         sides = np.r_[np.zeros(callbacks.starts[-1]), after[self._forward], self._targets]
         bounds = (self._lower, np.full(len(x), np.inf), sides, sides)
-        for smoothing in _SMOOTHINGS if self._kinked else _SMOOTHINGS[-1:]:
-            callbacks.at(whole, exogenous, smoothing)
-            found, info = _solve(callbacks, x, bounds)
-            attempt = _attempt(callbacks.path(found)[1:], info)
-            x = found if attempt.converged else x
+        schedules = [_SMOOTHINGS, _WIDER + _SMOOTHINGS] if self._kinked else [_SMOOTHINGS[-1:]]
+        for schedule in schedules:
+            found = x
+            for smoothing in schedule:
+                callbacks.at(whole, exogenous, smoothing)
+                found, info = _solve(callbacks, found, bounds)
+                attempt = _attempt(callbacks.path(found)[1:], info)
+                if not attempt.converged:
+                    break
+            if attempt.converged:
+                break
         return attempt

@@ -1,5 +1,6 @@
 """Solve a model's deterministic problem from any states, and check every answer."""
 
+import copy
 import functools
 import itertools
 from dataclasses import dataclass, replace
@@ -76,15 +77,21 @@ class NodeSolver:
         inequalities = [c.name for c in planner.constraints if not c.equality] if planner else []
         self._prices = [model.position[name] for name in inequalities]
         self._continuation: Continuation | None = None
-        self._prepare(self.steady.states(model) if centre is None else centre)
+        self._centre = self.steady.states(model) if centre is None else centre
+        self._prepare(self._centre)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_fallback", "_declared")}
+        return {
+            k: v for k, v in vars(self).items() if k not in ("_fallback", "_declared", "_unsettled")
+        }
 
     @property
-    def node_cost(self) -> int:
-        """A measure of one node's work that is the same on every machine, to size batches."""
-        return self.periods * len(self.model.variables) * (300 if self.solver == "ipopt" else 1)
+    def batch_size(self) -> int:
+        """Nodes to a batch. It depends on the job alone, so a run can resume on other ranks."""
+        unknowns = self.periods * len(self.model.variables)
+        if self._continuation is None:
+            return max(1, 4000 // unknowns)
+        return 8 * min(max(80_000 // unknowns, 1), 64)
 
     @property
     def workspace_bytes(self) -> int:
@@ -139,6 +146,21 @@ class NodeSolver:
         value = value if self.model.planner else np.full(count, np.nan)
         return Paths(variables, nodes.given[:, :kept], value, open_)
 
+    def lengthened(self, periods: int) -> "NodeSolver":
+        """Return the solver for a longer horizon, with no new analysis or compilation."""
+        longer = copy.copy(self)
+        longer._declared, longer.periods = self._declared, periods
+        extra = periods - self.periods
+        longer._path = np.pad(self._path, ((0, extra), (0, 0)), "edge")
+        longer._weights = np.pad(self._weights, ((0, 0), (0, extra)), "edge")
+        if self._continuation:
+            newton = copy.copy(self._continuation.newton)
+            newton.periods = periods
+            longer._continuation = None
+            if not longer._start(newton, longer._path, self._centre):
+                longer._start_with_ipopt([(longer._unsettled, self.ending)], self._centre)
+        return longer
+
     def _setting(self, states: Floats, shocks: Floats | None = None) -> Setting:
         carried = self.model.carried
         given = self.processes.path(states[:, len(carried) :], self.periods, shocks)
@@ -175,14 +197,9 @@ class NodeSolver:
             newton = Newton(system, structure, self.periods)
             self.ending = ending(model, self.terminal, newton.owner, newton.border)
             newton.close_with(self.ending.closure)
-            node = self._setting(centre[None])
-            anchor = node if steady.failure else self._resting()
-            discounts = self.discount ** np.arange(self.periods)
-            method = Continuation(newton, weights, anchor, flat, equations.kinked, discounts)
-            candidates.append((method, self.ending))
-            outcome = method.solve(node)
-            if outcome.solved[0]:
-                return self._settle(method, node, outcome.values[0])
+            if self._start(newton, flat, centre):
+                return
+            candidates.append((self._unsettled, self.ending))
         if not candidates:
             if self.solver == "newton":
                 raise InputError(
@@ -192,21 +209,33 @@ class NodeSolver:
             self.ending = ending(model, self.terminal, one_block, one_block[:0])
         self._start_with_ipopt(candidates, centre)
 
+    def _start(self, newton: Newton, guess: Floats, centre: Floats) -> bool:
+        node = self._setting(centre[None])
+        anchor = node if self.steady.failure else self._resting()
+        discounts = self.discount ** np.arange(self.periods)
+        kinked = equations_of(self._declared).kinked
+        self._unsettled = Continuation(newton, self._weights, anchor, guess, kinked, discounts)
+        outcome = self._unsettled.solve(node)
+        if outcome.solved[0]:
+            self._settle(self._unsettled, node, outcome.values[0])
+        return bool(outcome.solved[0])
+
     def _start_with_ipopt(self, candidates: list[tuple[Continuation, Any]], centre: Floats) -> None:
         if candidates:
             self._continuation, self.ending = candidates[0]
         if self.solver == "newton":
-            return None
+            return
         node = self._setting(centre[None])
         try:
             path, _ = self._fallback.solve(node[0], self._path, centre)
         except NumericalError:
-            return None  # each node that fails then says so for itself
+            return  # each node that fails then says so for itself
         self._settle(None, node, path)
         for method, closing in candidates:
             if replace(method, path=path, weights=self._weights).solve(node).solved[0]:
                 self.ending = closing
-                return self._settle(method, node, path)
+                self._settle(method, node, path)
+                return
 
     def _settle(self, method: Continuation | None, node: Setting, path: Floats) -> None:
         """Make the centre's path the start of every node, and the measure of its residuals."""

@@ -1,0 +1,126 @@
+"""Measure how far a policy is from meeting the model's equations, in parallel."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nlceq_hpc.accuracy.measures import error_measures
+from nlceq_hpc.approximation import Box
+from nlceq_hpc.arrays import Arrays, Floats
+from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.kernels.program import Program
+from nlceq_hpc.model.calculus import substitute, walk
+from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.expressions import EXPECTATION, FUTURE, SHOCK, symbol
+from nlceq_hpc.parallel import Work
+from nlceq_hpc.paths.steady import SteadyState
+from nlceq_hpc.solution.expectations import Draws, Expectations
+from nlceq_hpc.solution.policy import Policy
+
+_BATCH = 12_000_000  # points times draws times variables
+
+
+class ErrorMeter:
+    """Evaluates a model's error measures under any policy. `names` lists the measures."""
+
+    def __init__(self, model: Model, steady: SteadyState) -> None:
+        measures = error_measures(model, steady)
+        self.names = [measure.name for measure in measures]
+        self._starts = np.cumsum([0, *(len(measure.expressions) for measure in measures)])
+        roots = [item for measure in measures for item in measure.expressions]
+        expected = [item for item in walk(roots, EXPECTATION) if item.op == "expect"]
+        marks = {item: symbol("setting", f"expectation {k}") for k, item in enumerate(expected)}
+        outer = substitute(roots, marks)
+        for name, start, stop in zip(self.names, self._starts, self._starts[1:]):
+            if any(item.flags & (FUTURE | SHOCK) for item in outer[start:stop]):
+                raise InputError(f'error "{name}" uses tomorrow\'s values outside expect()')
+        inputs = [[state.symbol for state in model.states], model.dated(0), [*marks.values()]]
+        self._outer = Program(outer, inputs, steady.constants(model))
+        self._expectations = Expectations(model, steady, [item.args[0] for item in expected])
+
+    def signed(
+        self, policy: Policy, draws: Draws, states: Floats, domain: Box | None = None
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return errors and their standard errors, (points, entries), and chances of leaving."""
+        today = policy(states)
+        means, outside = self._expectations(policy, draws, states, today, domain)
+        errors = self._outer(states, today, np.einsum("g,pgk->pk", draws.shares, means))
+        if not draws.random:
+            return errors, np.zeros_like(errors), outside
+        by_group = self._outer(states[:, None], today[:, None], means)
+        with np.errstate(invalid="ignore"):
+            spread = (by_group - by_group[:, :1]).std(axis=1, ddof=1)
+        return errors, spread / math.sqrt(len(draws.shares)), outside
+
+    def __call__(self, policy: Policy, draws: Draws, states: Floats, domain: Box | None) -> Arrays:
+        """Return each measure's largest entry at each point, (points, measures). NaN is infinite."""
+        errors, spreads, outside = self.signed(policy, draws, states, domain)
+        errors = np.nan_to_num(np.abs(errors), nan=np.inf, posinf=np.inf)
+        spans = zip(self._starts, self._starts[1:])
+        worst = np.column_stack(
+            [start + errors[:, start:stop].argmax(axis=1) for start, stop in spans]
+        )
+        largest, spread = (np.take_along_axis(array, worst, axis=1) for array in (errors, spreads))
+        return {"errors": largest, "spreads": spread, "outside": outside}
+
+
+@dataclass(frozen=True)
+class EquationErrors:
+    """`errors` and their standard errors `spreads` are (points, measures).
+
+    `outside` is each point's chance that tomorrow's state lies outside the fitted domain.
+    """
+
+    names: list[str]
+    states: Floats
+    errors: Floats
+    spreads: Floats | None
+    outside: Floats
+
+    def summary(self) -> dict[str, Any]:
+        """The global maximum is the largest of the measures' maxima, and likewise the mean."""
+        equations = {name: self._entry([k]) for k, name in enumerate(self.names)}
+        return {
+            "global": self._entry(list(range(len(self.names)))),
+            "equations": equations,
+            "points": len(self.states),
+            "not_finite": int((~np.isfinite(self.errors)).any(axis=1).sum()),
+            "outside_domain": float(self.outside.mean()),
+        }
+
+    def _entry(self, columns: list[int]) -> dict[str, float | None]:
+        errors = self.errors[:, columns]
+        entry = {"max": errors.max(), "mean": errors.mean(axis=0).max()}
+        if self.spreads is not None:
+            entry["standard_error"] = self.spreads[:, columns].flat[errors.argmax()]
+        return {key: float(value) if np.isfinite(value) else None for key, value in entry.items()}
+
+
+@dataclass(frozen=True)
+class _Batch:
+    meter: ErrorMeter
+    policy: Policy
+    draws: Draws
+    states: Floats
+    domain: Box | None
+
+    def __call__(self, span: tuple[int, int]) -> Arrays:
+        return self.meter(self.policy, self.draws, self.states[slice(*span)], self.domain)
+
+
+def equation_errors(
+    policy: Policy,
+    states: Floats,
+    draws: Draws,
+    domain: Box | None = None,
+    work: Work | None = None,
+    meter: ErrorMeter | None = None,
+) -> EquationErrors:
+    meter = meter or ErrorMeter(policy.model, policy.steady)
+    size = min(max(_BATCH // (len(draws) * len(policy.model.variables)), 4), 2048)
+    task = _Batch(meter, policy, draws, states, domain)
+    found = (work or Work()).gather("errors", task, len(states), size)
+    spreads = found["spreads"] if draws.random else None
+    return EquationErrors(meter.names, states, found["errors"], spreads, found["outside"])

@@ -1,0 +1,79 @@
+"""Compare a fit with fresh paths: the approximation error, and where the error comes from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nlceq_hpc.accuracy.equation_errors import ErrorMeter
+from nlceq_hpc.accuracy.sampling import quadrature
+from nlceq_hpc.arrays import Arrays, Floats
+from nlceq_hpc.model.definition import stem
+from nlceq_hpc.parallel import Work
+from nlceq_hpc.paths.nodes import NodeSolver
+from nlceq_hpc.solution.expectations import Draws
+from nlceq_hpc.solution.policy import PathPolicy, Policy
+from nlceq_hpc.solution.reporting import Reported
+
+
+def _distance(exact: Floats, other: Floats) -> Floats:
+    return np.nan_to_num(np.abs(exact - other) / (1 + np.abs(exact)), nan=np.inf, posinf=np.inf)
+
+
+@dataclass(frozen=True)
+class _Gaps:
+    policy: Policy
+    solver: NodeSolver
+    reported: Reported
+    states: Floats
+
+    def __call__(self, span: tuple[int, int]) -> Arrays:
+        states = self.states[slice(*span)]
+        paths = self.solver.solve(states, strict=False)
+        exact = self.reported(states, paths.variables[:, 0])
+        gaps = _distance(exact, self.reported(states, self.policy(states)))
+        if (value := self.policy.value(states)) is not None:
+            gaps = np.column_stack([gaps, _distance(paths.value, value)])
+        return {"gaps": gaps, "solved": np.isfinite(paths.variables[:, 0]).all(axis=1)}
+
+
+def approximation_errors(
+    policy: Policy, solver: NodeSolver, states: Floats, work: Work
+) -> dict[str, Any]:
+    """Measure |v - fitted v| / (1 + |v|) against fresh paths, for each reported variable."""
+    reported = Reported(policy.model, policy.steady)
+    task = _Gaps(policy, solver, reported, states)
+    found = work.gather("approximation error", task, len(states), solver.batch_size)
+    gaps = found["gaps"][found["solved"]]
+    columns: dict[str, list[int]] = {}
+    for column, name in enumerate([*reported.names, "value"][: gaps.shape[1]]):
+        columns.setdefault(stem(name), []).append(column)
+
+    def entry(block: Floats) -> dict[str, float | None]:
+        if not block.size or not np.isfinite(block).all():
+            return {"max": None, "mean": None}
+        return {"max": float(block.max()), "mean": float(block.mean(axis=0).max())}
+
+    variables = {name: entry(gaps[:, places]) for name, places in columns.items()}
+    counts = {"points": len(gaps), "unsolved": len(states) - len(gaps)}
+    return entry(gaps) | counts | {"variables": variables}
+
+
+def error_sources(
+    policy: Policy, solver: NodeSolver, meter: ErrorMeter, draws: Draws, states: Floats
+) -> dict[str, float]:
+    """Split the equation errors at some states into horizon, fit and risk.
+
+    `doubling` is how far the policies move when the horizon is doubled.
+    """
+    model = policy.model
+    calm = quadrature(model, "gauss-hermite", 1)
+    fresh = [PathPolicy(model, solver), PathPolicy(model, solver.lengthened(2 * solver.periods))]
+    short, long = (meter.signed(path, calm, states)[0] for path in fresh)
+    fitted, risky = (meter.signed(policy, rule, states)[0] for rule in (calm, draws))
+    # Without shocks, what a long horizon leaves is a Markov chain's risk, if there is a chain.
+    left = long if model.chains else 0.0
+    parts = {"horizon": short - left, "fit": fitted - short, "risk": risky - fitted + left}
+    reported = Reported(model, policy.steady)
+    parts["doubling"] = _distance(*(reported(states, path(states)) for path in reversed(fresh)))
+    return {name: float(np.abs(part).max()) for name, part in parts.items()}

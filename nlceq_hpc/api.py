@@ -1,0 +1,132 @@
+"""The Python interface. Under mpirun every rank makes the same call, and gets the same answer."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.jobs import Job, JobSource, find_job, with_overrides
+from nlceq_hpc.methods import driver
+from nlceq_hpc.methods.assessment import assess
+from nlceq_hpc.methods.node_values import node_solver
+from nlceq_hpc.methods.path_tables import path_table
+from nlceq_hpc.methods.problem import Problem, Stopwatch
+from nlceq_hpc.methods.settings import Settings
+from nlceq_hpc.methods.validation import validated
+from nlceq_hpc.model.expressions import building
+from nlceq_hpc.parallel import Work, lead
+from nlceq_hpc.results import check_folder, run_into
+from nlceq_hpc.solution.reporting import States
+from nlceq_hpc.solution.solution import Solution
+from nlceq_hpc.solution.table import Table
+
+T = TypeVar("T")
+
+
+def solve(
+    job: JobSource = "rbc200",
+    settings: Mapping[str, Any] | None = None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    out: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    start: Solution | None = None,
+    workers: int = 1,
+    progress: bool = False,
+) -> Solution:
+    """Solve a job, fit its policies and measure their errors.
+
+    `job` is a bundled job's name, a TOML or model file, a model function, or a table of settings.
+    `settings` override its own, as in `{"grid.level": 2}`. With `out`, the run is checkpointed
+    and stored in that folder. `start` is an earlier solution of the same model to begin from.
+    """
+
+    def main(work: Work) -> Solution:
+        found = find_job(job, _merged(settings, parameters))
+        return solve_job(
+            found, work, None if out is None else Path(out), resume, overwrite, start=start
+        )
+
+    return on_all_ranks(main, workers, progress)
+
+
+def solve_job(
+    job: Job,
+    work: Work,
+    out: Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    seconds: float | None = None,
+    start: Solution | None = None,
+) -> Solution:
+    clock = Stopwatch()
+    if out is not None:
+        check_folder(out, resume, overwrite)
+    elif resume:
+        raise InputError("resuming needs the folder of the run: give `out`")
+    with building():
+        with clock("setup"):
+            model = job.model()
+        if start is not None and start.states != model.state_names:
+            raise InputError("`start` is a solution of another model: its states differ")
+        problem = driver.pose(model, job.settings, work, clock, start.policy if start else None)
+        if out is None:
+            return driver.run(problem, work)
+        return run_into(out, problem, work, resume, overwrite, seconds)
+
+
+def solve_paths(
+    job: JobSource,
+    states: States | None = None,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    all_periods: bool = False,
+    shocks: Mapping[str, Any] | None = None,
+    workers: int = 1,
+) -> Table:
+    """Solve the deterministic problem from each state, and return period 0, or every period.
+
+    `shocks` gives each shock's values from period 0 on, all foreseen. With no `states`, the path
+    starts from the steady state, or as the model's own scenario says.
+    """
+
+    def main(work: Work) -> Table:
+        found = find_job(job, _merged(settings, parameters))
+        return path_table(found.model(), found.settings, states, shocks, all_periods, work)
+
+    return on_all_ranks(main, workers)
+
+
+def measure_errors(
+    solution: Solution, settings: Mapping[str, Any] | None = None, *, workers: int = 1
+) -> dict[str, Any]:
+    """Measure errors anew, as under `errors` in a summary. `settings` are `{"errors.KEY": ...}`."""
+    return on_all_ranks(lambda work: remeasure(solution, settings or {}, work), workers)
+
+
+def remeasure(solution: Solution, overrides: Mapping[str, Any], work: Work) -> dict[str, Any]:
+    changes = with_overrides({}, overrides)
+    settings = validated(Settings, with_overrides(solution.job, changes))
+    if set(changes) - {"errors"}:
+        raise InputError(
+            'only "errors" settings apply to a stored solution; the rest need a new run'
+        )
+    errors = replace(settings.errors, points=settings.errors.points or 1000)
+    solver = None
+    if settings.method.name == "nlceq" and settings.risk.treatment != "iterate":
+        solver = node_solver(Problem(solution.model, settings, solution.domain, solution.test))
+    return assess(solution, errors, work, solver)
+
+
+def on_all_ranks(main: Callable[[Work], T], workers: int, progress: bool = False) -> T:
+    return cast(T, lead(main, workers=workers, progress=progress, share=True))
+
+
+def _merged(
+    settings: Mapping[str, Any] | None, parameters: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    merged = with_overrides({}, settings or {})
+    return with_overrides(merged, {"model.parameters": parameters}) if parameters else merged

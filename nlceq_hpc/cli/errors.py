@@ -1,0 +1,32 @@
+"""`nlceq errors`."""
+
+import argparse
+import json
+from typing import TYPE_CHECKING
+
+from nlceq_hpc.cli import options
+
+if TYPE_CHECKING:
+    from nlceq_hpc.parallel import Work
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="DIR", help=options.RESULT_HELP)
+    options.add_set(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON, as in summary.json")
+    options.add_workers(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    def main(work: "Work") -> None:
+        from nlceq_hpc.api import remeasure
+        from nlceq_hpc.methods.assessment import verdict
+        from nlceq_hpc.solution.storage import load
+        from nlceq_hpc.solution.summary import error_rows
+        from nlceq_hpc.solution.table import aligned
+
+        errors = remeasure(load(arguments.result), options.overrides(arguments), work)
+        text = f"{aligned(error_rows(errors))}\n\n{verdict(errors)}"
+        print(json.dumps(errors, indent=2) if arguments.json else text)
+
+    return options.led(main, arguments)

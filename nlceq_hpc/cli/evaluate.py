@@ -1,0 +1,32 @@
+"""`nlceq eval`."""
+
+import argparse
+import sys
+
+from nlceq_hpc.cli import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="DIR", help=options.RESULT_HELP)
+    parser.add_argument(
+        "--states", required=True, metavar="FILE", help="a CSV file, a state to a row"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    def main(_: object) -> None:
+        import numpy as np
+
+        from nlceq_hpc.solution.reporting import state_array
+        from nlceq_hpc.solution.storage import load
+        from nlceq_hpc.solution.table import Table
+
+        solution = load(arguments.result)
+        given = options.read_states(arguments.states, solution.model)
+        states = state_array(solution.model, solution.policy.steady, given)
+        policies = solution.evaluate(states)
+        Table(solution.states + policies.names, np.hstack([states, policies.array])).to_csv(
+            sys.stdout
+        )
+
+    return options.led(main, arguments)

@@ -1,0 +1,53 @@
+"""`nlceq irf`."""
+
+import argparse
+import sys
+from typing import TYPE_CHECKING
+
+from nlceq_hpc.cli import options
+from nlceq_hpc.cli.simulate import SOURCE_HELP, policy_of
+from nlceq_hpc.exceptions import InputError
+
+if TYPE_CHECKING:
+    from nlceq_hpc.parallel import Work
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", metavar="DIR|JOB", help=SOURCE_HELP)
+    parser.add_argument("--shock", help="a shock or a Markov chain (default: the model's only one)")
+    parser.add_argument(
+        "--size",
+        type=float,
+        default=1.0,
+        help="standard deviations, or the value that a chain jumps to",
+    )
+    parser.add_argument("--periods", type=options.at_least(1), default=40)
+    parser.add_argument(
+        "--histories",
+        type=options.at_least(0),
+        default=0,
+        help="average over this many draws of later shocks",
+    )
+    options.add_start(parser)
+    options.add_job_options(parser)
+    options.add_workers(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    def main(work: "Work") -> None:
+        from nlceq_hpc.model.assemble import listing
+        from nlceq_hpc.solution.simulation import impulse_response
+        from nlceq_hpc.solution.solution import starting_state
+
+        policy, domain = policy_of(arguments, work)
+        known = [*policy.model.shocks, *policy.model.chains]
+        if arguments.shock is None and len(known) != 1:
+            raise InputError(f"give --shock; the model has {listing(known) or 'none'}")
+        start = starting_state(policy, options.start_state(arguments.start))
+        shock, size = arguments.shock or known[0], arguments.size
+        lengths = arguments.periods, arguments.histories
+        impulse_response(policy, domain, shock, size, start, *lengths, arguments.seed, work).to_csv(
+            sys.stdout
+        )
+
+    return options.led(main, arguments)

@@ -1,0 +1,83 @@
+"""The command line: choose a command, and turn errors into messages and exit codes."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from nlceq_hpc import __version__
+from nlceq_hpc.exceptions import InputError, NlceqError, Stopped, suggestion
+
+# Each command's module in this package has `add_arguments(parser)` and `run(arguments) -> int`.
+# Only the chosen one is imported.
+COMMANDS = {
+    "run": ("run", "solve a job, fit its policies and measure their errors"),
+    "path": ("path", "solve the deterministic problem from given states"),
+    "eval": ("evaluate", "print a solution's policies at given states"),
+    "errors": ("errors", "measure a solution's errors anew"),
+    "simulate": ("simulate", "simulate paths, their moments and binding constraints"),
+    "irf": ("irf", "print the response to a shock"),
+    "list": ("listing", "list the bundled jobs"),
+    "init": ("init", "write a small model and job to start from"),
+    "slurm": ("slurm", "write a SLURM script for a job"),
+    "doctor": ("doctor", "check MPI, Tasmanian, IPOPT, the compiler and threads"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return _dispatch(words)
+    except NlceqError as error:
+        from nlceq_hpc.parallel import is_leader
+
+        if is_leader() and not getattr(error, "echo", False):
+            label = "" if isinstance(error, Stopped) else "error: "
+            print(f"nlceq: {label}{error}", file=sys.stderr)
+        return error.exit_code
+    except MemoryError:
+        print(
+            "nlceq: error: out of memory; `run --dry-run` shows what a job needs", file=sys.stderr
+        )
+        return NlceqError.exit_code
+    except KeyboardInterrupt:
+        print("nlceq: stopped by Ctrl-C", file=sys.stderr)
+        return Stopped.exit_code
+    except BrokenPipeError:  # the reader, such as `head`, has all that it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+
+
+def _dispatch(words: list[str]) -> int:
+    parser = _Parser(prog="nlceq", description="Global solutions of large dynamic economic models.")
+    parser.add_argument("--version", action="version", version=f"nlceq-hpc {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    parsers = {
+        n: commands.add_parser(n, help=text, description=text) for n, (_, text) in COMMANDS.items()
+    }
+    if not words:
+        parser.print_help()
+        return InputError.exit_code
+    if words[0] not in COMMANDS:
+        if words[0].startswith("-"):
+            parser.parse_args(words)
+        parser.error(f'unknown command "{words[0]}"{suggestion(words[0], COMMANDS)}')
+    module = importlib.import_module(f"nlceq_hpc.cli.{COMMANDS[words[0]][0]}")
+    module.add_arguments(parsers[words[0]])
+    status = int(module.run(parsers[words[0]].parse_intermixed_args(words[1:])))
+    sys.stdout.flush()
+    return status
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

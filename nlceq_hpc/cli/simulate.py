@@ -1,0 +1,76 @@
+"""`nlceq simulate`."""
+
+import argparse
+import csv
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from nlceq_hpc.cli import options
+from nlceq_hpc.exceptions import InputError
+
+if TYPE_CHECKING:
+    from nlceq_hpc.approximation import Box
+    from nlceq_hpc.parallel import Work
+    from nlceq_hpc.solution.policy import Policy
+
+SOURCE_HELP = f"{options.RESULT_HELP}; or a job, to solve a fresh path each period with no grid"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", metavar="DIR|JOB", help=SOURCE_HELP)
+    parser.add_argument("--periods", type=options.at_least(1), default=1000)
+    parser.add_argument("--histories", type=options.at_least(1), default=1)
+    parser.add_argument("--burn", type=options.at_least(0), default=0, help="periods to drop first")
+    parser.add_argument(
+        "--moments", action="store_true", help="print moments and binding shares, not the paths"
+    )
+    options.add_start(parser)
+    options.add_job_options(parser)
+    options.add_workers(parser)
+
+
+def policy_of(arguments: argparse.Namespace, work: "Work") -> tuple["Policy", "Box | None"]:
+    """Return a stored solution's policy and domain, or a job's policy of fresh paths."""
+    from nlceq_hpc.methods.path_tables import gridless_solver
+    from nlceq_hpc.solution.policy import PathPolicy
+    from nlceq_hpc.solution.storage import load
+
+    source = Path(arguments.job)
+    if source.is_dir() or source.suffix == ".h5":
+        if options.overrides(arguments):
+            raise InputError("settings cannot change a stored solution; run its job again")
+        solution = load(source)
+        return solution.policy, solution.domain
+    job = options.job_of(arguments)
+    model = job.model()
+    work.note("solving a fresh deterministic path each period")
+    return PathPolicy(model, gridless_solver(model, job.settings, work)), None
+
+
+def run(arguments: argparse.Namespace) -> int:
+    def main(work: "Work") -> None:
+        from nlceq_hpc.solution.simulation import Histories, Simulation
+        from nlceq_hpc.solution.solution import starting_state
+        from nlceq_hpc.solution.table import inert
+
+        policy, domain = policy_of(arguments, work)
+        start = starting_state(policy, options.start_state(arguments.start))
+        task = Histories(policy, start, arguments.periods, arguments.burn, arguments.seed)
+        simulation = Simulation(policy, *task.run(arguments.histories, work), domain)
+        for name, share in list(simulation.binding.items())[:10]:
+            work.note(f'"{name}" binds in {share:.2%} of periods')
+        if not arguments.moments:
+            simulation.paths.to_csv(sys.stdout)
+            return
+        moments = simulation.moments
+        shares = {f"binds: {name}": {"mean": share} for name, share in simulation.binding.items()}
+        writer = csv.DictWriter(
+            sys.stdout, ["variable", *next(iter(moments.values()))], lineterminator="\n"
+        )
+        writer.writeheader()
+        writer.writerows(
+            {"variable": inert(name), **row} for name, row in (moments | shares).items()
+        )
+
+    return options.led(main, arguments)

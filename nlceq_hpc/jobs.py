@@ -1,0 +1,155 @@
+"""Find a job, apply the overrides to it, and load the model that it names."""
+
+import importlib
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from nlceq_hpc.bundle import bundled_jobs
+from nlceq_hpc.exceptions import InputError, suggestion
+from nlceq_hpc.methods.settings import Settings
+from nlceq_hpc.methods.validation import validated
+from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.loading import Declaration, build, read_python
+from nlceq_hpc.text import MEBIBYTE, read_text
+
+JobSource = str | os.PathLike[str] | Mapping[str, Any] | Declaration
+LIBRARY = Path(__file__).parent / "library"
+MAX_NESTING = 20
+
+
+@dataclass(frozen=True)
+class Job:
+    """`name` is the default folder of its results, and `place` names it in messages."""
+
+    name: str
+    place: str
+    settings: Settings
+    declare: Declaration | None = None
+
+    def model(self) -> Model:
+        chosen = self.settings.model
+        if self.declare:
+            return build(self.declare, chosen.parameters)
+        if (chosen.name is None) == (chosen.file is None):
+            raise InputError(f'{self.place}: give one of "model.name" and "model.file"')
+        models = bundled_models()
+        if chosen.name is not None and chosen.name not in models:
+            hint = suggestion(chosen.name, models) or f"; there are {', '.join(models)}"
+            raise InputError(f'{self.place}: unknown model "{chosen.name}"{hint}')
+        path = models[chosen.name] if chosen.name else Path(str(chosen.file))
+        if path.suffix.lower() in (".mod", ".dyn"):
+            from nlceq_hpc.model.dynare import read_dynare
+
+            return read_dynare(path, chosen.parameters, chosen.defines)
+        if path.suffix.lower() != ".py":
+            raise InputError(
+                f'{self.place}: "model.file" must end in .py or .mod, not "{path.name}"'
+            )
+        if chosen.defines:
+            raise InputError(
+                f'{self.place}: "model.defines" is for Dynare files; use "model.parameters"'
+            )
+        if chosen.file:
+            return build(read_python(path), chosen.parameters)
+        try:
+            return build(
+                importlib.import_module(f"nlceq_hpc.library.{chosen.name}").model, chosen.parameters
+            )
+        except InputError as error:
+            raise InputError(f"{self.place}: {error}") from None
+
+
+def bundled_models() -> dict[str, Path]:
+    files = sorted([*LIBRARY.glob("[a-z]*.py"), *LIBRARY.glob("*.mod")])
+    return {path.stem: path for path in files}
+
+
+def find_job(source: JobSource, overrides: Mapping[str, Any] | None = None) -> Job:
+    """Take a TOML file, a bundled job's name, a model file, a model function, or settings."""
+    data: dict[str, Any] = {}
+    name, place, declare = "job", "the job", None
+    if isinstance(source, Mapping):
+        data = with_overrides({}, source)
+    elif callable(source):
+        declare = source
+    else:
+        path = _locate(source)
+        name, place = path.stem, str(source)
+        data = (
+            _read(path)
+            if path.suffix.lower() not in (".py", ".mod", ".dyn")
+            else {"model": {"file": str(path)}}
+        )
+    if overrides:
+        _validated(data, place)
+        place += " with its overrides"
+    return Job(name, place, _validated(with_overrides(data, overrides or {}), place), declare)
+
+
+def with_overrides(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Merge settings given by dotted keys, or as nested tables."""
+    merged = dict(data)
+    for key, value in overrides.items():
+        head, dot, rest = str(key).partition(".")
+        if str(key).count(".") > MAX_NESTING:
+            raise InputError(f"a key has more than the limit of {MAX_NESTING} parts")
+        value = {rest: value} if dot else value
+        if isinstance(value, Mapping):
+            inner = merged.get(head)
+            inner = dict(inner) if isinstance(inner, Mapping) else {}
+            if head == "model" and {"name", "file"} & set(value):
+                inner = {k: v for k, v in inner.items() if k not in ("name", "file")}
+            value = with_overrides(inner, value)
+        merged[head] = value.tolist() if hasattr(value, "tolist") else value
+    return merged
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    try:
+        data = tomllib.loads(text)
+    except RecursionError:
+        data = None
+    level: list[Any] = [data]
+    for _ in range(MAX_NESTING):
+        tables = [list(item.values()) for item in level if isinstance(item, dict)]
+        level = [member for item in (*level, *tables) if isinstance(item, list) for member in item]
+    if data is None or level:
+        raise InputError(f"values are nested deeper than the limit of {MAX_NESTING}")
+    return data
+
+
+def _validated(data: Mapping[str, Any], place: str) -> Settings:
+    try:
+        return validated(Settings, data)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _locate(source: str | os.PathLike[str]) -> Path:
+    path, jobs = Path(source), bundled_jobs()
+    if str(source) in jobs and not path.is_file():
+        return jobs[str(source)]
+    if not path.is_file():
+        hint = suggestion(path.stem, jobs) or "; `nlceq list` shows the bundled jobs"
+        raise InputError(f'"{source}" is neither a file nor a bundled job{hint}')
+    return path
+
+
+def _read(path: Path) -> dict[str, Any]:
+    text = read_text(path, 4 * MEBIBYTE)
+    try:
+        data = parse_toml(text)
+    except (ValueError, InputError) as error:
+        hints = {"“": "straight quotes", "”": "straight quotes", "\u00a0": "plain spaces"}
+        hint = next(
+            (f"; TOML needs {wanted}" for mark, wanted in hints.items() if mark in text), ""
+        )
+        raise InputError(f"{path}: {error}{hint}") from None
+    model = data.get("model")
+    if isinstance(model, dict) and isinstance(model.get("file"), str):
+        model["file"] = str(path.parent / os.path.expanduser(model["file"]))
+    return data

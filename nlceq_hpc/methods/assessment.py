@@ -1,0 +1,105 @@
+"""Measure a solution's errors as a job asks, and put the outcome in words."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from nlceq_hpc.accuracy.equation_errors import EquationErrors, ErrorMeter, equation_errors
+from nlceq_hpc.accuracy.sampling import quadrature, resolve_rule, simulated_states, uniform_states
+from nlceq_hpc.accuracy.sources import approximation_errors, error_sources
+from nlceq_hpc.exceptions import NlceqWarning, NumericalError
+from nlceq_hpc.methods.settings import ErrorSettings
+from nlceq_hpc.parallel import Work
+from nlceq_hpc.paths.nodes import NodeSolver
+from nlceq_hpc.solution.solution import Solution
+
+_SPLIT_POINTS = 16
+_REMEDIES = {
+    "horizon": "raise horizon.periods",
+    "fit": 'use a finer grid, or grid.fit = "expectations"',
+    "risk": 'set risk.treatment = "iterate"',
+}
+
+
+def assess(
+    solution: Solution, settings: ErrorSettings, work: Work, solver: NodeSolver | None = None
+) -> dict[str, Any]:
+    """Return the `errors` of a summary. With a solver, the fit is compared with fresh paths too."""
+    model, policy = solution.model, solution.policy
+    if settings.sample == "simulation":
+        states = simulated_states(solution, settings.points, settings.seed)
+    else:
+        states = uniform_states(model, solution.test, settings.points, settings.seed)
+    draws = quadrature(model, settings.rule, settings.nodes, settings.draws, settings.seed)
+    meter = ErrorMeter(model, policy.steady)
+    measured = equation_errors(policy, states, draws, solution.domain, work, meter)
+    rule = resolve_rule(model, settings.rule, settings.nodes)[0]
+    errors = measured.summary() | {"sample": settings.sample, "rule": rule, "draws": len(draws)}
+    if solver is None:
+        return errors
+
+    slow = solver.solver == "ipopt"
+    count = settings.approximation_points
+    count = min(settings.points, 16 if slow else 1000) if count is None else count
+    if count:
+        fresh = uniform_states(model, solution.domain, count, settings.seed, stream=2)
+        errors["approximation"] = approximation_errors(policy, solver, fresh, work)
+    if settings.split and not errors["not_finite"]:
+        chosen = _telling_points(measured, 2 if slow else _SPLIT_POINTS)
+        try:
+            sources = error_sources(policy, solver, meter, draws, chosen)
+        except NumericalError as error:
+            warnings.warn(f"the horizon could not be checked: {error}", NlceqWarning, stacklevel=2)
+            return errors
+        errors["horizon_doubling"] = sources.pop("doubling")
+        errors["sources"] = sources
+        _check_horizon(errors, solver.periods)
+    return errors
+
+
+def _telling_points(measured: EquationErrors, count: int) -> Any:
+    """Half are the worst points, and half are ordinary ones."""
+    worst = np.argsort(-measured.errors.max(axis=1), kind="stable")[: count // 2]
+    spaced = np.linspace(0, len(measured.states) - 1, count // 2).astype(int)
+    return measured.states[np.union1d(worst, spaced)]
+
+
+def _check_horizon(errors: dict[str, Any], periods: int) -> None:
+    moved = errors["horizon_doubling"]
+    # A change that is small beside the error of the fit is no reason to lengthen.
+    if moved > min(max(1e-5, errors["sources"]["fit"] / 3), 2e-3):
+        warnings.warn(
+            f"the horizon is too short: doubling its {periods} periods moves the policies by "
+            f"{moved:.1e}. Raise horizon.periods",
+            NlceqWarning,
+            stacklevel=3,
+        )
+
+
+def verdict(errors: dict[str, Any] | None) -> str:
+    if not errors:
+        return "The errors were not measured, so nothing is known of this solution's accuracy."
+    where = (
+        "simulated periods"
+        if errors["sample"] == "simulation"
+        else "random points of the test domain"
+    )
+    if errors["not_finite"]:
+        return (
+            f"Do not use this solution: its equations have no finite value at {errors['not_finite']:,} "
+            f"of {errors['points']:,} {where}. Use a finer grid, or a narrower domain."
+        )
+    largest = errors["global"]["max"]
+    name = max(errors["equations"], key=lambda name: errors["equations"][name]["max"])
+    grades = ((1e-4, "Very accurate"), (1e-3, "Accurate"), (1e-2, "Fair"), (5e-2, "Rough"))
+    grade = next((word for limit, word in grades if largest <= limit), "Poor")
+    text = f"{grade}: the largest error at {errors['points']:,} {where} is {largest:.1e}"
+    text += f' ({100 * largest:.2g}%), in "{name}".'
+    if sources := errors.get("sources"):
+        main = max(sources, key=sources.get)
+        parts = ", ".join(f"{part} {size:.1e}" for part, size in sources.items())
+        text += f" By source: {parts}. To lower it, {_REMEDIES[main]}."
+    if errors["outside_domain"] >= 5e-5:
+        text += f" Tomorrow's state lay outside the fitted domain {errors['outside_domain']:.2%} of the time."
+    return text

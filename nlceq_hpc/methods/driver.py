@@ -1,0 +1,112 @@
+"""Take a model through its job: fill in the settings, run the method, and measure the result."""
+
+import importlib
+from dataclasses import replace
+
+import numpy as np
+
+from nlceq_hpc.accuracy.sampling import BURN, check_sample, quadrature
+from nlceq_hpc.approximation import Box
+from nlceq_hpc.methods import defaults
+from nlceq_hpc.methods.assessment import assess, verdict
+from nlceq_hpc.methods.grids import check_fits
+from nlceq_hpc.methods.problem import Problem, Result, Stopwatch
+from nlceq_hpc.methods.settings import Settings
+from nlceq_hpc.methods.validation import plain
+from nlceq_hpc.model.definition import Model
+from nlceq_hpc.parallel import Work
+from nlceq_hpc.solution.policy import Policy
+from nlceq_hpc.solution.simulation import Histories
+from nlceq_hpc.solution.solution import Solution, starting_state
+
+SUMMARY_VERSION = 1
+# Each method's module in this package, which has `solve(problem, work) -> Result`, and whether
+# it needs a grid and a horizon.
+METHODS = {"nlceq": ("nlceq", True)}
+_MARGIN = 0.25  # of the simulated range, added on each side
+
+
+def pose(
+    model: Model,
+    settings: Settings,
+    work: Work,
+    clock: Stopwatch | None = None,
+    start: Policy | None = None,
+) -> Problem:
+    """Fill in the defaults, and refuse what cannot work before any long computation."""
+    clock = clock or Stopwatch()
+    with clock("setup"):
+        for note in model.notes:
+            work.note(f"note: {note}")
+        on_grid = METHODS[settings.method.name][1]
+        if on_grid and settings.target.tolerance is None:
+            settings = defaults.grid(model, settings, work.note)
+            check_fits(model, settings.grid)
+        if settings.errors.points:
+            check_sample(model, settings.errors.points)
+            quadrature(model, settings.errors.rule, settings.errors.nodes, settings.errors.draws)
+        domain, test = defaults.domains(model, settings, work.note)
+        if on_grid and settings.target.tolerance is None:
+            settings = defaults.horizon(model, settings, work.note)
+    return Problem(model, settings, domain, test, clock, start)
+
+
+def run(problem: Problem, work: Work) -> Solution:
+    if problem.settings.target.tolerance is not None:
+        from nlceq_hpc.methods.tolerance import run_to_tolerance
+
+        return run_to_tolerance(problem, work, run)
+    if problem.settings.domain.simulate:
+        problem = _narrowed(problem, _solve(problem, work).policy, work)
+    result, settings = _solve(problem, work), problem.settings
+    solution = Solution(result.policy, problem.domain, problem.test, plain(settings))
+    errors = None
+    if settings.errors.points:
+        with problem.clock("errors"):
+            errors = assess(solution, settings.errors, work, result.solver)
+    solution.summary = {
+        "format_version": SUMMARY_VERSION,
+        "model": problem.model.name,
+        "method": settings.method.name,
+        "states": len(problem.model.states),
+        "nodes": 0,
+        "ranks": work.size,
+        "solved_by": {"newton": 0, "ipopt": 0},
+        **result.facts,
+        "seconds": problem.clock.seconds | {"total": problem.clock.total},
+        "errors": errors or {},
+        "verdict": verdict(errors),
+    }
+    return solution
+
+
+def _solve(problem: Problem, work: Work) -> Result:
+    module = importlib.import_module(
+        f"nlceq_hpc.methods.{METHODS[problem.settings.method.name][0]}"
+    )
+    return module.solve(problem, work)
+
+
+def _narrowed(problem: Problem, policy: Policy, work: Work) -> Problem:
+    """Test on the box that a simulation visits, and fit on one a little wider."""
+    settings = problem.settings
+    with problem.clock("setup"):
+        task = Histories(
+            policy,
+            starting_state(policy, None),
+            settings.domain.simulate,
+            BURN,
+            settings.errors.seed + 1,
+        )
+        states = task.run(1)[0][0, :, : problem.domain.dimensions]
+    lower, upper = states.min(axis=0), states.max(axis=0)
+    moved = upper - lower > 1e-6 * problem.domain.radius
+    margin = _MARGIN * (upper - lower)
+    # The wider box may not pass the first one where the simulation did not: that may be infeasible.
+    widest = np.minimum(lower, problem.domain.lower), np.maximum(upper, problem.domain.upper)
+    ends = np.clip([lower - margin, upper + margin], *widest)
+    domain = Box(*np.where(moved, ends, [problem.domain.lower, problem.domain.upper]))
+    test = Box(*np.where(moved, [lower, upper], [problem.test.lower, problem.test.upper]))
+    shown = zip(problem.model.state_names[:6], domain.lower, domain.upper)
+    work.note("domain: by simulation: " + "; ".join(f"{n} [{a:.4g}, {b:.4g}]" for n, a, b in shown))
+    return replace(problem, domain=domain, test=test)

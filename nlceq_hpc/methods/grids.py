@@ -1,0 +1,87 @@
+"""Build the grid that a job asks for, after checking that it can fit in memory."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import numpy as np
+
+from nlceq_hpc.approximation import ChebyshevGrid, Grid, MultilinearGrid, SmolyakGrid, smolyak_size
+from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.methods.problem import Problem
+from nlceq_hpc.methods.settings import GridSettings
+from nlceq_hpc.model.definition import Model, find_names
+from nlceq_hpc.paths.exogenous import processes_of
+
+ADAPTIVE = ("adaptive", "dimension-adaptive")
+GIBIBYTE = 2**30
+
+
+def node_count(model: Model, settings: GridSettings) -> int:
+    """Count the nodes over all regimes, without building them. An adaptive grid gives its budget."""
+    dimensions = len(model.continuous_states)
+    if settings.kind == "smolyak":
+        size = smolyak_size(
+            dimensions, settings.level or 0, settings.rule, _weights(model, settings)
+        )
+    elif settings.kind in ADAPTIVE:
+        size = settings.max_nodes
+    else:
+        size = (
+            settings.degree + 1 if settings.kind == "chebyshev" else settings.points
+        ) ** dimensions
+    return int(size) * len(processes_of(model).levels)
+
+
+def value_bytes(model: Model, settings: GridSettings) -> int:
+    """Bound the memory of the node values, which become the coefficients."""
+    outputs = sum(item.role != "next" for item in model.variables) + 1
+    return 8 * node_count(model, settings) * outputs
+
+
+def check_fits(model: Model, settings: GridSettings) -> None:
+    if settings.kind in ADAPTIVE:
+        return
+    needed, available = 2 * value_bytes(model, settings), machine_memory()
+    if needed > available:
+        nodes = node_count(model, settings)
+        raise InputError(
+            f"the {settings.kind} grid has {_rough(nodes)} nodes in {len(model.continuous_states)} "
+            f"dimensions, and needs {_rough(needed // GIBIBYTE)} GiB of memory; this machine has "
+            f'{available / GIBIBYTE:.0f} GiB. Use a coarser grid, or grid.kind = "dimension-adaptive"'
+        )
+
+
+def machine_memory() -> int:
+    """The machine's memory, or the share that a scheduler or container allows."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    with contextlib.suppress(OSError):
+        group = Path(Path("/proc/self/cgroup").read_text().strip().rpartition("::/")[2])
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int(("/sys/fs/cgroup" / folder / "memory.max").read_text()))
+    return min(limits)
+
+
+def fixed_grid(problem: Problem) -> Grid:
+    settings = problem.settings.grid
+    if settings.kind == "smolyak":
+        weights = _weights(problem.model, settings)
+        return SmolyakGrid(problem.domain, settings.level or 0, settings.rule, weights)
+    if settings.kind == "chebyshev":
+        return ChebyshevGrid(problem.domain, settings.degree)
+    return MultilinearGrid(problem.domain, settings.points)
+
+
+def _weights(model: Model, settings: GridSettings) -> list[float] | None:
+    if not settings.weights:
+        return None
+    names = [state.name for state in model.continuous_states]
+    weights = np.ones(len(names))
+    for name, weight in settings.weights.items():
+        weights[find_names(name, names, "state in grid.weights:")] = weight
+    return weights.tolist()
+
+
+def _rough(count: int) -> str:
+    return f"{count:,}" if count < 10**15 else f"about 1e{int(count.bit_length() * 0.30103)}"

@@ -1,0 +1,78 @@
+"""Solve many nodes across the ranks, and collect the values that are to be fitted."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlceq_hpc.approximation import Grid
+from nlceq_hpc.arrays import Arrays, Floats
+from nlceq_hpc.exceptions import NumericalError
+from nlceq_hpc.methods.problem import Problem
+from nlceq_hpc.model.definition import describe_state
+from nlceq_hpc.parallel import Work
+from nlceq_hpc.paths.nodes import NodeSolver
+from nlceq_hpc.solution.targets import Targets
+
+
+def node_solver(problem: Problem) -> NodeSolver:
+    settings = problem.settings
+    assert settings.horizon.periods
+    return NodeSolver(
+        problem.model,
+        settings.horizon.periods,
+        solver=settings.method.solver,
+        terminal=settings.horizon.terminal,
+        drift=settings.risk.treatment == "drift",
+        centre=problem.centre,
+    )
+
+
+def with_regime(points: Floats, levels: Floats) -> Floats:
+    """Append one regime's chain values to (points, continuous states)."""
+    return np.hstack([points, np.tile(levels, (len(points), 1))]) if len(levels) else points
+
+
+@dataclass(frozen=True)
+class NodeTask:
+    """Solves a range of points in every regime: `values` is (points, regimes, outputs)."""
+
+    solver: NodeSolver
+    targets: Targets
+    points: Grid | Floats
+    valued: bool
+
+    def __call__(self, span: tuple[int, int]) -> Arrays:
+        source = self.points
+        points = source[slice(*span)] if isinstance(source, np.ndarray) else source.points(*span)
+        values, by_ipopt = [], np.zeros(len(points), dtype=np.int16)
+        for levels in self.solver.processes.levels:
+            states = with_regime(points, levels)
+            paths = self.solver.solve(states, self.targets.periods)
+            found = self.targets.along(states, paths)
+            values.append(np.column_stack([found, paths.value]) if self.valued else found)
+            by_ipopt += paths.by_ipopt
+            for row in np.flatnonzero(~np.isfinite(values[-1]).all(axis=1))[:1]:
+                where = describe_state(self.solver.model, states[row], self.targets.anchor[0])
+                raise NumericalError(f"the node {where} has a value that is not finite")
+        return {"values": np.stack(values, axis=1), "by_ipopt": by_ipopt}
+
+
+class NodeValues:
+    """Calling it returns (nodes, regimes, outputs): the targets, then a planner's value."""
+
+    def __init__(
+        self, problem: Problem, solver: NodeSolver, targets: Targets, work: Work, valued: bool
+    ) -> None:
+        self._problem, self._solver, self._targets, self._work = problem, solver, targets, work
+        self._valued = valued
+        self.solved_by = Counter(newton=0, ipopt=0)
+
+    def __call__(self, points: Grid | Floats, quiet: bool = False) -> Floats:
+        count = len(points) if isinstance(points, np.ndarray) else points.size
+        task = NodeTask(self._solver, self._targets, points, self._valued)
+        with self._problem.clock("solve"):
+            found = self._work.gather("nodes", task, count, self._solver.batch_size, quiet=quiet)
+        by_ipopt = int(found["by_ipopt"].sum())
+        self.solved_by.update(newton=count * found["values"].shape[1] - by_ipopt, ipopt=by_ipopt)
+        return found["values"]

@@ -1,0 +1,130 @@
+"""Solve a job's deterministic paths from users' states, and lay them out as a table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nlceq_hpc.arrays import Arrays, Floats
+from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.methods import defaults
+from nlceq_hpc.methods.settings import Settings
+from nlceq_hpc.model.definition import Model, Scenario
+from nlceq_hpc.parallel import Work
+from nlceq_hpc.paths.foresight import after_scenario, dated_shocks, scenario_start, struck
+from nlceq_hpc.paths.nodes import NodeSolver
+from nlceq_hpc.paths.steady import steady_state
+from nlceq_hpc.solution.reporting import Reported, States, state_array
+from nlceq_hpc.solution.simulation import MAX_NUMBERS
+from nlceq_hpc.solution.table import Table
+
+
+@dataclass(frozen=True)
+class _Rows:
+    solver: NodeSolver
+    reported: Reported
+    states: Floats
+    shocks: Floats | None
+    kept: int
+
+    def __call__(self, span: tuple[int, int]) -> Arrays:
+        start, carried = self.states[slice(*span)], self.solver.model.carried
+        paths = self.solver.solve(start, self.kept, shocks=self.shocks)
+        lags = np.hstack([start[:, None, : len(carried)], paths.variables[:, :-1, carried]])
+        count = len(start) * self.kept
+        states = np.concatenate([lags, paths.exogenous], axis=2).reshape(count, -1)
+        rows = np.hstack([states, self.reported(states, paths.variables.reshape(count, -1))])
+        return {"rows": rows.reshape(len(start), self.kept, -1), "value": paths.value}
+
+
+def gridless_solver(model: Model, settings: Settings, work: Work) -> NodeSolver:
+    """Return the job's solver, for uses that need no domain."""
+    horizon = defaults.horizon(model, settings, work.note).horizon
+    assert horizon.periods
+    centre = steady_state(model).states(model)
+    if steady_state(model).failure or model.chains:
+        guesses = [sum(s.domain) / 2 if s.domain else s.guess for s in model.states]
+        centre = np.where([bool(s.domain or s.chain) for s in model.states], guesses, centre)
+    return NodeSolver(
+        model,
+        horizon.periods,
+        solver=settings.method.solver,
+        terminal=horizon.terminal,
+        drift=settings.risk.treatment == "drift",
+        centre=centre,
+    )
+
+
+def path_table(
+    model: Model,
+    settings: Settings,
+    states: States | None,
+    shocks: Mapping[str, Any] | None,
+    all_periods: bool,
+    work: Work,
+) -> Table:
+    for note in model.notes:
+        work.note(f"note: {note}")
+    scenario = (
+        _scenario(shocks) if shocks is not None else model.scenario if states is None else None
+    )
+    if states is None:
+        start = scenario_start(model, scenario or Scenario())
+    else:
+        start = state_array(model, steady_state(model), states)
+    if scenario:
+        model, settings = (
+            after_scenario(model, scenario),
+            _long_enough(model, settings, scenario, work),
+        )
+    solver = gridless_solver(model, settings, work)
+    later = None
+    if scenario:
+        dated = dated_shocks(model, scenario, solver.periods)
+        start, later = struck(model, start, dated[0]), dated[1:]
+
+    reported, kept = Reported(model, solver.steady), solver.periods if all_periods else 1
+    names = [*model.state_names, *reported.names]
+    if len(start) * kept * len(names) > MAX_NUMBERS:
+        raise InputError(f"the paths would pass the limit of {MAX_NUMBERS:,} numbers")
+    if not len(start):
+        return Table(names, np.zeros((0, len(names))))
+    task = _Rows(solver, reported, start, later, kept)
+    found = work.gather("paths", task, len(start), solver.batch_size, save=False)
+    rows = found["rows"].reshape(-1, len(names))
+    if all_periods:
+        row, period = np.indices((len(start), kept)).reshape(2, -1, 1)
+        return Table(["row", "period", *names], np.hstack([row + 1, period, rows]))
+    if model.planner and "value" not in names:
+        return Table([*names, "value"], np.column_stack([rows, found["value"]]))
+    return Table(names, rows)
+
+
+def _scenario(shocks: Mapping[str, Any]) -> Scenario:
+    try:
+        columns = {name: np.asarray(shocks[name], dtype=float).reshape(-1) for name in shocks}
+    except (TypeError, ValueError):
+        raise InputError("each shock needs a list of numbers, one for each period") from None
+    dates = columns.pop("period", None)
+    if dates is not None and (dates % 1 != 0).any() | (len(set(dates)) < len(dates)):
+        raise InputError("the periods of the shocks must be whole numbers, each given once")
+    dated = tuple(
+        (name, int(row if dates is None else dates[row]), value)
+        for name, column in columns.items()
+        for row, value in enumerate(column.tolist())
+    )
+    return Scenario(shocks=dated)
+
+
+def _long_enough(model: Model, settings: Settings, scenario: Scenario, work: Work) -> Settings:
+    """Unless the job sets a horizon, take the scenario's own, or let the last shock die out."""
+    horizon = settings.horizon
+    if horizon.periods is None and scenario.periods:
+        terminal = "steady" if horizon.terminal == "auto" else horizon.terminal  # as Dynare ends
+        horizon = replace(horizon, periods=scenario.periods, terminal=terminal)
+    elif horizon.periods is None:
+        last = max((period for _, period, _ in scenario.shocks), default=0)
+        usual = defaults.horizon(model, settings, work.note).horizon.periods or 0
+        horizon = replace(horizon, periods=usual + max(last, 0))
+    return replace(settings, horizon=horizon)

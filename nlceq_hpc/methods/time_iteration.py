@@ -1,0 +1,130 @@
+"""Account for risk: iterate on the fitted expectations, with real shocks, until they settle."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlceq_hpc.accuracy.sampling import quadrature
+from nlceq_hpc.approximation import Grid
+from nlceq_hpc.arrays import Arrays, Floats
+from nlceq_hpc.exceptions import NumericalError
+from nlceq_hpc.methods.node_values import with_regime
+from nlceq_hpc.methods.problem import Problem
+from nlceq_hpc.model.definition import describe_state
+from nlceq_hpc.parallel import Work
+from nlceq_hpc.paths.steady import steady_state
+from nlceq_hpc.solution.expectations import Draws, Expectations
+from nlceq_hpc.solution.fitted import FittedPolicy, fit_policy
+from nlceq_hpc.solution.targets import Targets
+
+_MEMORY = 20
+_MIXING = 0.7
+_PATIENCE = 80  # iterations without a new best, after which it has failed
+_BATCH = 1_000_000  # nodes times draws times variables
+
+
+@dataclass(frozen=True)
+class Update:
+    """The expectations at a range of nodes, if today and tomorrow follow the policy."""
+
+    policy: FittedPolicy
+    expectations: Expectations
+    draws: Draws
+    grid: Grid
+
+    def __call__(self, span: tuple[int, int]) -> Arrays:
+        points, values = self.grid.points(*span), []
+        for levels in self.policy.processes.levels:
+            states = with_regime(points, levels)
+            means, _ = self.expectations(self.policy, self.draws, states, self.policy(states))
+            values.append(np.einsum("g,pgk->pk", self.draws.shares, means))
+        return {"values": np.stack(values, axis=1)}
+
+
+def time_iteration(
+    problem: Problem, targets: Targets, grid: Grid, values: Floats, work: Work
+) -> tuple[Floats, dict[str, float]]:
+    """Start from node values (nodes, regimes, targets), and return them at the fixed point."""
+    model, settings = problem.model, problem.settings.risk
+    steady = steady_state(model)
+    draws = quadrature(model, settings.rule, settings.nodes)
+    expectations = Expectations(model, steady, targets.terms.integrands)
+    size = max(_BATCH // (len(draws) * len(model.variables)), 8)
+    typical = np.abs(values).mean(axis=(0, 1))
+    scale = np.maximum(np.abs(values), np.where(typical > 1e-10, 0.3 * typical, 1.0))
+    if problem.start is not None:
+        values = _implied_by(problem, expectations, draws, grid, values)
+
+    mixer = Anderson(values.size)
+    best, best_values, best_step, since_best = np.inf, values, 0 * values, 0
+    for iteration in range(1, settings.max_iterations + 1):
+        update = Update(
+            fit_policy(model, steady, targets, grid, values.copy()), expectations, draws, grid
+        )
+        step = work.gather("risk", update, grid.size, size, quiet=True)["values"] - values
+        change = float(np.abs(step / scale).max())
+        if change <= settings.tolerance:
+            return values + step, {"iterations": iteration, "change": change}
+        if iteration % 10 == 1:
+            work.note(f"risk: iteration {iteration}, largest change {change:.1e}")
+        since_best += 1
+        if change < best:
+            best, best_values, best_step, since_best = change, values, step, 0
+        if since_best > _PATIENCE or not np.isfinite(best):
+            break
+        if change < 30 * best:
+            values = scale * mixer.propose(
+                (values / scale).ravel(), (step / scale).ravel()
+            ).reshape(values.shape)
+        else:  # the extrapolation overshot, or left the feasible set
+            mixer = Anderson(values.size)
+            values = best_values + _MIXING / (1 + since_best) * best_step
+    node = int(np.argmax(np.nan_to_num(np.abs(step / scale), nan=np.inf).max(axis=(1, 2))))
+    state = with_regime(grid.points(node, node + 1), problem.centre[grid.box.dimensions :])[0]
+    reached = (
+        f"its best change was {best:.1e}" if np.isfinite(best) else "its values were not finite"
+    )
+    raise NumericalError(
+        f"time iteration did not converge in {iteration} iterations: {reached}, against "
+        f"risk.tolerance = {settings.tolerance:g}, worst at {describe_state(model, state, problem.centre)}. "
+        "The model may have no solution under shocks this large; or try a wider domain, or a multilinear grid"
+    )
+
+
+def _implied_by(
+    problem: Problem, expectations: Expectations, draws: Draws, grid: Grid, values: Floats
+) -> Floats:
+    """Begin where an earlier solution's policy leads, if that is usable."""
+    start = problem.start
+    if (
+        not isinstance(start, FittedPolicy)
+        or start.model.variable_names != problem.model.variable_names
+    ):
+        return values
+    implied = Update(start, expectations, draws, grid)((0, grid.size))["values"]
+    return implied if implied.shape == values.shape and np.isfinite(implied).all() else values
+
+
+class Anderson:
+    """Anderson's acceleration: step to where the last few residuals would cancel."""
+
+    def __init__(self, size: int) -> None:
+        self._moves, self._changes = np.zeros((2, _MEMORY, size))
+        self._gram = np.zeros((_MEMORY, _MEMORY))
+        self._last: tuple[Floats, Floats] | None = None
+        self._count = 0
+
+    def propose(self, point: Floats, residual: Floats) -> Floats:
+        plain = point + _MIXING * residual
+        last, self._last = self._last, (plain, residual)
+        if last is None:
+            return plain
+        slot, self._count = self._count % _MEMORY, self._count + 1
+        length = np.linalg.norm(residual - last[1]) or 1.0
+        self._moves[slot], self._changes[slot] = (
+            (plain - last[0]) / length,
+            (residual - last[1]) / length,
+        )
+        self._gram[slot] = self._gram[:, slot] = self._changes @ self._changes[slot]
+        weights = np.linalg.solve(self._gram + 1e-10 * np.eye(_MEMORY), self._changes @ residual)
+        return plain - weights @ self._moves

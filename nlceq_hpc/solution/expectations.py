@@ -1,0 +1,117 @@
+"""Expectations over tomorrow's shocks and Markov regimes, under a policy."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nlceq_hpc.approximation import Box, Quadrature
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.kernels.staged import Staged
+from nlceq_hpc.model.calculus import symbols
+from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.expressions import LEAD, Expr, symbol, variable
+from nlceq_hpc.paths.exogenous import processes_of
+from nlceq_hpc.paths.steady import SteadyState
+from nlceq_hpc.solution.policy import Policy
+
+# Draws times variables in one pass: small enough to stay in the cache.
+_PASS = 400_000
+
+
+class Draws:
+    """A quadrature rule as shocks (draws, shocks), and weights (groups, draws).
+
+    Each group is an estimate of its own, so their spread gives Monte Carlo's standard error.
+    """
+
+    def __init__(self, model: Model, rule: Quadrature, groups: int = 1) -> None:
+        self.shocks = (processes_of(model).loading @ rule.nodes.T).T
+        pairs = len(rule.weights) // 2
+        groups = max(1, min(groups, pairs))
+        self.random = groups > 1
+        group = np.minimum(np.arange(len(rule.weights)) // 2 * groups // max(pairs, 1), groups - 1)
+        self.weights = (group == np.arange(groups)[:, None]) * rule.weights
+        self.shares = self.weights.sum(axis=1)
+        self.weights /= self.shares[:, None]
+
+    def __len__(self) -> int:
+        return len(self.shocks)
+
+
+class Expectations:
+    """Takes the expectations of `integrands`, which may use today's and tomorrow's symbols."""
+
+    def __init__(self, model: Model, steady: SteadyState, integrands: Sequence[Expr]) -> None:
+        self.count, self._model = len(integrands), model
+        self._columns = sorted(model.position[item.name] for item in symbols(integrands, LEAD))
+        continuous = [state for state in model.exogenous_states if state.law]
+        states, exogenous = [state.symbol for state in model.states], model.dated_exogenous(1)
+        tomorrow = [[variable(model.variable_names[k], 1) for k in self._columns]]
+        tomorrow += [exogenous[: len(continuous)], exogenous[len(continuous) :]]
+        constants = steady.constants(model)
+        self._integrands = Staged(integrands, [states, model.dated(0)], tomorrow, constants)
+        shocks = [symbol("shock", name) for name in model.shocks]
+        self._laws = Staged([s.law for s in continuous if s.law], [states], [shocks], constants)
+
+    def __call__(
+        self, policy: Policy, draws: Draws, states: Floats, today: Floats, domain: Box | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return (points, groups, integrands), and each point's chance of leaving `domain`."""
+        result = np.zeros((len(states), len(draws.weights), self.count))
+        outside = np.zeros(len(states))
+        if not self.count:
+            return result, outside
+        processes = policy.processes
+        chances = processes.transition[processes.regimes(states)]
+        for regime, chance in enumerate(chances.T):
+            if len(rows := np.flatnonzero(chance > 0)):
+                means, left = self._in_regime(
+                    policy, draws, states[rows], today[rows], regime, domain
+                )
+                result[rows] += chance[rows, None, None] * means
+                outside[rows] += chance[rows] * left
+        return result, outside
+
+    def _in_regime(
+        self,
+        policy: Policy,
+        draws: Draws,
+        states: Floats,
+        today: Floats,
+        regime: int,
+        domain: Box | None,
+    ) -> tuple[Floats, Floats]:
+        means = np.zeros((len(states), len(draws.weights), self.count))
+        outside = np.zeros(len(states))
+        at_once = max(256, _PASS // len(self._model.variables))
+        step = max(1, at_once // len(draws))
+        passes = -(-len(draws) // at_once)
+        width = -(-len(draws) // (8 * passes)) * 8
+        prepared = self._integrands.prepare(states, today)[:, None]
+        means_of_laws = self._laws.prepare(states)[:, None]
+        first, levels = len(self._model.carried), policy.processes.levels[regime]
+        tomorrow = (
+            policy.ahead(today, regime, self._columns, draws.random) if self._columns else None
+        )
+        for start in range(0, len(states), step):
+            rows = slice(start, min(start + step, len(states)))
+            for begin in range(0, len(draws), width):
+                some = slice(begin, begin + width)
+                exogenous = self._laws.finish(means_of_laws[rows], draws.shocks[some])
+                variables = tomorrow(rows, exogenous) if tomorrow else exogenous[:, :, :0]
+                values = self._integrands.finish(prepared[rows], variables, exogenous, levels)
+                flat = (
+                    values.transpose(2, 0, 1).reshape(-1, values.shape[1])
+                    @ draws.weights[:, some].T
+                )
+                means[rows] += flat.reshape(self.count, len(values), -1).transpose(1, 2, 0)
+                if domain and not begin:  # the first pass is sample enough
+                    weights = draws.shares @ draws.weights[:, some]
+                    inside = Box(domain.lower[first:], domain.upper[first:]).contains(exogenous)
+                    outside[rows] = ~inside @ weights / weights.sum()
+        if domain:
+            inside = Box(domain.lower[:first], domain.upper[:first]).contains(
+                today[:, self._model.carried]
+            )
+            outside[~inside] = 1.0
+        return means, np.clip(outside, 0, 1)

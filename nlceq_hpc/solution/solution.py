@@ -1,0 +1,135 @@
+"""A solved model: its policy, the job that made it, and what was measured about it."""
+
+import functools
+import html
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nlceq_hpc.approximation import Box
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError
+from nlceq_hpc.model.assemble import listing
+from nlceq_hpc.model.definition import Model, describe_state
+from nlceq_hpc.solution.policy import Policy
+from nlceq_hpc.solution.reporting import Reported, States, state_array
+from nlceq_hpc.solution.simulation import Histories, Simulation, impulse_response
+from nlceq_hpc.solution.summary import summary_rows, summary_text
+from nlceq_hpc.solution.table import Table, html_table
+
+
+@dataclass(eq=False)
+class Solution:
+    """`domain` is where the continuous states were fitted, and `test` where errors are measured.
+
+    `job` holds the settings, with every default filled in. `summary` is what summary.json holds.
+    """
+
+    policy: Policy
+    domain: Box
+    test: Box
+    job: dict[str, Any] = field(default_factory=dict)
+    summary: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def model(self) -> Model:
+        return self.policy.model
+
+    @property
+    def states(self) -> list[str]:
+        """The states' names, in the order of an array's columns."""
+        return list(self.model.state_names)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(self.model.parameters)
+
+    def evaluate(self, states: States) -> Table:
+        """Return the policies at an array (points, states), or at columns of states by name."""
+        points = state_array(self.model, self.policy.steady, states)
+        self._warn_outside(points)
+        values = self._reported(points, self.policy(points))
+        for row in np.flatnonzero(~np.isfinite(values).all(axis=1))[:1]:
+            where = describe_state(self.model, points[row], self.policy.steady.states(self.model))
+            raise NumericalError(f"the policies have no finite value in row {row + 1}, at {where}")
+        value = None if "value" in self._reported.names else self.policy.value(points)
+        if value is None:
+            return Table(self._reported.names, values)
+        return Table([*self._reported.names, "value"], np.column_stack([values, value]))
+
+    def simulate(
+        self,
+        periods: int = 1000,
+        *,
+        histories: int = 1,
+        start: States | None = None,
+        burn: int = 0,
+        seed: int = 0,
+    ) -> Simulation:
+        """Draw random histories, and keep `periods` of each after the first `burn`."""
+        task = Histories(self.policy, self.starting_state(start), periods, burn, seed)
+        return Simulation(self.policy, *task.run(histories), self.domain)
+
+    def irf(
+        self,
+        shock: str,
+        size: float = 1.0,
+        *,
+        periods: int = 40,
+        start: States | None = None,
+        histories: int = 0,
+        seed: int = 0,
+    ) -> Table:
+        """Return the response to `size` standard deviations of a shock, as differences in levels.
+
+        With `histories`, later shocks are drawn and averaged over; otherwise they are zero.
+        """
+        first = self.starting_state(start)
+        return impulse_response(
+            self.policy, self.domain, shock, size, first, periods, histories, seed
+        )
+
+    def starting_state(self, start: States | None = None) -> Floats:
+        """Return one state, (1, states). By default it is the steady state, if there is one."""
+        return starting_state(self.policy, start)
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write one HDF5 file, which `load` opens without the model's file."""
+        from nlceq_hpc.solution.storage import save
+
+        save(self, Path(path), overwrite)
+
+    @functools.cached_property
+    def _reported(self) -> Reported:
+        return Reported(self.model, self.policy.steady)
+
+    def _warn_outside(self, points: Floats) -> None:
+        continuous = points[:, : self.domain.dimensions]
+        outside = ~self.domain.contains(continuous)
+        if outside.any():
+            beyond = (np.abs(continuous - self.domain.centre) > self.domain.radius).any(axis=0)
+            names = listing(self.states[k] for k in np.flatnonzero(beyond))
+            warnings.warn(
+                f"{outside.sum():,} of {len(points):,} points lie outside the fitted domain "
+                f"(in {names}); the policies there are extrapolated",
+                NlceqWarning,
+                stacklevel=3,
+            )
+
+    def __repr__(self) -> str:
+        return summary_text(self.summary)
+
+    def _repr_html_(self) -> str:
+        tables = "".join(map(html_table, summary_rows(self.summary)))
+        return f"<p>{html.escape(self.summary.get('verdict', ''))}</p>{tables}"
+
+
+def starting_state(policy: Policy, start: States | None) -> Floats:
+    model, steady = policy.model, policy.steady
+    states = state_array(model, steady, {} if start is None else start, note=False)
+    if len(states) != 1:
+        raise InputError(f"a simulation starts from one state, not from {len(states)}")
+    return states

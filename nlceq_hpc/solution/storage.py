@@ -1,0 +1,111 @@
+"""solution.h5: only numbers and JSON, so opening one runs nothing from it. See docs/format.md."""
+
+import importlib
+import json
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from nlceq_hpc.approximation import Box
+from nlceq_hpc.arrays import Arrays
+from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.model.encoding import decode, encode
+from nlceq_hpc.parallel import write_atomically
+from nlceq_hpc.paths.steady import SteadyState
+from nlceq_hpc.solution.solution import Solution
+
+FORMAT = "nlceq-hpc solution"
+FORMAT_VERSION = 1
+FILE_NAME = "solution.h5"
+
+# Each kind of policy that a file may hold: its module in this package, and its class.
+_POLICIES = {"fitted": ("fitted", "FittedPolicy")}
+_SLAB = 2**24
+
+
+def save(solution: Solution, path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; pass overwrite=True to replace it")
+    model, steady = solution.model, solution.policy.steady
+    texts = {
+        "model": encode(model),
+        "job": json.dumps(solution.job),
+        "summary": json.dumps(solution.summary),
+        "parameters": json.dumps(dict(model.parameters)),
+        "steady/failure": json.dumps(steady.failure),
+    }
+    arrays: Arrays = {name: np.frombuffer(text.encode(), np.uint8) for name, text in texts.items()}
+    arrays |= {"steady/variables": steady.variables, "steady/exogenous": steady.exogenous}
+    for name, box in (("domain", solution.domain), ("test", solution.test)):
+        arrays[name] = np.stack([box.lower, box.upper])
+    arrays |= {f"policy/{name}": array for name, array in solution.policy.to_arrays().items()}
+    # h5py writes through a Python file, so that a full disk is an ordinary OSError.
+    with (
+        write_atomically(path) as temporary,
+        open(temporary, "w+b") as stream,
+        h5py.File(stream, "w", libver=("v110", "v110")) as file,
+    ):
+        file.attrs.update(format=np.bytes_(FORMAT), format_version=FORMAT_VERSION)
+        file.attrs["policy"] = np.bytes_(solution.policy.kind)
+        for name, array in arrays.items():
+            array = np.asarray(array)
+            if array.ndim and array.size:
+                rows = max(1, min(len(array), _SLAB // array[:1].nbytes))
+                file.create_dataset(
+                    name, data=array, chunks=(rows, *array.shape[1:]), fletcher32=True
+                )
+            else:
+                file.create_dataset(name, data=array)
+
+
+def load(path: str | Path) -> Solution:
+    """Open a solution from its file, or from the folder that a run wrote."""
+    path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such solution; `nlceq run --out DIR` writes one")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if file.attrs.get("format") != FORMAT.encode():
+                raise InputError("this is not a solution file")
+            if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+                raise InputError(f"its format, version {version}, needs a newer nlceq-hpc")
+            return _solution(file.attrs["policy"].decode(), _read(file, path.stat().st_size))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+        raise InputError(f"{path}: the file is damaged, or is not a solution: {error}") from None
+
+
+def _read(file: h5py.File, room: int) -> Arrays:
+    found: dict[str, h5py.Dataset] = {}
+    # This visits hard links only, so a link to another file is never followed.
+    file.visititems(
+        lambda name, item: found.update({name: item}) if isinstance(item, h5py.Dataset) else None
+    )
+    for name, dataset in found.items():
+        room -= dataset.nbytes
+        if room < 0 or dataset.is_virtual or dataset.external or dataset.dtype.kind not in "iufbS":
+            raise ValueError(f'"{name}" does not hold plain data of its own')
+    return {name: np.asarray(dataset[()]) for name, dataset in found.items()}
+
+
+def _solution(kind: str, arrays: Arrays) -> Solution:
+    def text(name: str) -> str:
+        return arrays[name].tobytes().decode()
+
+    model = decode(text("model"))
+    variables = arrays["steady/variables"].reshape(len(model.variables))
+    exogenous = arrays["steady/exogenous"].reshape(len(model.exogenous_states))
+    steady = SteadyState(variables, exogenous, json.loads(text("steady/failure")))
+    module, name = _POLICIES[kind]
+    policy_class: Any = getattr(importlib.import_module(f"nlceq_hpc.solution.{module}"), name)
+    own = {k.removeprefix("policy/"): v for k, v in arrays.items() if k.startswith("policy/")}
+    boxes = (
+        Box(*arrays[name].reshape(2, len(model.continuous_states))) for name in ("domain", "test")
+    )
+    policy = policy_class.restore(model, steady, own)
+    return Solution(
+        policy, next(boxes), next(boxes), json.loads(text("job")), json.loads(text("summary"))
+    )

@@ -1,0 +1,86 @@
+"""Numbers with named columns: what evaluating, simulating and solving paths return."""
+
+import csv
+import html
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TextIO
+
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.model.definition import find_names
+
+_SHOWN = 10
+
+
+class Table(Mapping[str, Floats]):
+    """`table["c[3]"]` is a column of `array` (rows, names); `table["c"]` is all of c's columns."""
+
+    def __init__(self, names: Sequence[str], array: Floats) -> None:
+        self.names, self.array = list(names), array
+
+    def __getitem__(self, name: str) -> Floats:
+        if name in self.names:
+            return self.array[:, self.names.index(name)]
+        try:
+            return self.array[:, find_names(name, self.names, "column")]
+        except InputError as error:
+            raise KeyError(str(error)) from None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def to_csv(self, target: str | Path | TextIO) -> None:
+        """Write a header, and every number at full precision."""
+        if isinstance(target, str | Path):
+            with open(target, "w", encoding="utf-8", newline="") as file:
+                return self.to_csv(file)
+        csv.writer(target, lineterminator="\n").writerow(map(inert, self.names))
+        for row in self.array:
+            target.write(",".join(repr(x + 0.0).removesuffix(".0") for x in row.tolist()) + "\n")
+        return None
+
+    def to_pandas(self) -> Any:
+        """Return a DataFrame. This needs pandas."""
+        import pandas
+
+        return pandas.DataFrame(self.array, columns=self.names)
+
+    def _cells(self) -> list[list[str]]:
+        more = ["..."] * (len(self.names) > _SHOWN)
+        rows = [[f"{x:.6g}" for x in row] for row in self.array[:_SHOWN, :_SHOWN]]
+        return [row + more for row in (self.names[:_SHOWN], *rows)]
+
+    def __repr__(self) -> str:
+        return f"{aligned(self._cells())}\n{len(self.array):,} rows, {len(self.names):,} columns"
+
+    def _repr_html_(self) -> str:
+        return f"{html_table(self._cells())}<p>{len(self.array):,} rows, {len(self.names):,} columns</p>"
+
+
+def inert(text: str) -> str:
+    """Keep a spreadsheet from taking a CSV cell for a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Lay text out in columns: the first to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    lines = io.StringIO()
+    for first, *rest in rows:
+        cells = [first.ljust(widths[0]), *(cell.rjust(w) for cell, w in zip(rest, widths[1:]))]
+        print("  ".join(cells).rstrip(), file=lines)
+    return lines.getvalue().rstrip()
+
+
+def html_table(rows: Sequence[Sequence[str]]) -> str:
+    """The first row is the header."""
+    lines = [
+        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+        for tag, row in zip(["th", *["td"] * len(rows)], rows)
+    ]
+    return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>"
