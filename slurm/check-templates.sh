@@ -11,7 +11,7 @@ set -E
 
 small=(rbc200 --set model.parameters.countries=10 --set errors.points=200)
 # IPOPT makes the run slow enough to be stopped part of the way through.
-slow=(rbc200 --set model.parameters.countries=40 --set errors.points=200 --set solver.method=ipopt)
+slow=(rbc200 --set model.parameters.countries=40 --set errors.points=200 --solver ipopt)
 
 fill() { "$python" -m nlceq_hpc slurm "$@" --ranks 2 --time 10 --out "$1" >"$1.sbatch"; }
 

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 from nlceq_hpc.bundle import bundled_folder
+from nlceq_hpc.cli import options
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.parallel import probe
 
@@ -26,10 +27,8 @@ _SRUN = 'srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("template", choices=TEMPLATES, help="the kind of batch script")
-    parser.add_argument("job", metavar="JOB", help="a job file, a bundled job or a model file")
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="change a setting"
-    )
+    parser.add_argument("job", metavar="JOB", help=options.JOB_HELP)
+    options.add_job_options(parser)
     parser.add_argument("--out", metavar="DIR", help="the results' folder (default: results/JOB)")
     parser.add_argument("--ranks", type=int, metavar="N", help="cores for each run")
     parser.add_argument("--time", help="the time limit, as minutes or [DAYS-]HOURS:MM:SS")
@@ -55,11 +54,13 @@ def _fields(arguments: argparse.Namespace) -> dict[str, str]:
     if (arguments.template == "sweep") != bool(arguments.vary):
         raise InputError("the sweep template, and no other, takes --vary KEY=A,B,C")
     settings = _settings(arguments.vary) if arguments.vary else []
-    name = re.sub(r"[^\w.-]", "_", Path(arguments.job).stem, flags=re.ASCII)
+    name = _checked_job(arguments, settings)
     changes = [word for change in arguments.set for word in ("--set", change)]
+    changes += [word for macro in arguments.define for word in ("--define", macro)]
+    changes += ["--solver", arguments.solver] if arguments.solver else []
     rank_counts = sorted({max(1, ranks >> halvings) for halvings in range(8)})
     return {
-        "name": name,
+        "name": re.sub(r"[^\w.-]", "_", name, flags=re.ASCII),
         "ranks": str(ranks),
         "rank_counts": " ".join(map(str, rank_counts)),
         "time": time,
@@ -73,6 +74,18 @@ def _fields(arguments: argparse.Namespace) -> dict[str, str]:
         "count": str(len(settings)),
         "settings": "\n    ".join(map(shlex.quote, settings)),
     }
+
+
+def _checked_job(arguments: argparse.Namespace, sweep: list[str]) -> str:
+    """Return the job's name. A mistake is better found now than after hours in the queue."""
+    from nlceq_hpc.model.expressions import building
+
+    for extra in [[setting] for setting in sweep] or [[]]:
+        changed = argparse.Namespace(**vars(arguments) | {"set": [*arguments.set, *extra]})
+        with building():
+            job = options.job_of(changed)
+            job.model()
+    return job.name
 
 
 def _seconds(time: str) -> int:

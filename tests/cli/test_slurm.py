@@ -59,6 +59,8 @@ def test_a_sweep_task_gets_its_setting_and_the_users_text_unchanged(script, monk
         (["requeue", "--time", "0"], "--time must be"),
         (["requeue", "--ranks", "0"], "--ranks must be"),
         (["requeue", "--vary", "grid.level=1,2"], "takes --vary"),
+        (["requeue", "--set", "grid.levle=2"], "grid.level"),
+        (["sweep", "--vary", "grid.level=1,high"], "grid.level"),
         (["sweep"], "takes --vary"),
         (["sweep", "--vary", "grid.level=1,,2"], "--vary must look like"),
     ],
