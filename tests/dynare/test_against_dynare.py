@@ -7,11 +7,9 @@ import numpy as np
 import pytest
 
 import nlceq_hpc.library
-from nlceq_hpc.exceptions import InputError, NumericalError
-from nlceq_hpc.model.definition import Scenario
+from nlceq_hpc import InputError, NumericalError, solve, solve_paths
 from nlceq_hpc.model.dynare import read_dynare
 from nlceq_hpc.paths.exogenous import with_shock_means
-from nlceq_hpc.paths.scenario import solve_scenario
 from nlceq_hpc.paths.steady import steady_state
 
 HERE = Path(__file__).parent
@@ -24,20 +22,23 @@ PATHS = [(name, {}) for name in sorted(REFERENCE) if "path" in REFERENCE[name]] 
 ]
 
 
-def load(name, defines=None):
+def load(name):
     folder = LIBRARY if name in ("world", "medium_nk") else HERE / "models"
-    return read_dynare(folder / f"{name}.mod", {}, {"N": 2} if name == "world" else defines or {})
+    return read_dynare(folder / f"{name}.mod", {}, {"N": 2} if name == "world" else {})
 
 
-def columns(model, variables, exogenous, names):
-    """Pick a file's variables, of which some are exogenous states here."""
-    known = model.variable_names + [state.name for state in model.exogenous_states]
-    return np.concatenate([variables, exogenous], axis=-1)[..., [known.index(n) for n in names]]
+def path_of(file, names, **arguments):
+    table = solve_paths(file, all_periods=True, **arguments)
+    return np.column_stack([table[name] for name in names])
 
 
-def path_of(model, scenario, names, periods=300):
-    paths = solve_scenario(model, scenario, periods)
-    return columns(model, paths.variables[0], paths.exogenous[0], names)
+@pytest.fixture
+def saved(tmp_path):
+    def save(text):
+        (tmp_path / "main.mod").write_text(text)
+        return tmp_path / "main.mod"
+
+    return save
 
 
 @pytest.mark.parametrize("name", sorted(REFERENCE))
@@ -51,67 +52,87 @@ def test_parameters_shocks_and_steady_state_are_dynares(name):
     if model.scenario:  # Dynare keeps the steady state at the path's end
         model = with_shock_means(model, model.scenario.permanent)
     steady = steady_state(model).require("this test")
-    found = columns(model, steady.variables, steady.exogenous, expected["variables"])
+    names = model.variable_names + [state.name for state in model.exogenous_states]
+    values = dict(zip(names, [*steady.variables, *steady.exogenous]))
+    found = [values[name] for name in expected["variables"]]
     np.testing.assert_allclose(found, expected["steady_state"], rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize(("name", "defines"), PATHS, ids=str)
 def test_perfect_foresight_path_is_dynares(name, defines):
-    model, expected = load(name, defines), REFERENCE[name]
-    found = path_of(model, model.scenario, expected["variables"], model.scenario.periods)
+    expected, file = REFERENCE[name], HERE / "models" / f"{name}.mod"
+    settings = {f"model.defines.{key}": value for key, value in defines.items()}
+    found = path_of(file, expected["variables"], settings=settings)
     np.testing.assert_allclose(found[:40], expected["path"]["values"], rtol=0, atol=1e-7)
 
 
 def test_regimes_give_the_path_that_dynare_finds_for_the_same_floor_as_an_mcp_tag():
     expected = REFERENCE["mcp_floor"]
     investment = expected["steady_state"][expected["variables"].index("i")]
-    model = read_dynare(HERE / "models/occbin_floor.mod", {"phi": 0.34 / investment})
-    found = path_of(model, Scenario(shocks=(("e", 0, -0.05),)), expected["variables"])
+    found = path_of(
+        HERE / "models/occbin_floor.mod",
+        expected["variables"],
+        settings={"horizon.periods": 300},
+        parameters={"phi": 0.34 / investment},
+        shocks={"e": [-0.05]},
+    )
     np.testing.assert_allclose(found[:40], expected["path"]["values"], rtol=0, atol=1e-7)
 
 
 def test_linear_regimes_give_occbins_path():
-    # Each surprise starts a new perfect-foresight path from where the last one had got to.
-    model, expected = load("occbin_two"), REFERENCE["occbin_two"]
-    names, found = expected["variables"], []
-    now = dict.fromkeys(names, 0.0)
-    for (shock,) in expected["occbin"]["shocks"]:
-        initial = {"shadow(-1)": now["shadow"], "demand": now["demand"]}
-        found.append(path_of(model, Scenario(initial, (("e", 0, shock),)), names, 100)[0])
-        now = dict(zip(names, found[-1]))
-    piecewise = expected["occbin"]["piecewise"][: len(found)]
-    np.testing.assert_allclose(found, piecewise, rtol=0, atol=1e-7)
+    # After each surprise, OccBin takes the first step of a new perfect-foresight path.
+    expected = REFERENCE["occbin_two"]
+    piecewise = dict(zip(expected["variables"], np.transpose(expected["occbin"]["piecewise"])))
+    states = {"shadow(-1)": np.r_[0, piecewise["shadow"][:-1]], "demand": piecewise["demand"]}
+    found = solve_paths(HERE / "models/occbin_two.mod", states)
+    for name, values in piecewise.items():
+        np.testing.assert_allclose(found[name], values, rtol=0, atol=1e-7)
 
 
 def test_limit_that_binds_at_rest_goes_slack_after_good_news():
-    model = load("occbin_borrowing")
-    b, mu, y = path_of(model, Scenario(shocks=(("e", 0, 0.05),)), ["b", "mu", "y"]).T
+    file = HERE / "models/occbin_borrowing.mod"
+    b, mu, y = path_of(file, ["b", "mu", "y"], shocks={"e": [0.05]}).T
     assert b[0] < y[0] - 1e-3 and mu[-1] > 1e-3
     np.testing.assert_allclose(np.minimum(y - b, mu), 0, atol=1e-9)
 
 
-def test_path_that_needs_negative_capital_is_refused_by_its_equation(read):
-    model = read(
+def test_path_that_needs_negative_capital_is_refused_by_its_equation(saved):
+    file = saved(
         """var k y; varexo drain; model; [name='output'] y = k(-1)^0.3;
         k = 0.9*k(-1) + 0.2*y - drain; end; initval; k = 2; y = 1; end; steady;
         shocks; var drain; periods 2; values 5; end;"""
     )
     with pytest.raises(NumericalError, match="cannot solve .* equation .* in period [12]"):
-        solve_scenario(model, model.scenario, 50)
+        solve_paths(file)
 
 
-def test_random_walk_with_drift_is_refused_by_name(read):
-    model = read("var y a; varexo e; model; y = 0.5*y(+1) + a; a = 0.01 + a(-1) + e; end;")
+def test_random_walk_with_drift_is_refused_by_name(saved):
+    file = saved("var y a; varexo e; model; y = 0.5*y(+1) + a; a = 0.01 + a(-1) + e; end;")
     with pytest.raises(InputError, match='"a" does not settle'):
-        solve_scenario(model, Scenario(), 50)
+        solve(file)
+
+
+def test_global_solution_of_a_linear_model_with_a_unit_root_is_dynares_rule():
+    expected, solution = REFERENCE["unit_root"], solve(HERE / "models/unit_root.mod")
+    found = solution.evaluate({"level(-1)": [2.01], "demand": [0.005]})
+    rules = expected["rules"]
+    moved = np.array(rules["ghx"])[:, 0] * 0.01 + np.array(rules["ghu"])[:, 0] * 0.005
+    for name, value in zip(expected["variables"][:3], expected["steady_state"] + moved):
+        assert found[name] == pytest.approx(value, abs=1e-7)
+
+
+def test_shocks_in_percent_are_named_as_the_cause_of_an_infeasible_domain(saved):
+    text = (HERE / "models/growth.mod").read_text().replace("stderr 0.01", "stderr 1")
+    with pytest.raises(InputError, match="out of the feasible set.* in percent"):
+        solve(saved(text))
 
 
 @pytest.mark.parametrize("block", ["steady_state_model", "initval"])
-def test_process_may_centre_on_a_steady_state_value(read, block):
-    model = read(
+def test_process_may_centre_on_a_steady_state_value(saved, block):
+    file = saved(
         f"""var y g; varexo e; model; y = 1 + 0.5*y(+1) + g;
         g = 0.5*0.25*steady_state(y) + 0.5*g(-1) + e; end; {block}; y = 4; g = 1; end;"""
     )
-    g = path_of(model, Scenario(shocks=(("e", 0, 0.1),)), ["g"], 20)[:, 0]
+    g = path_of(file, ["g"], shocks={"e": [0.1]})[:20, 0]
     np.testing.assert_allclose(g, 1 + 0.1 * 0.5 ** np.arange(20))
-    assert len(model.states) == (1 if block == "steady_state_model" else 2)
+    assert len(read_dynare(file).states) == (1 if block == "steady_state_model" else 2)
