@@ -20,6 +20,7 @@ COMMANDS = {
     "errors": ("errors", "measure a solution's errors anew"),
     "simulate": ("simulate", "simulate paths, their moments and binding constraints"),
     "irf": ("irf", "print the response to a shock"),
+    "reproduce": ("reproduce", "recompute published tables, and print them side by side"),
     "list": ("listing", "list the bundled jobs"),
     "init": ("init", "write a small model and job to start from"),
     "slurm": ("slurm", "write a SLURM script for a job"),

@@ -1,0 +1,1 @@
+"""Recompute published tables and figures. Like the library, this knows particular models."""

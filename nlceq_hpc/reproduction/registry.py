@@ -1,0 +1,28 @@
+"""The tables that `nlceq reproduce` knows. A table's module is imported only when it is wanted."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from nlceq_hpc.reproduction.exhibit import Exhibit
+
+# A table's name: its module in this package, its Exhibit there, and its title. A plain number is
+# a table of Cai, Judd and Steinbuks (2017).
+TABLES = {
+    "1": ("multicountry", "TABLE_1", "Two countries: global errors"),
+    "2": ("multicountry", "TABLE_2", "Two countries without shocks"),
+    "3": ("multicountry", "TABLE_3", "10 to 200 countries"),
+    "4": ("investment_floor", "TABLE_4", "Investment floor: Chebyshev polynomials"),
+    "5": ("investment_floor", "TABLE_5", "Investment floor: bilinear interpolation"),
+    "6": ("investment_floor", "TABLE_6", "Investment floor: other sizes of shock"),
+    "7": ("investment_floor", "TABLE_7", "Investment floor: large shocks, with the risk drift"),
+    "9": ("food_energy", "TABLE_9", "Food and clean energy: distance from the exact policies"),
+    "10": ("nk_zlb", "TABLE_10", "Zero lower bound: global errors"),
+    "11": ("nk_zlb", "TABLE_11", "Zero lower bound without shocks"),
+    "unequal": ("multicountry", "UNEQUAL", "Two unequal countries"),
+}
+
+
+def exhibit(name: str) -> "Exhibit":
+    module, attribute, _ = TABLES[name]
+    return getattr(importlib.import_module(f"nlceq_hpc.reproduction.{module}"), attribute)
