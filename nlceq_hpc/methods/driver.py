@@ -22,7 +22,11 @@ from nlceq_hpc.solution.solution import Solution, starting_state
 SUMMARY_VERSION = 1
 # Each method's module in this package, which has `solve(problem, work) -> Result`, and whether
 # it needs a grid and a horizon.
-METHODS = {"nlceq": ("nlceq", True)}
+METHODS = {
+    "perturbation": ("perturbation", False),
+    "piecewise-linear": ("piecewise", False),
+    "nlceq": ("nlceq", True),
+}
 _MARGIN = 0.25  # of the simulated range, added on each side
 
 

@@ -21,7 +21,7 @@ class ModelSettings:
 
 @dataclass(frozen=True)
 class MethodSettings:
-    name: Literal["nlceq"] = "nlceq"
+    name: Literal["nlceq", "perturbation", "piecewise-linear"] = "nlceq"
     solver: Literal["auto", "newton", "ipopt"] = "auto"
 
 
@@ -64,6 +64,12 @@ class RiskSettings:
 
 
 @dataclass(frozen=True)
+class PerturbationSettings:
+    order: Annotated[int, Between(1, 2)] = 1
+    logs: bool | list[str] = False
+
+
+@dataclass(frozen=True)
 class ErrorSettings:
     points: Count = 1000
     sample: Literal["uniform", "simulation"] = "uniform"
@@ -90,5 +96,6 @@ class Settings:
     domain: DomainSettings = DomainSettings()
     grid: GridSettings = GridSettings()
     risk: RiskSettings = RiskSettings()
+    perturbation: PerturbationSettings = PerturbationSettings()
     errors: ErrorSettings = ErrorSettings()
     target: TargetSettings = TargetSettings()

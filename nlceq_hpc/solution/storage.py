@@ -21,7 +21,11 @@ FORMAT_VERSION = 1
 FILE_NAME = "solution.h5"
 
 # Each kind of policy that a file may hold: its module in this package, and its class.
-_POLICIES = {"fitted": ("fitted", "FittedPolicy")}
+_POLICIES = {
+    "perturbed": ("perturbed", "PerturbedPolicy"),
+    "piecewise": ("piecewise", "PiecewisePolicy"),
+    "fitted": ("fitted", "FittedPolicy"),
+}
 _SLAB = 2**24
 
 

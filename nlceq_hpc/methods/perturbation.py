@@ -1,0 +1,96 @@
+"""Perturbation of first or second order around the steady state."""
+
+import warnings
+from collections.abc import Collection
+
+import numpy as np
+
+from nlceq_hpc.arrays import Booleans
+from nlceq_hpc.exceptions import InputError, NlceqWarning
+from nlceq_hpc.methods.problem import Problem, Result
+from nlceq_hpc.model.assemble import listing
+from nlceq_hpc.model.definition import Model, find_names
+from nlceq_hpc.model.expressions import Expr, exogenous, variable
+from nlceq_hpc.parallel import Work
+from nlceq_hpc.paths.linear import FirstOrder, first_order
+from nlceq_hpc.paths.moments import moments
+from nlceq_hpc.paths.quadratic import check_size, second_order
+from nlceq_hpc.paths.regimes import steady_regime
+from nlceq_hpc.paths.steady import steady_state
+from nlceq_hpc.solution.perturbed import PerturbedPolicy
+from nlceq_hpc.solution.reporting import Reported
+
+MAX_MOMENTS = 200  # quantities in a summary
+_ZERO = 1e-9  # a steady-state value below this may be rounding error
+
+
+def solve(problem: Problem, work: Work) -> Result:
+    model, order = problem.model, problem.settings.perturbation.order
+    if order == 2:
+        check_size(model)
+    with problem.clock("solve"):
+        linear = linearised(model, "perturbation")
+        logs = chosen_logs(problem)
+        if tied := steady_regime(model)[1]:
+            warnings.warn(
+                f"the steady state lies on a kink of {listing(tied)}; perturbation follows one "
+                'side of it, and method.name = "piecewise-linear" both',
+                NlceqWarning,
+                stacklevel=2,
+            )
+        second = second_order(model, linear) if order == 2 else None
+        terms = (second.curvature, second.risk) if second else ()
+        policy = PerturbedPolicy(model, steady_state(model), logs & False, linear.rule, *terms)
+        quantities = _quantities(model)
+        kept = dict(list(quantities.items())[:MAX_MOMENTS])
+        facts = {
+            "order": order,
+            "logs": int(logs.sum()),
+            "moments": moments(model, kept, linear, second),
+            "moments_left_out": len(quantities) - len(kept),
+        }
+        return Result(policy.in_logs(logs) if logs.any() else policy, {"perturbation": facts})
+
+
+def linearised(model: Model, purpose: str) -> FirstOrder:
+    """Return the first-order solution in the steady state's regime, or say why there is none."""
+    steady_state(model).require(purpose)
+    if model.chains:
+        raise InputError(
+            f"{purpose} needs shocks that can be made small, and the Markov chain "
+            f'{listing(model.chains)} jumps; use an autoregression, or method.name = "nlceq"'
+        )
+    return first_order(steady_regime(model)[0]).require(purpose)
+
+
+def chosen_logs(problem: Problem, in_levels: Collection[str] = ()) -> Booleans:
+    """Mark the variables, then the exogenous states, that `perturbation.logs` asks for.
+
+    `true` passes over `in_levels`, and over states whose test domain reaches zero.
+    """
+    model, asked = problem.model, problem.settings.perturbation.logs
+    names = [*model.variable_names, *(state.name for state in model.exogenous_states)]
+    values = steady_state(model).point[-1]
+    of_states = [*model.carried, *range(len(model.variables), len(names))]
+    if isinstance(asked, bool):
+        logs = (values > _ZERO) & asked & np.array([name not in in_levels for name in names])
+        logs[of_states] &= problem.test.lower > 0
+        return logs
+    # An endogenous state and the variable that becomes it are one thing, under either name.
+    places, known = [*range(len(names)), *of_states], [*names, *model.state_names]
+    logs = np.zeros(len(names), dtype=bool)
+    for name in asked:
+        logs[[places[k] for k in find_names(name, known, "name in perturbation.logs:")]] = True
+    for place in np.flatnonzero(logs & (values <= _ZERO)):
+        raise InputError(
+            f'perturbation.logs: "{names[place]}" is {values[place]:.3g} in the steady state, '
+            "and a logarithm needs it positive"
+        )
+    return logs
+
+
+def _quantities(model: Model) -> dict[str, Expr]:
+    outputs = {item.name: item.expressions[0] for item in model.outputs}
+    names = Reported(model, steady_state(model)).names
+    shown = {name: variable(name) for name in names if name not in outputs}
+    return outputs | shown | {s.name: exogenous(s.name) for s in model.exogenous_states}
