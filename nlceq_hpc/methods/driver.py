@@ -26,6 +26,8 @@ METHODS = {
     "perturbation": ("perturbation", False),
     "piecewise-linear": ("piecewise", False),
     "nlceq": ("nlceq", True),
+    "value-iteration": ("value_iteration", False),
+    "projection": ("projection", False),
 }
 _MARGIN = 0.25  # of the simulated range, added on each side
 

@@ -21,7 +21,9 @@ class ModelSettings:
 
 @dataclass(frozen=True)
 class MethodSettings:
-    name: Literal["nlceq", "perturbation", "piecewise-linear"] = "nlceq"
+    name: Literal["nlceq", "value-iteration", "projection", "perturbation", "piecewise-linear"] = (
+        "nlceq"
+    )
     solver: Literal["auto", "newton", "ipopt"] = "auto"
 
 
@@ -70,6 +72,26 @@ class PerturbationSettings:
 
 
 @dataclass(frozen=True)
+class ValueIterationSettings:
+    chain: Literal["tauchen", "rouwenhorst"] = "tauchen"
+    states: Annotated[int, Between(5, 2000)] | None = None
+    points: Annotated[int, Between(5, 2000)] | None = None
+    howard_steps: Annotated[int, Between(0, 10**4)] = 30
+    tolerance: Positive = 1e-8
+    max_iterations: Annotated[int, Between(1, 10**6)] = 500
+
+
+@dataclass(frozen=True)
+class ProjectionSettings:
+    condition: Literal[
+        "collocation", "galerkin", "moments", "least-squares", "parameterised-expectations"
+    ] = "parameterised-expectations"
+    degree: Annotated[int, Between(1, 200)] | None = None
+    tolerance: Positive = 1e-8
+    max_iterations: Annotated[int, Between(1, 10**6)] = 50
+
+
+@dataclass(frozen=True)
 class ErrorSettings:
     points: Count = 1000
     sample: Literal["uniform", "simulation"] = "uniform"
@@ -97,5 +119,7 @@ class Settings:
     grid: GridSettings = GridSettings()
     risk: RiskSettings = RiskSettings()
     perturbation: PerturbationSettings = PerturbationSettings()
+    value_iteration: ValueIterationSettings = ValueIterationSettings()
+    projection: ProjectionSettings = ProjectionSettings()
     errors: ErrorSettings = ErrorSettings()
     target: TargetSettings = TargetSettings()

@@ -25,6 +25,7 @@ _POLICIES = {
     "perturbed": ("perturbed", "PerturbedPolicy"),
     "piecewise": ("piecewise", "PiecewisePolicy"),
     "fitted": ("fitted", "FittedPolicy"),
+    "bellman": ("bellman", "BellmanPolicy"),
 }
 _SLAB = 2**24
 
