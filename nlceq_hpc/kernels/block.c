@@ -1,6 +1,7 @@
 /* One shape of block, eliminated backward in time. Included once for each shape, with:
      N unknowns and equations, NO shares of border equations, NM monitors, NV columns, NC constants,
-     NS lagged and NF led unknowns, NL rows with leads, NB border unknowns in NP dated pairs.
+     NS lagged and NF led unknowns, NL rows with leads, NB border unknowns in NP dated pairs,
+     and NR results that a period hands to the one before it.
    Each period's step is  dy = -X [dx(-1); s; db; 1],  where db is the border's step and the NK
    entries of s carry the effect of db in later periods:  s(-1) = Z [s; db].                     */
 
@@ -20,7 +21,8 @@
     const double *c = table->constants + member * NC; \
     const double *own = table->closure + member * CLOSURE, *left = own + NF * NS; \
     const double *right = left + NF * links; \
-    vec *y[NV + 1], *X = factors + member * T * KEPT; \
+    stored *X = factors + member * (T * KEPT + NK * links); \
+    vec *y[NV + 1]; \
     FOR(i, NV) y[i] = ROW(work, values, column[i]);
 
 static long OWN(kept)(const Problem *problem) {
@@ -33,7 +35,7 @@ static long OWN(scratch)(const Problem *problem) {
 }
 
 /* Add one block's response to the border's system. The last column is the right-hand side. */
-INLINE void OWN(couple)(Work *work, const vec *X, const vec *Y, vec *s, long columns,
+INLINE void OWN(couple)(Work *work, const stored *X, const vec *Y, vec *s, long columns,
                         const int64_t *shared, const int64_t *border_place, const double *right) {
     const long T = work->problem->periods, border = work->problem->border;
     const long links = work->problem->links, wide = work->size + 1;
@@ -46,11 +48,12 @@ INLINE void OWN(couple)(Work *work, const vec *X, const vec *Y, vec *s, long col
     : links ? T * NB + border_place[OWN(pair_unknown)[p]] : -1)
 
     if (NK) for (long t = T - 2; t >= 0; t--) {
-        const vec *Z = X + t * KEPT + N * RIGHT, *later = s + (t + 1) * NK * columns;
+        const stored *Z = X + t * KEPT + N * RIGHT;
+        const vec *later = s + (t + 1) * NK * columns;
         vec *now = s + t * NK * columns;
         EACH(l, NK) {
             vec z[NK + 1];
-            EACH(k, NK) z[k] = Z[l * (NK + NP) + k];
+            EACH(k, NK) z[k] = UNPACK(Z[l * (NK + NP) + k]);
             EACH(b, NB) now[l * columns + t * NB + b] = all(0);
             for (long j = (t + 1) * NB; j < columns; j++) {
                 vec sum = z[0] * later[j];
@@ -58,7 +61,7 @@ INLINE void OWN(couple)(Work *work, const vec *X, const vec *Y, vec *s, long col
                 now[l * columns + j] = sum;
             }
             EACH(p, NP) if (AT(p, t + 1) >= 0)
-                now[l * columns + AT(p, t + 1)] += Z[l * (NK + NP) + NK + p];
+                now[l * columns + AT(p, t + 1)] += UNPACK(Z[l * (NK + NP) + NK + p]);
         }
     }
 
@@ -66,7 +69,7 @@ INLINE void OWN(couple)(Work *work, const vec *X, const vec *Y, vec *s, long col
     FOR(j, NS * columns) dx[j] = all(0);
     FOR(t, T) {
         vec carry[NS + NO + 1][RIGHT], *out[NO + 1];
-        EACH(i, NS) EACH(j, RIGHT) carry[i][j] = -X[t * KEPT + OWN(state)[i] * RIGHT + j];
+        EACH(i, NS) EACH(j, RIGHT) carry[i][j] = -UNPACK(X[t * KEPT + OWN(state)[i] * RIGHT + j]);
         EACH(o, NO) EACH(j, RIGHT) carry[NS + o][j] = Y[(t * NO + o) * RIGHT + j];
         EACH(o, NO) out[o] = work->schur + (t * border + shared[o]) * wide;
         const vec *now = s + t * NK * columns;
@@ -95,13 +98,88 @@ INLINE void OWN(couple)(Work *work, const vec *X, const vec *Y, vec *s, long col
         work->schur[(T * border + r) * wide + slot[j]] -= right[r * NS + i] * dx[j * NS + i];
 }
 
+/* Given the border's step, take one block's. */
+static void OWN(step_one)(Work *work, const Table *table, stored *factors, long member) {
+    const long T = work->problem->periods, links = work->problem->links;
+    const long border = work->problem->border;
+    const mask advance = work->advance, retreat = work->retreat;
+    const vec *border_step = work->step;
+    vec *s = work->scratch;
+    MEMBER
+#define BORDER_STEP(p, t) (AT(p, t) < 0 ? all(0) \
+    : border_step[((t) + OWN(pair_shift)[p]) * border + border_place[OWN(pair_unknown)[p]]])
+    EACH(l, NK) {
+        vec sum = all(0);
+        FOR(r, links) sum += UNPACK(X[T * KEPT + l * links + r]) * border_step[T * border + r];
+        s[(T - 1) * NK + l] = sum;
+    }
+    if (NK) for (long t = T - 2; t >= 0; t--) EACH(l, NK) {
+        const stored *z = X + t * KEPT + N * RIGHT + l * (NK + NP);
+        vec sum = all(0);
+        EACH(p, NP) sum += UNPACK(z[NK + p]) * BORDER_STEP(p, t + 1);
+        EACH(k, NK) sum += UNPACK(z[k]) * s[(t + 1) * NK + k];
+        s[t * NK + l] = sum;
+    }
+    vec in[RIGHT], dy[N + 1];
+    stored *taken[N + 1];
+    EACH(i, N) taken[i] = ROW(work, taken, column[i]);
+    EACH(j, NS) in[j] = all(0);
+    FOR(t, T) {
+        EACH(l, NK) in[NS + l] = s[t * NK + l];
+        EACH(p, NP) in[NS + NK + p] = BORDER_STEP(p, t);
+        EACH(i, N) {
+            const stored *x = X + t * KEPT + i * RIGHT;
+            dy[i] = -UNPACK(x[RIGHT - 1]);
+            EACH(j, RIGHT - 1) dy[i] -= UNPACK(x[RIGHT - 2 - j]) * in[RIGHT - 2 - j];
+            move(advance, retreat, y[i] + t, taken[i] + t, dy[i], OWN(positive)[i]);
+        }
+        EACH(j, NS) in[j] = dy[OWN(state)[j]];
+    }
+}
+
+static void OWN(step)(Work *work, const Table *table, stored *factors) {
+    FOR(member, table->members) OWN(step_one)(work, table, factors, member);
+}
+
+/* Add the blocks' states into the links of the terminal rule. */
+static void OWN(link)(Work *work, const Table *table, stored *factors) {
+    const long T = work->problem->periods, links = work->problem->links;
+    if (NS) FOR(member, table->members) {
+        MEMBER
+        FOR(r, links) FOR(j, NS) work->links[r] += right[r * NS + j] * y[OWN(state)[j]][T - 1];
+    }
+}
+
+/* Make a block ready to evaluate: take its step, and set its unknowns after the last period. */
+#define READY \
+    if (work->pending) OWN(step_one)(work, table, factors, member); \
+    FOR(f, NF) { \
+        vec sum = work->offsets[column[OWN(forward)[f]]]; \
+        FOR(j, NS) sum += own[f * NS + j] * y[OWN(state)[j]][T - 1]; \
+        FOR(r, links) sum += left[f * links + r] * work->links[r]; \
+        y[OWN(forward)[f]][T] = sum; \
+    } \
+    vec carried[NR + 1]; \
+    Norms norms = work->norms;
+
+/* Ask for the next block's data while this one computes. */
+#define FETCH_AHEAD \
+    if (member + 1 < table->members) { \
+        const char *next = (const char *)(X + T * KEPT + NK * links + t * KEPT); \
+        EACH(i, (long)(KEPT * sizeof(stored) + 63) / 64) __builtin_prefetch(next + 64 * i, 0, 2); \
+        EACH(i, NV) __builtin_prefetch(ROW(work, values, column[PLACES + i]) + t, 0, 2); \
+        EACH(i, N) __builtin_prefetch(ROW(work, taken, column[PLACES + i]) + t, 0, 2); \
+    }
+
 /* Evaluate residuals and derivatives, and eliminate each block's unknowns. */
-static void OWN(factor)(Work *work, const Table *table, vec *factors) {
+static void OWN(factor)(Work *work, const Table *table, stored *factors) {
     const Problem *problem = work->problem;
     const long T = problem->periods, links = problem->links, columns = NB * T + links + 1;
     vec *Y = work->scratch + (N + NO) * WIDE, *s = Y + T * NO * RIGHT;
     FOR(member, table->members) {
         MEMBER
+        READY
+        vec later[NF + 1][RIGHT];
         for (long t = T - 1; t >= 0; t--) {
             vec lead[NL + 1][NF + 1];
 #if N <= SMALL && WIDE <= 24
@@ -111,17 +189,18 @@ static void OWN(factor)(Work *work, const Table *table, vec *factors) {
 #endif
             EACH(i, N + NO) EACH(j, WIDE) A[i][j] = all(0);
             EACH(l, NL) EACH(f, NF) lead[l][f] = all(0);
+            FETCH_AHEAD
             { DERIVATIVES }
-            EACH(i, N) note(work, A[i][WIDE - 1] * problem->weights[equation[i] * T + t]);
+            EACH(i, N) note(&norms, A[i][WIDE - 1] * problem->weights[equation[i] * T + t]);
             EACH(o, NO) work->shares[t * problem->border + shared[o]] += A[N + o][WIDE - 1];
 
-            vec *here = X + t * KEPT;
+            stored *here = X + t * KEPT;
             EACH(l, NL) {
                 vec g[RIGHT];
                 EACH(j, RIGHT) g[j] = all(0);
                 if (t < T - 1) {
                     EACH(f, NF) if (N <= SMALL || any(lead[l][f] != 0.))
-                        EACH(j, RIGHT) g[j] -= lead[l][f] * here[KEPT + OWN(forward)[f] * RIGHT + j];
+                        EACH(j, RIGHT) g[j] -= lead[l][f] * later[f][j];
                 } else {
                     EACH(f, NF) EACH(j, NS) g[j] += lead[l][f] * own[f * NS + j];
                     if (NK) {
@@ -134,91 +213,40 @@ static void OWN(factor)(Work *work, const Table *table, vec *factors) {
                 A[OWN(lead_row)[l]][WIDE - 1] += g[RIGHT - 1];
                 if (NK) {
                     A[OWN(lead_row)[l]][N + NS + l] = all(1);
-                    EACH(j, NK + NP) here[N * RIGHT + l * (NK + NP) + j] = g[NS + j];
+                    EACH(j, NK + NP) here[N * RIGHT + l * (NK + NP) + j] = PACK(g[NS + j]);
                     if (t == T - 1) FOR(r, links)
-                        factors[table->members * T * KEPT + (member * NK + l) * links + r] =
-                            s[(t * NK + l) * columns + T * NB + r];
+                        X[T * KEPT + l * links + r] = PACK(s[(t * NK + l) * columns + T * NB + r]);
                 }
             }
             if (N <= SMALL && WIDE <= 24) eliminate_small(&A[0][0], N, N + NO, WIDE);
             else eliminate(&A[0][0], N, N + NO, WIDE);
-            EACH(i, N) EACH(j, RIGHT) here[i * RIGHT + j] = A[i][N + j];
+            EACH(i, N) EACH(j, RIGHT) here[i * RIGHT + j] = PACK(A[i][N + j]);
+            EACH(f, NF) EACH(j, RIGHT) later[f][j] = A[OWN(forward)[f]][N + j];
             EACH(o, NO) EACH(j, RIGHT) Y[(t * NO + o) * RIGHT + j] = A[N + o][N + j];
         }
+        work->norms = norms;
         if (NO || (NS && links)) OWN(couple)(work, X, Y, s, columns, shared, border_place, right);
     }
 }
 
-/* Given the border's step, take each block's. */
-static void OWN(step)(Work *work, const Table *table, vec *factors) {
-    const long T = work->problem->periods, links = work->problem->links;
-    const long border = work->problem->border;
-    vec *s = work->scratch;
-#define BORDER_STEP(p, t) (AT(p, t) < 0 ? all(0) \
-    : work->step[((t) + OWN(pair_shift)[p]) * border + border_place[OWN(pair_unknown)[p]]])
-    FOR(member, table->members) {
-        MEMBER
-        const vec *last = factors + table->members * T * KEPT + member * NK * links;
-        EACH(l, NK) {
-            vec sum = all(0);
-            FOR(r, links) sum += last[l * links + r] * work->step[T * border + r];
-            s[(T - 1) * NK + l] = sum;
-        }
-        if (NK) for (long t = T - 2; t >= 0; t--) EACH(l, NK) {
-            const vec *z = X + t * KEPT + N * RIGHT + l * (NK + NP);
-            vec sum = all(0);
-            EACH(p, NP) sum += z[NK + p] * BORDER_STEP(p, t + 1);
-            EACH(k, NK) sum += z[k] * s[(t + 1) * NK + k];
-            s[t * NK + l] = sum;
-        }
-        vec in[RIGHT], dy[N + 1];
-        EACH(j, NS) in[j] = all(0);
-        FOR(t, T) {
-            EACH(l, NK) in[NS + l] = s[t * NK + l];
-            EACH(p, NP) in[NS + NK + p] = BORDER_STEP(p, t);
-            EACH(i, N) {
-                const vec *x = X + t * KEPT + i * RIGHT;
-                dy[i] = -x[RIGHT - 1];
-                EACH(j, RIGHT - 1) dy[i] -= x[RIGHT - 2 - j] * in[RIGHT - 2 - j];
-                vec *value = y[i] + t;
-                move(work, value, work->previous + (value - work->values), dy[i], OWN(positive)[i]);
-            }
-            EACH(j, NS) in[j] = dy[OWN(state)[j]];
-        }
-    }
-}
-
 /* Evaluate residuals, the objective and the monitors. */
-static void OWN(check)(Work *work, const Table *table, vec *factors) {
+static void OWN(check)(Work *work, const Table *table, stored *factors) {
     const Problem *problem = work->problem;
     const long T = problem->periods, links = problem->links;
     FOR(member, table->members) {
         MEMBER
-        FOR(t, T) {
+        READY
+        for (long t = T - 1; t >= 0; t--) {
             vec f[N + NO + 1 + NM];
             EACH(i, N + NO + 1 + NM) f[i] = all(0);
+            FETCH_AHEAD
             { RESIDUALS }
-            EACH(i, N) note(work, f[i] * problem->weights[equation[i] * T + t]);
+            EACH(i, N) note(&norms, f[i] * problem->weights[equation[i] * T + t]);
             EACH(o, NO) work->shares[t * problem->border + shared[o]] += f[N + o];
             work->objective += f[N + NO] * problem->discounts[t];
             EACH(i, NM) work->doubt |= ~(f[N + NO + 1 + i] <= 0.);
         }
-    }
-}
-
-/* Apply the terminal rule: first add up the links, then set the unknowns after the last period. */
-static void OWN(close)(Work *work, const Table *table, vec *link, int linked) {
-    const long T = work->problem->periods, links = work->problem->links;
-    vec *factors = work->factors;
-    if (NS + NF) FOR(member, table->members) {
-        MEMBER
-        if (!linked) FOR(r, links) FOR(j, NS) link[r] += right[r * NS + j] * y[OWN(state)[j]][T - 1];
-        if (linked) FOR(f, NF) {
-            vec sum = work->offsets[column[OWN(forward)[f]]];
-            FOR(j, NS) sum += own[f * NS + j] * y[OWN(state)[j]][T - 1];
-            FOR(r, links) sum += left[f * links + r] * link[r];
-            y[OWN(forward)[f]][T] = sum;
-        }
+        work->norms = norms;
     }
 }
 
@@ -232,3 +260,5 @@ static void OWN(close)(Work *work, const Table *table, vec *link, int linked) {
 #undef EACH
 #undef MEMBER
 #undef BORDER_STEP
+#undef READY
+#undef FETCH_AHEAD

@@ -1,19 +1,15 @@
 """Write the C code of one shape. It holds only numbers and places, never a user's names."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from nlceq_hpc.kernels.lowering import lower
 from nlceq_hpc.kernels.native import c_source
 from nlceq_hpc.kernels.shapes import Shape
+from nlceq_hpc.kernels.statements import Writer
 from nlceq_hpc.kernels.structure import System
-from nlceq_hpc.model.calculus import gradient, walk
-from nlceq_hpc.model.expressions import VARYING, ZERO, Expr
-
-_INFIX = {"add": " + ", "mul": " * ", "div": " / "}
+from nlceq_hpc.model.calculus import gradient
+from nlceq_hpc.model.expressions import Expr
 
 
 @dataclass(frozen=True)
@@ -68,12 +64,13 @@ def write_shape(number: int, shape: Shape, system: System, bordered: bool) -> La
             return f"lead[{lead_rows.index(row)}][{forward.index(column)}]"
         return f"A[{row_at[row]}][{size + states.index(column) if shift else column_at[column]}]"
 
-    writer = _Writer(column_at)
+    writer = Writer(column_at)
     derivatives, residuals = [], []
     for form, slope in zip(forms, slopes):
         values = {f"A[{row_at[row]}][WIDE - 1]": form[row] for row in row_at}
-        derivatives.append(writer.body(values | {target(*key): s for key, s in slope.items()}))
-        residuals.append(writer.body({f"f[{row_at.get(k, k)}]": e for k, e in enumerate(form)}))
+        derivatives.append(values | {target(*key): s for key, s in slope.items()})
+        residuals.append({f"f[{row_at.get(k, k)}]": item for k, item in enumerate(form)})
+    bodies = {"DERIVATIVES": writer.sweep(derivatives), "RESIDUALS": writer.sweep(residuals)}
 
     sizes = {
         "N": size,
@@ -87,6 +84,7 @@ def write_shape(number: int, shape: Shape, system: System, bordered: bool) -> La
         "NB": len(border),
         "NV": len(first.columns),
         "NC": len(writer.constants),
+        "NR": writer.carried,
     }
     tables = {
         "state": [column_at[column] for column in states],
@@ -96,20 +94,13 @@ def write_shape(number: int, shape: Shape, system: System, bordered: bool) -> La
         "pair_shift": [shift for _, shift in pairs],
         "positive": [int(system.unknowns[first.columns[k]] in system.positive) for k in order],
     }
-    macros = sizes | {"OWN(name)": f"name##_{number}"}
-    macros |= {"DERIVATIVES": _either(derivatives), "RESIDUALS": _either(residuals)}
+    macros = sizes | bodies | {"OWN(name)": f"name##_{number}"}
     lines = [f"#define {name} {value}" for name, value in macros.items()]
     for name, table in tables.items():
         lines.append(f"static const int OWN({name})[] = {{{', '.join(map(str, [*table, 0]))}}};")
     lines += [c_source("kernels/block.c"), *(f"#undef {name.split('(')[0]}" for name in macros)]
     source = "\n".join(lines) + "\n"
     return Layout(source, list(writer.constants), order, rows, states, forward, border)
-
-
-def _either(bodies: Sequence[str]) -> str:
-    if len(bodies) == 1 or bodies[0] == bodies[1]:
-        return bodies[0]
-    return f"if (t < T - 1) {{ {bodies[0]} }} else {{ {bodies[1]} }}"
 
 
 def _elimination_order(pattern: np.ndarray) -> tuple[list[int], list[int]]:
@@ -126,36 +117,3 @@ def _elimination_order(pattern: np.ndarray) -> tuple[list[int], list[int]]:
         chosen_rows.append(rows.pop(i))
         chosen_columns.append(columns.pop(j))
     return chosen_rows, chosen_columns
-
-
-class _Writer:
-    def __init__(self, column_at: dict[int, int]) -> None:
-        self.constants: dict[Expr, int] = {}
-        self._column_at = column_at
-
-    def body(self, assignments: dict[str, Expr]) -> str:
-        roots = lower(list(assignments.values()))
-        names: dict[Expr, str] = {}
-        lines = []
-        for item in walk(roots, VARYING):
-            args = [names.get(argument) or self._constant(argument) for argument in item.args]
-            if item.op in _INFIX:
-                text = _INFIX[item.op].join(args)
-            elif args:
-                text = f"-{args[0]}" if item.op == "neg" else f"v{item.op}({', '.join(args)})"
-            elif item.op == "setting":
-                text = "work->smoothing"
-            else:
-                column = int(item.name)
-                text = f"y[{self._column_at.get(column, column)}][t + {item.shift}]"
-            names[item] = f"v{len(names)}"
-            lines.append(f"vec {names[item]} = {text};")
-        for target, root in zip(assignments, roots):
-            if root is not ZERO:
-                lines.append(f"{target} = {names.get(root) or self._constant(root)};")
-        return " \\\n".join(lines)
-
-    def _constant(self, item: Expr) -> str:
-        if item.op == "const" and math.isfinite(item.value):
-            return f"all({item.value!r})"
-        return f"all(c[{self.constants.setdefault(item, len(self.constants))}])"

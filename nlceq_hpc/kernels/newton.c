@@ -1,13 +1,12 @@
 /* Newton's method on one group of nodes at a time. No lane's result depends on another's. */
 
-typedef void Sweep(Work *, const Table *, vec *);
+typedef void Sweep(Work *, const Table *, stored *);
 typedef struct {
     long (*kept)(const Problem *), (*scratch)(const Problem *);
-    Sweep *factor, *step, *check;
-    void (*close)(Work *, const Table *, vec *, int);
+    Sweep *factor, *step, *check, *link;
 } Shape;
 
-#define SHAPE(i) {kept_##i, scratch_##i, factor_##i, step_##i, check_##i, close_##i},
+#define SHAPE(i) {kept_##i, scratch_##i, factor_##i, step_##i, check_##i, link_##i},
 static const Shape shapes[] = {SHAPES};
 
 #define SWEEP(work, kind) \
@@ -18,28 +17,26 @@ static const Shape shapes[] = {SHAPES};
 
 enum { MEMORY = 4, FORGIVEN = 3, RETREATS = 12 };
 
-static void apply_terminal_rule(Work *work) {
+static void add_up_links(Work *work) {
     const Problem *problem = work->problem;
     const long T = problem->periods, border = problem->border;
-    if (problem->span == T) return;
-    vec link[problem->links + 1];
     FOR(r, problem->links) {
-        link[r] = all(0);
-        FOR(b, border) link[r] += problem->border_right[r * border + b] *
-                                  ROW(work, values, problem->border_unknowns[b])[T - 1];
+        work->links[r] = all(0);
+        FOR(b, border) work->links[r] += problem->border_right[r * border + b] *
+                                         ROW(work, values, problem->border_unknowns[b])[T - 1];
     }
-    FOR(linked, 2) FOR(i, problem->shapes) shapes[i].close(work, problem->tables + i, link, linked);
-    if (problem->links) FOR(b, border) {
+    SWEEP(work, link)
+    FOR(b, border) {
         long unknown = problem->border_unknowns[b];
-        ROW(work, values, unknown)[T] = work->offsets[unknown] + link[b];
+        ROW(work, values, unknown)[T] = work->offsets[unknown] + work->links[b];
     }
 }
 
 static void evaluate(Work *work, int derivatives) {
     const Problem *problem = work->problem;
     const long T = problem->periods, border = problem->border, size = work->size;
-    apply_terminal_rule(work);
-    work->squares = work->largest = all(0);
+    if (problem->links) add_up_links(work);
+    work->norms = (Norms){0};
     FOR(i, size) work->shares[i] = all(0);
     if (derivatives) {
         FOR(i, size * (size + 1)) work->schur[i] = all(0);
@@ -54,9 +51,10 @@ static void evaluate(Work *work, int derivatives) {
         work->doubt = (mask){0};
         SWEEP(work, check)
     }
-    FOR(t, T) FOR(b, border) note(work, work->shares[t * border + b] *
+    work->pending = 0;
+    FOR(t, T) FOR(b, border) note(&work->norms, work->shares[t * border + b] *
                                         problem->weights[problem->border_equations[b] * T + t]);
-    work->largest = pick(work->squares < INFINITY, work->largest, all(INFINITY));
+    work->norms.largest = pick(work->norms.squares < INFINITY, work->norms.largest, all(INFINITY));
 }
 
 static void take_step(Work *work) {
@@ -64,11 +62,12 @@ static void take_step(Work *work) {
     const long size = work->size, border = problem->border;
     eliminate(work->schur, size, size, size + 1);
     FOR(i, size) work->step[i] = -work->schur[i * (size + 1) + size];
-    SWEEP(work, step)
+    if (problem->links) SWEEP(work, step) /* the links need every block's step first */
+    work->pending = !problem->links;
     FOR(t, problem->periods) FOR(b, border) {
         long unknown = problem->border_unknowns[b];
-        move(work, ROW(work, values, unknown) + t, ROW(work, previous, unknown) + t,
-             work->step[t * border + b], problem->positive[unknown]);
+        move(work->advance, work->retreat, ROW(work, values, unknown) + t,
+             ROW(work, taken, unknown) + t, work->step[t * border + b], problem->positive[unknown]);
     }
 }
 
@@ -81,14 +80,14 @@ static vec iterate(Work *work) {
     FOR(iteration, work->problem->iterations) {
         if (!any(open & ~(last * last < 30 * tolerance))) { /* the last step should have done it */
             evaluate(work, 0);
-            open &= ~(work->largest <= tolerance);
+            open &= ~(work->norms.largest <= tolerance);
             if (!any(open)) return steps;
         }
         evaluate(work, 1);
-        vec merit = work->squares, worst = all(0);
+        vec merit = work->norms.squares, worst = all(0);
         mask finite = merit < INFINITY;
-        mask at_rounding = (work->largest < 300 * tolerance) & (work->largest > 0.5 * last);
-        open &= ~(work->largest <= tolerance) & ~at_rounding;
+        mask at_rounding = (work->norms.largest < 300 * tolerance) & (work->norms.largest > 0.5 * last);
+        open &= ~(work->norms.largest <= tolerance) & ~at_rounding;
         if (!iteration) {
             open &= finite;
             FOR(i, MEMORY) recent[i] = merit;
@@ -103,7 +102,7 @@ static vec iterate(Work *work) {
         if (!any(open)) break;
         for (long i = MEMORY - 1; i >= 0; i--)
             recent[i] = pick(work->advance, i ? recent[i - 1] : merit, recent[i]);
-        last = pick(work->advance, work->largest, all(INFINITY));
+        last = pick(work->advance, work->norms.largest, all(INFINITY));
         steps += pick(open, all(1), all(0));
         take_step(work);
     }
@@ -125,15 +124,17 @@ static long arrange(Work *work, const Problem *problem, vec *memory) {
     }
 #define TAKE(count) (at += (count), memory + at - (count))
     work->values = TAKE((problem->unknowns + problem->inputs) * problem->span);
-    work->previous = TAKE(problem->unknowns * problem->span);
+    work->taken = (stored *)TAKE(problem->unknowns * problem->span);
+    work->links = TAKE(problem->links);
     work->offsets = TAKE(problem->unknowns);
-    work->factors = TAKE(kept);
+    work->factors = (stored *)TAKE(kept * sizeof(stored) / sizeof(vec) + 1);
     work->scratch = TAKE(scratch);
     work->schur = TAKE(size * (size + 1));
     work->shares = TAKE(size);
     work->step = TAKE(size);
     work->slots = (long *)TAKE(size + 1);
-    work->problem = problem, work->size = size, work->smoothing = all(problem->smoothing);
+    work->problem = problem, work->size = size, work->pending = 0;
+    work->smoothing = all(problem->smoothing);
     return at;
 }
 
@@ -158,7 +159,7 @@ void solve(const Problem *problem, char *memory) {
             FOR(i, n) values[i * span + T] = work->offsets[i];
         }
         vec steps = iterate(work);
-        vec report[] = {work->largest, steps, work->objective, pick(work->doubt, all(1), all(0))};
+        vec report[] = {work->norms.largest, steps, work->objective, pick(work->doubt, all(1), all(0))};
         View v = problem->report;
         FOR(i, 4) write_lanes(v.data + start * v.node + i * v.column, v.node, count, report[i]);
         v = problem->solution;

@@ -62,7 +62,7 @@ class Newton:
         self._border_equations = np.array(structure.border_equations, dtype=np.int64)
         self._positive = np.array([n in system.positive for n in system.unknowns], dtype=np.int64)
         border_place = {unknown: k for k, unknown in enumerate(structure.border_unknowns)}
-        sources = [c_source("kernels/work.c")]
+        sources = [f"#define BORDERED {int(bool(border_place))}\n", c_source("kernels/work.c")]
         self._places, self._constants, self._ends = [], [], []
         for number, shape in enumerate(group_shapes(system, structure)):
             layout = write_shape(number, shape, system, bool(border_place))

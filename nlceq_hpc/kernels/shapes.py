@@ -7,7 +7,7 @@ import numpy as np
 
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.kernels.structure import Block, Structure, System
-from nlceq_hpc.model.calculus import evaluate, rewrite, walk
+from nlceq_hpc.model.calculus import SMOOTHING, evaluate, rewrite, walk
 from nlceq_hpc.model.expressions import VARYING, ZERO, Expr, apply, parameter, symbol
 
 
@@ -118,7 +118,7 @@ def _generalise(shape: Shape, place: dict[tuple[str, str], int]) -> None:
             new = (slots[a] if _is_slot(item, k, a) else a for k, a in enumerate(args))
             return apply(item.op, *new)
         if item.op == "setting":
-            return None
+            return SMOOTHING  # the only one; no name from a stored file may reach the C code
         return symbol(item.op, column[place[item.op, item.name]], item.shift)
 
     forms = []

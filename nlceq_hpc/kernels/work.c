@@ -22,32 +22,57 @@ typedef struct {
     View before, after, given, guess, solution, report;
 } Problem;
 
+/* Large bordered systems are bound by memory, so what only steers a step is kept in single
+   precision. Residuals, and so answers, are always double. */
+#if BORDERED
+typedef float stored __attribute__((vector_size(4 * LANES)));
+#else
+typedef vec stored;
+#endif
+#if BORDERED && defined(AVX512) /* GCC would convert in two halves */
+#define PACK(x) __builtin_ia32_cvtpd2ps512_mask(x, (stored){0}, 0xff, 4)
+#define UNPACK(x) AVX512(cvtps2pd512_mask, x)
+#else
+#define PACK(x) __builtin_convertvector(x, stored)
+#define UNPACK(x) __builtin_convertvector(x, vec)
+#endif
+
+typedef struct { vec squares, largest; } Norms;
+
 typedef struct {
     const Problem *problem;
-    vec *values, *previous, *offsets; /* a row of `span` periods for each unknown, then each input */
-    vec *factors, *scratch;
+    vec *values, *offsets; /* a row of `span` periods for each unknown, then each input */
+    stored *taken, *factors;
+    vec *scratch, *links;
     vec *schur, *shares, *step;       /* the border: (size, size + 1), (size), (size) */
     long size, *slots;
-    vec smoothing, squares, largest, objective;
+    vec smoothing, objective;
+    Norms norms;
     mask doubt, advance, retreat;
+    int pending; /* each block takes its step just before it is evaluated, while it is in cache */
 } Work;
 
 #define SMALL 8 /* blocks up to this size are unrolled, and so live in registers */
 #define UNROLL _Pragma("GCC unroll 24")
 #define ROW(work, array, i) ((work)->array + (i) * (work)->problem->span + (work)->problem->first)
 
-INLINE void note(Work *work, vec scaled) {
+INLINE void note(Norms *norms, vec scaled) {
     scaled = vabs(scaled);
-    work->squares += scaled * scaled;
-    work->largest = pick(scaled > work->largest, scaled, work->largest);
+    norms->squares += scaled * scaled;
+    norms->largest = pick(scaled > norms->largest, scaled, norms->largest);
 }
 
 /* Take the step, or go half-way back along the last one, in the lanes that are asked to. */
-INLINE void move(const Work *work, vec *y, vec *previous, vec step, int positive) {
-    vec now = *y, next = now + step;
-    if (positive) next = pick(next < 0.1 * now, 0.1 * now, next);
-    *y = pick(work->advance, next, pick(work->retreat, 0.5 * (now + *previous), now));
-    *previous = pick(work->advance, now, *previous);
+INLINE void move(mask advance, mask retreat, vec *y, stored *taken, vec step, int positive) {
+    vec now = *y;
+    if (positive) step = pick(step < -0.9 * now, -0.9 * now, step);
+    step = pick(advance, step, all(0));
+    vec kept = step;
+    if (any(retreat)) {
+        vec half = pick(retreat, 0.5 * UNPACK(*taken), all(0));
+        step -= half, kept += half;
+    }
+    *y = now + step, *taken = PACK(kept);
 }
 
 /* Solve for the first n columns with the first n rows; the other rows are only reduced.
