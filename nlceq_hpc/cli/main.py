@@ -15,6 +15,7 @@ from nlceq_hpc.exceptions import InputError, NlceqError, Stopped, suggestion
 # Only the chosen one is imported.
 COMMANDS = {
     "run": ("run", "solve a job, fit its policies and measure their errors"),
+    "check": ("check", "show a model's states, steady state, residuals and roots"),
     "path": ("path", "solve the deterministic problem from given states"),
     "eval": ("evaluate", "print a solution's policies at given states"),
     "errors": ("errors", "measure a solution's errors anew"),

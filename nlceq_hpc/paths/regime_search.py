@@ -1,4 +1,4 @@
-"""Guess the dates of each regime, solve and verify (Guerrieri and Iacoviello 2015), at many points."""
+"""Guess the regimes' dates, solve and verify (Guerrieri and Iacoviello 2015), at many points."""
 
 import numpy as np
 

@@ -40,7 +40,7 @@ class Coordinates:
 
 
 class LocalPolicy(Policy):
-    """A rule in deviations. `logs` marks the variables, then the exogenous states, in logarithms."""
+    """A rule in deviations. `logs` has a mark for each variable, then each exogenous state."""
 
     def __init__(self, model: Model, steady: SteadyState, logs: Booleans) -> None:
         super().__init__(model, steady)
@@ -52,7 +52,7 @@ class LocalPolicy(Policy):
 
 
 class PerturbedPolicy(LocalPolicy):
-    """In deviations, y = rule @ s + (s @ curvature @ s + risk) / 2. First order has no curvature."""
+    """In deviations, y = rule @ s, to which second order adds (s @ curvature @ s + risk) / 2."""
 
     kind = "perturbed"
 

@@ -1,0 +1,25 @@
+"""`nlceq check`."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from nlceq_hpc.cli import options
+
+if TYPE_CHECKING:
+    from nlceq_hpc.parallel import Work
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", metavar="JOB", help=options.JOB_HELP)
+    options.add_job_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    def main(work: "Work") -> None:
+        from nlceq_hpc.methods.diagnosis import diagnose
+
+        job = options.job_of(arguments)
+        for section in diagnose(job.model(), job.settings, work):
+            print(section, end="\n\n", flush=True)
+
+    return options.led(main, arguments)
