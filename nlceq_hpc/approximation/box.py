@@ -61,6 +61,9 @@ class Box:
         """Draw `(count, dimensions)` uniform points."""
         return rng.uniform(self.lower, self.upper, (count, self.dimensions))
 
+    def to_unit(self, points: Floats) -> Floats:
+        return (points - self.centre) / self.radius
+
     def from_unit(self, unit: Floats) -> Floats:
         """Map `(n, dimensions)` points of [-1, 1] into the box, hitting its faces exactly."""
         return self.lower * ((1 - unit) / 2) + self.upper * ((1 + unit) / 2)

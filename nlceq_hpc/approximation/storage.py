@@ -12,6 +12,7 @@ from nlceq_hpc.approximation.box import Box
 from nlceq_hpc.approximation.corrected import Corrected
 from nlceq_hpc.approximation.interfaces import Approximant
 from nlceq_hpc.approximation.series import Series
+from nlceq_hpc.approximation.slanted import SlantedBox, SlantedFit
 from nlceq_hpc.approximation.tensor import MAX_DEGREE, Multilinear
 from nlceq_hpc.approximation.terms import encode, labels, tidy
 from nlceq_hpc.arrays import Arrays, Floats, Integers
@@ -20,6 +21,11 @@ from nlceq_hpc.exceptions import InputError
 
 def restore(kind: str, arrays: Arrays) -> Approximant:
     """Invert `to_arrays`. Coefficients are not copied, so they may sit in shared memory."""
+    if kind.startswith("slanted "):
+        inner = restore(kind.replace("slanted ", ""), arrays)
+        size = inner.box.dimensions
+        frame = _floats(arrays, "slant_centre", size), _floats(arrays, "slant_axes", size, size)
+        return SlantedFit(SlantedBox(*frame), inner)
     box = Box(_floats(arrays, "lower", None), _floats(arrays, "upper", None))
     if kind in (CHEBYSHEV, HATS):
         return _series(kind, box, arrays)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from nlceq_hpc.approximation import Box
+from nlceq_hpc.approximation.slanted import SlantedBox
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.methods.settings import GridSettings, Settings
@@ -23,6 +24,10 @@ from nlceq_hpc.paths.terminal import resolve_terminal
 Note = Callable[[str], None]
 
 TEST_SHARE = 0.6  # of the fitted domain's width, as in the paper's multi-country tests
+# A slanted domain hides which states interact, and a wide model needs to know that.
+_SLANTED = range(3, 31)
+_STRONG_CORRELATION = 0.8
+_THICKNESS = 0.02  # states that move as one still get this share of their variance apart
 _SPREAD_PERIODS = 2**8  # a unit root has no long-run spread, so it is taken over this many periods
 
 
@@ -33,7 +38,14 @@ def domains(model: Model, settings: Settings, note: Note) -> tuple[Box, Box]:
     declared = [s.test if s.domain == new else None for s, new in zip(states, fit)]
     test = _overridden(model, declared, settings.domain.test, "test")
     if open_ := [k for k, interval in enumerate(fit) if interval is None]:
-        lower, upper = _from_spread(model, settings.domain.deviations, open_, note)
+        lower, upper, correlation = _from_spread(model, settings.domain.deviations, open_, note)
+        linked = np.abs(np.tril(correlation, -1)).max(initial=0) > _STRONG_CORRELATION
+        if linked and len(open_) == len(states) in _SLANTED and not any(test):
+            note("domain: slanted along the states' correlations")
+            centre, reach = (lower + upper) / 2, (upper - lower) / 2
+            thickened = (1 - _THICKNESS) * correlation + _THICKNESS * np.eye(len(states))
+            axes = reach[:, None] * np.linalg.cholesky(thickened)
+            return SlantedBox(centre, axes), SlantedBox(centre, TEST_SHARE * axes)
         fit = [interval or (lower[k], upper[k]) for k, interval in enumerate(fit)]
     domain = Box(*np.array(fit, dtype=float).reshape(-1, 2).T)
     inner = zip(
@@ -59,7 +71,7 @@ def _overridden(
 
 def _from_spread(
     model: Model, deviations: float, open_: list[int], note: Note
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats, Floats]:
     purpose = "a default domain (or give each state its own, in domain.fit)"
     centre = steady_state(model).require(purpose).states(model)
     linear = first_order(model).require(purpose)
@@ -79,9 +91,11 @@ def _from_spread(
     shown = "; ".join(f"{model.state_names[k]} [{lower[k]:.4g}, {upper[k]:.4g}]" for k in open_[:6])
     more = f"; and {len(open_) - 6} more" if len(open_) > 6 else ""
     note(f"domain: {deviations:g} first-order standard deviations: {shown}{more}")
-    if np.abs(power).max(initial=0) > 0.5:
+    if np.abs(np.linalg.eigvals(power)).max(initial=0) > 0.5:
         note(f"domain: a root is at or near one, so the spread is over {_SPREAD_PERIODS} periods")
-    return lower, upper
+    scale = np.where(still, 0.0, deviations / spread)
+    correlation = variance * np.outer(scale, scale) + np.diag(still)
+    return lower[:first], upper[:first], correlation[:first, :first]
 
 
 def _check_feasible(model: Model, centre: Floats, lower: Floats, open_: list[int]) -> None:

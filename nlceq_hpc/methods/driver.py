@@ -7,6 +7,7 @@ import numpy as np
 
 from nlceq_hpc.accuracy.sampling import BURN, check_sample, quadrature
 from nlceq_hpc.approximation import Box
+from nlceq_hpc.exceptions import NumericalError
 from nlceq_hpc.methods import defaults
 from nlceq_hpc.methods.assessment import assess, verdict
 from nlceq_hpc.methods.grids import check_fits
@@ -90,7 +91,14 @@ def _solve(problem: Problem, work: Work) -> Result:
     module = importlib.import_module(
         f"nlceq_hpc.methods.{METHODS[problem.settings.method.name][0]}"
     )
-    return module.solve(problem, work)
+    try:
+        return module.solve(problem, work)
+    except NumericalError as error:
+        declared = all(state.domain for state in problem.model.continuous_states)
+        if "the node" not in str(error) or declared:
+            raise
+        hint = "The default domain may be too wide: lower domain.deviations, or set domain.fit"
+        raise NumericalError(f"{error}. {hint}") from None
 
 
 def _narrowed(problem: Problem, policy: Policy, work: Work) -> Problem:

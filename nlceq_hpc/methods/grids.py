@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from nlceq_hpc.approximation import ChebyshevGrid, Grid, MultilinearGrid, SmolyakGrid, smolyak_size
+from nlceq_hpc.approximation.slanted import placed, upright
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.methods.problem import Problem
 from nlceq_hpc.methods.settings import GridSettings
@@ -64,13 +65,16 @@ def machine_memory() -> int:
 
 
 def fixed_grid(problem: Problem) -> Grid:
-    settings = problem.settings.grid
+    settings, box = problem.settings.grid, upright(problem.domain)
+    grid: Grid
     if settings.kind == "smolyak":
         weights = _weights(problem.model, settings)
-        return SmolyakGrid(problem.domain, settings.level or 0, settings.rule, weights)
-    if settings.kind == "chebyshev":
-        return ChebyshevGrid(problem.domain, settings.degree)
-    return MultilinearGrid(problem.domain, settings.points)
+        grid = SmolyakGrid(box, settings.level or 0, settings.rule, weights)
+    elif settings.kind == "chebyshev":
+        grid = ChebyshevGrid(box, settings.degree)
+    else:
+        grid = MultilinearGrid(box, settings.points)
+    return placed(problem.domain, grid)
 
 
 def _weights(model: Model, settings: GridSettings) -> list[float] | None:

@@ -3,8 +3,10 @@
 import numpy as np
 
 from nlceq_hpc.approximation import Grid, refine_dimensions, refine_locally
+from nlceq_hpc.approximation.slanted import SlantedBox, placed, upright
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.kernels.structure import System, structures
+from nlceq_hpc.methods.defaults import TEST_SHARE
 from nlceq_hpc.methods.node_values import NodeValues
 from nlceq_hpc.methods.problem import Problem
 from nlceq_hpc.model.calculus import symbols
@@ -28,23 +30,28 @@ def refine(
     scales = np.full(centre.shape[1], 1e300)
     scales[: targets.count] = _scales(model, targets)
 
+    domain, slanted = problem.domain, isinstance(problem.domain, SlantedBox)
+
     def rounds(points: Floats) -> Floats:
-        values = solve(points, quiet=len(points) < 5000)
-        if len(points) > 100:
+        values = solve(domain.from_unit(points) if slanted else points, quiet=len(points) < 5000)
+        if len(points) >= 500:
             work.note(f"refining: {solve.solved_by.total():,} nodes solved")
         return values.reshape(len(points), -1)
 
-    common = (problem.domain, rounds, settings.tolerance, max(settings.max_nodes // regimes, 1))
+    common = (upright(domain), rounds, settings.tolerance, max(settings.max_nodes // regimes, 1))
+    steering = (np.tile(scales, regimes), upright(domain, TEST_SHARE) if slanted else problem.test)
     if settings.kind == "adaptive":
-        refined = refine_locally(*common, np.tile(scales, regimes), problem.test)
+        refined = refine_locally(*common, *steering)
     else:
         groups, owners = interacting_states(model, targets)
         owners = (owners + [-1] * (len(scales) - len(owners))) * regimes
-        refined = refine_dimensions(
-            *common, settings.rule, groups, owners, np.tile(scales, regimes), problem.test
-        )
+        refined = refine_dimensions(*common, settings.rule, groups, owners, *steering)
     ending = {"converged": bool(refined.converged), "estimate": float(refined.estimate)}
-    return refined.grid, refined.values.reshape(refined.grid.size, regimes, -1), ending
+    return (
+        placed(domain, refined.grid),
+        refined.values.reshape(refined.grid.size, regimes, -1),
+        ending,
+    )
 
 
 def _scales(model: Model, targets: Targets) -> Floats:

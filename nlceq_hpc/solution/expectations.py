@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nlceq_hpc.approximation import Box, Quadrature
+from nlceq_hpc.approximation.interfaces import whole_points
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.kernels.staged import Staged
 from nlceq_hpc.model.calculus import symbols
@@ -89,7 +90,7 @@ class Expectations:
         width = -(-len(draws) // (8 * passes)) * 8
         prepared = self._integrands.prepare(states, today)[:, None]
         means_of_laws = self._laws.prepare(states)[:, None]
-        first, levels = len(self._model.carried), policy.processes.levels[regime]
+        levels = policy.processes.levels[regime]
         tomorrow = (
             policy.ahead(today, regime, self._columns, draws.random) if self._columns else None
         )
@@ -107,11 +108,7 @@ class Expectations:
                 means[rows] += flat.reshape(self.count, len(values), -1).transpose(1, 2, 0)
                 if domain and not begin:  # the first pass is sample enough
                     weights = draws.shares @ draws.weights[:, some]
-                    inside = Box(domain.lower[first:], domain.upper[first:]).contains(exogenous)
+                    ends = whole_points(today[rows][:, self._model.carried], exogenous)
+                    inside = domain.contains(ends).reshape(exogenous.shape[:2])
                     outside[rows] = ~inside @ weights / weights.sum()
-        if domain:
-            inside = Box(domain.lower[:first], domain.upper[:first]).contains(
-                today[:, self._model.carried]
-            )
-            outside[~inside] = 1.0
         return means, np.clip(outside, 0, 1)

@@ -110,7 +110,7 @@ class Solution:
         continuous = points[:, : self.domain.dimensions]
         outside = ~self.domain.contains(continuous)
         if outside.any():
-            beyond = (np.abs(continuous - self.domain.centre) > self.domain.radius).any(axis=0)
+            beyond = (np.abs(self.domain.to_unit(continuous)) > 1).any(axis=0)
             names = listing(self.states[k] for k in np.flatnonzero(beyond))
             warnings.warn(
                 f"{outside.sum():,} of {len(points):,} points lie outside the fitted domain "

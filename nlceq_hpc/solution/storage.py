@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from nlceq_hpc.approximation import Box
+from nlceq_hpc.approximation.slanted import SlantedBox
 from nlceq_hpc.arrays import Arrays
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.encoding import decode, encode
@@ -45,6 +46,8 @@ def save(solution: Solution, path: Path, overwrite: bool) -> None:
     arrays |= {"steady/variables": steady.variables, "steady/exogenous": steady.exogenous}
     for name, box in (("domain", solution.domain), ("test", solution.test)):
         arrays[name] = np.stack([box.lower, box.upper])
+        if isinstance(box, SlantedBox):
+            arrays[f"{name}_axes"] = box.axes
     arrays |= {f"policy/{name}": array for name, array in solution.policy.to_arrays().items()}
     # h5py writes through a Python file, so that a full disk is an ordinary OSError.
     with (
@@ -107,10 +110,13 @@ def _solution(kind: str, arrays: Arrays) -> Solution:
     module, name = _POLICIES[kind]
     policy_class: Any = getattr(importlib.import_module(f"nlceq_hpc.solution.{module}"), name)
     own = {k.removeprefix("policy/"): v for k, v in arrays.items() if k.startswith("policy/")}
-    boxes = (
-        Box(*arrays[name].reshape(2, len(model.continuous_states))) for name in ("domain", "test")
-    )
+
+    def box(name: str) -> Box:
+        plain = Box(*arrays[name].reshape(2, len(model.continuous_states)))
+        axes = arrays.get(f"{name}_axes")
+        return plain if axes is None else SlantedBox(plain.centre, axes)
+
     policy = policy_class.restore(model, steady, own)
     return Solution(
-        policy, next(boxes), next(boxes), json.loads(text("job")), json.loads(text("summary"))
+        policy, box("domain"), box("test"), json.loads(text("job")), json.loads(text("summary"))
     )

@@ -22,6 +22,10 @@ from nlceq_hpc.solution.completion import (
 from nlceq_hpc.solution.expected_terms import ExpectedTerms, expected_terms
 
 
+class NoExpectations(InputError):
+    """Fitting expectations does not suit this model."""
+
+
 class Targets:
     """The fitted quantities, and how to `complete` a period from them.
 
@@ -79,7 +83,7 @@ class Targets:
                 return cls(model, steady, None, separate, (centre, variables, at_centre))
             except InputError:
                 continue
-        raise InputError(
+        raise NoExpectations(
             "the period's variables do not follow from the expectations in this model; "
             'set grid.fit to "all" or to a list of variables'
         )
