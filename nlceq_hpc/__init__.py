@@ -7,6 +7,7 @@ from nlceq_hpc.exceptions import InputError, NlceqError, NlceqWarning, Numerical
 
 if TYPE_CHECKING:
     from nlceq_hpc.api import measure_errors, solve, solve_paths
+    from nlceq_hpc.evidence import compare, plot, write_report
     from nlceq_hpc.model.language import Builder
     from nlceq_hpc.model.quantity import (
         Quantity,
@@ -32,6 +33,7 @@ __all__ = [
     "Quantity",
     "Solution",
     "Stopped",
+    "compare",
     "exp",
     "expect",
     "load",
@@ -39,21 +41,26 @@ __all__ = [
     "maximum",
     "measure_errors",
     "minimum",
+    "plot",
     "solve",
     "solve_paths",
     "sqrt",
     "steady",
     "where",
+    "write_report",
 ]
 
 # Imported on first use, so that `nlceq --help` does not wait for NumPy.
 _HOMES = {
     "Builder": "model.language",
     "Solution": "solution.solution",
+    "compare": "evidence",
     "load": "solution.storage",
     "measure_errors": "api",
+    "plot": "evidence",
     "solve": "api",
     "solve_paths": "api",
+    "write_report": "evidence",
 }
 
 

@@ -21,6 +21,8 @@ COMMANDS = {
     "errors": ("errors", "measure a solution's errors anew"),
     "simulate": ("simulate", "simulate paths, their moments and binding constraints"),
     "irf": ("irf", "print the response to a shock"),
+    "compare": ("compare", "solve a job by several methods, and set their accuracy side by side"),
+    "report": ("report", "write one HTML page on a run or a comparison"),
     "reproduce": ("reproduce", "recompute published tables, and print them side by side"),
     "list": ("listing", "list the bundled jobs"),
     "init": ("init", "write a small model and job to start from"),

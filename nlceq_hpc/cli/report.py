@@ -1,0 +1,46 @@
+"""`nlceq report`."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from nlceq_hpc.cli import options
+from nlceq_hpc.exceptions import InputError
+
+if TYPE_CHECKING:
+    from nlceq_hpc.parallel import Work
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="DIR", help="the folder of a run or of a comparison")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="default: DIR/report.html")
+    parser.add_argument(
+        "--show",
+        default="",
+        metavar="NAMES",
+        help="the variables, states and shocks to draw, separated by commas",
+    )
+    parser.add_argument("--figures", type=Path, metavar="DIR", help="save each figure there too")
+    parser.add_argument("--format", choices=("pdf", "png"), help="of saved figures (default: pdf)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.format and not arguments.figures:
+        raise InputError("--format is for saved figures: give --figures DIR too")
+
+    def main(work: "Work") -> None:
+        from nlceq_hpc.evidence import write_report
+
+        # A comma inside brackets is part of a name, as in x[1,2].
+        names = [name.strip() for name in re.split(r",(?![^\[]*\])", arguments.show)]
+        path = write_report(
+            arguments.result,
+            arguments.out,
+            show=[name for name in names if name],
+            figures=arguments.figures,
+            format=arguments.format or "pdf",
+        )
+        print(path)
+
+    return options.led(main, arguments)

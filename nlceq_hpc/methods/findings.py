@@ -1,0 +1,45 @@
+"""What a comparison found: the content of comparison.json. See docs/report.md."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from nlceq_hpc.methods.settings import ErrorSettings
+
+FORMAT = "nlceq-hpc comparison"
+FORMAT_VERSION = 1
+
+ByName = dict[str, dict[str, float]]
+
+
+@dataclass
+class Row:
+    """One method. With a `failure` it has no solution. Numbers that are not finite are left out.
+
+    `cells` holds `seconds`, and `GROUP_max`, `GROUP_mean` and the like. `reasons` says by group
+    (error, bound, distance, moments, welfare) why cells are missing, or what to beware of in them.
+    """
+
+    label: str
+    failure: str | None = None
+    folder: str | None = None
+    cells: dict[str, float] = field(default_factory=dict)
+    reasons: dict[str, str] = field(default_factory=dict)
+    equations: ByName = field(default_factory=dict)
+    bounds: ByName = field(default_factory=dict)
+    distances: ByName = field(default_factory=dict)
+    moments: ByName = field(default_factory=dict)
+    binding: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass
+class Findings:
+    """`reference` labels the most accurate row. `job` is empty where stored solutions were given."""
+
+    format: str = FORMAT
+    format_version: int = FORMAT_VERSION
+    model: str = ""
+    reference: str | None = None
+    errors: ErrorSettings = field(default_factory=ErrorSettings)
+    bound_points: int = 0
+    rows: list[Row] = field(default_factory=list)
+    job: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,100 @@
+"""Choose the few variables, states and shocks that stand for a model in a table or a figure."""
+
+import collections
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from nlceq_hpc.accuracy.sampling import BURN
+from nlceq_hpc.approximation import Box
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.exceptions import InputError, NlceqWarning
+from nlceq_hpc.model.calculus import symbols
+from nlceq_hpc.model.definition import Model, stem
+from nlceq_hpc.model.expressions import VARIABLE
+from nlceq_hpc.paths.exogenous import processes_of
+from nlceq_hpc.solution.reporting import binding_tests
+from nlceq_hpc.solution.simulation import Histories, Simulation
+from nlceq_hpc.solution.solution import Solution
+
+MOST_VARIABLES = 6
+
+
+def one_of_each(names: Iterable[str]) -> list[str]:
+    """Keep the first of each family: `c[1]` of `c[1]`, `c[2]`, or `c_1` of more than three such."""
+    families = {name: re.sub(r"\d+(?!\))", "#", stem(name)) for name in names}
+    sizes = collections.Counter(families.values())
+    firsts: dict[str, str] = {}
+    for name, family in families.items():
+        firsts.setdefault(family if sizes[family] > 3 else stem(name), name)
+    return list(firsts.values())
+
+
+def main_variables(model: Model) -> list[str]:
+    """Outputs come first, then controls, tomorrow's states, and the multipliers of bounds."""
+    roles = {v.name: v.role for v in model.variables if not v.name.startswith("_")}
+    tests = binding_tests(model)
+    bounded = {item.name for item in symbols(list(tests.values()), VARIABLE)}
+    controls = [name for name, role in roles.items() if role == "control"]
+    later = [name for name, role in roles.items() if role == "next"]
+    multipliers = [name for name in tests if roles.get(name) == "multiplier"]
+    outputs = one_of_each(item.name for item in model.outputs)
+    ranked = one_of_each([*outputs[:3], *controls, *later, *multipliers, *outputs[3:]])
+    # Of too many, keep those that a constraint acts on, since a linear solution errs most there.
+    kinked = [e.residual for e in model.equations if e.name in tests and not model.planner]
+    near = bounded | {item.name for item in symbols(kinked, VARIABLE)}
+    kept = sorted(ranked, key=lambda name: name not in (*ranked[:2], *near))[:MOST_VARIABLES]
+    return [name for name in ranked if name in kept]
+
+
+def main_states(model: Model) -> list[str]:
+    """Return two continuous states: if there are both kinds, an endogenous and an exogenous one."""
+    endogenous = [state.name for state in model.endogenous_states]
+    exogenous = [state.name for state in model.exogenous_states if state.law]
+    order = [*endogenous[:1], *exogenous[:1], *one_of_each(endogenous + exogenous)]
+    return list(dict.fromkeys([*order, *endogenous, *exogenous]))[:2]
+
+
+def main_shocks(model: Model) -> list[str]:
+    moving = [name for name, size in zip(model.shocks, model.deviations) if size > 0]
+    chains = [name for name, chain in model.chains.items() if len(chain.values) > 1]
+    return one_of_each([*moving, *chains])[:2]
+
+
+def shared_test_domain(solutions: Sequence[Solution]) -> Box:
+    lower = np.max([solution.test.lower for solution in solutions], axis=0)
+    upper = np.min([solution.test.upper for solution in solutions], axis=0)
+    for place in np.flatnonzero(lower >= upper):
+        name = solutions[0].states[place]
+        raise InputError(f'the solutions\' test domains have no value of "{name}" in common')
+    return Box(lower, upper)
+
+
+def resting_state(solution: Solution, box: Box) -> Floats:
+    """Return the steady state, or without one in the fitted domain, the middle of `box`."""
+    model, steady = solution.model, solution.policy.steady
+    state, levels = steady.states(model), processes_of(model).levels
+    regime = levels[np.abs(levels - state[box.dimensions :]).sum(axis=1).argmin()]
+    if steady.failure or not solution.domain.contains(state[: box.dimensions]):
+        return np.r_[box.centre, regime]
+    return np.r_[state[: box.dimensions], regime]
+
+
+def simulation_size(solution: Solution) -> tuple[int, int, int]:
+    """Return histories, periods and burn. With no steady state, nothing settles, so none is burnt."""
+    model = solution.model
+    histories = int(np.clip(8000 // (len(model.states) + len(model.variables)), 4, 64))
+    return (histories, 100, 0) if solution.policy.steady.failure else (histories, 500, BURN)
+
+
+def standard_simulation(solution: Solution, start: Floats, seed: int) -> Simulation:
+    """Every solution of one model meets the same shocks here."""
+    if not main_shocks(solution.model) and not solution.policy.steady.failure:
+        raise InputError("the model has no shocks, so it stays at its steady state")
+    histories, periods, burn = simulation_size(solution)
+    found = Histories(solution.policy, start[None], periods, burn, seed)((0, histories))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NlceqWarning)  # callers show `outside` themselves
+        return Simulation(solution.policy, found["states"], found["variables"], solution.domain)

@@ -1,0 +1,89 @@
+"""Figures of impulse responses and simulated paths."""
+
+import warnings
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
+
+from nlceq_hpc.exceptions import InputError, NlceqWarning
+from nlceq_hpc.methods.highlights import simulation_size
+from nlceq_hpc.report import style
+from nlceq_hpc.report.policies import shade
+from nlceq_hpc.report.subject import Subject
+from nlceq_hpc.solution.table import Table
+
+_SIZE = 3.0  # standard deviations: large enough to reach a constraint, and show an asymmetry
+_RESPONSE_PERIODS, _PATH_PERIODS = 40, 150
+
+
+def responses(subject: Subject) -> tuple[Figure, str]:
+    if not subject.shocks:
+        raise InputError("the model has no shocks")
+    figure, groups = style.panels(len(subject.variables), len(subject.shocks))
+    entries: dict[str, Artist] = {}
+    caption = (
+        f"Differences in levels from the path with no shock, starting at {subject.resting_place}."
+    )
+    if any(shock in subject.model.shocks for shock in subject.shocks):
+        caption += f" Strong lines follow +{_SIZE:g} standard deviations, and faint lines "
+        caption += f"−{_SIZE:g}. A linear solution makes them mirror images."
+    for shock, group in zip(subject.shocks, groups):
+        sizes, event = [_SIZE, -_SIZE], shock
+        if chain := subject.model.chains.get(shock):
+            now = subject.rest[subject.model.state_names.index(shock)]
+            sizes = [max(chain.values, key=lambda value: abs(value - now))]
+            event = f"{shock} = {sizes[0]:.4g}"
+        found, remarks = _responses(subject, shock, sizes)
+        caption += remarks * (remarks not in caption)
+        for name, axes in zip(subject.variables, group):
+            axes.axhline(0, color=style.GREY, linewidth=0.6)
+            for label, tables in found.items():
+                look = style.line(subject.number(label))
+                (entries[label],) = axes.plot(tables[0][name], **look)
+                for table in tables[1:]:
+                    axes.plot(table[name], alpha=0.4, **look)
+            axes.set(title=style.short(name), xlabel=f"periods after {style.short(event, 20)}")
+            style.calm(axes)
+    style.legend(figure, entries if subject.comparison else {})
+    return figure, caption
+
+
+def _responses(
+    subject: Subject, shock: str, sizes: list[float]
+) -> tuple[dict[str, list[Table]], str]:
+    def respond(label: str) -> list[Table]:
+        irf = subject.solutions[label].irf
+        return [irf(shock, size, periods=_RESPONSE_PERIODS, start=subject.rest) for size in sizes]
+
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", NlceqWarning)
+        found, remarks = subject.each(respond)
+    if any(doubt.category is NlceqWarning for doubt in doubts):
+        remarks += f" A response to {shock} leaves the fitted domain, so part is extrapolated."
+    return found, remarks
+
+
+def paths(subject: Subject) -> tuple[Figure, str]:
+    found, left_out = subject.simulations
+    length = min(_PATH_PERIODS, simulation_size(subject.solution)[1])
+    ticks = np.arange(length, dtype=float)
+    figure, (group,) = style.panels(len(subject.variables))
+    lines: dict[str, Artist] = {}
+    shades: dict[str, Artist] = {}
+    leader = subject.best if subject.best in found else next(iter(found))
+    states = found[leader].paths.array[:length, 2 : 2 + len(subject.model.states)]
+    binds = subject.reported.binding(states, subject.solutions[leader].policy(states))
+    for name, axes in zip(subject.variables, group):
+        shade(axes, ticks, binds, subject.reported.constraints, shades)
+        for label, simulation in found.items():
+            look = style.line(subject.number(label))
+            (lines[label],) = axes.plot(simulation.paths[name][:length], linewidth=1.1, **look)
+        axes.set(title=style.short(name), xlabel="period", xlim=(0, length - 1))
+        style.calm(axes)
+    style.legend(figure, (lines if subject.comparison else {}) | shades)
+    caption = f"{length} periods of one simulated history."
+    if subject.comparison:
+        caption += " Every method meets the same shocks."
+        caption += f" The shading is for {leader}." * bool(shades)
+    return figure, caption + left_out

@@ -1,0 +1,111 @@
+"""Figures of what a solution took: its grid and its time."""
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from nlceq_hpc.approximation import Box, ChebyshevGrid, MultilinearGrid, hats, rules
+from nlceq_hpc.approximation.terms import dimension_of, index_of
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.methods.settings import Settings
+from nlceq_hpc.methods.validation import validated
+from nlceq_hpc.report import style
+from nlceq_hpc.report.policies import dots
+from nlceq_hpc.report.subject import Subject
+from nlceq_hpc.solution.fitted import FittedPolicy
+from nlceq_hpc.solution.solution import Solution
+
+
+def projected_nodes(solution: Solution, places: list[int]) -> Floats:
+    """Return the distinct values that some states take on NLCEQ's grid, (points, places)."""
+    settings, policy = validated(Settings, solution.job), solution.policy
+    if settings.method.name != "nlceq" or not isinstance(policy, FittedPolicy):
+        raise InputError("only NLCEQ and time iteration record their grid")
+    box = Box(solution.domain.lower[places], solution.domain.upper[places])
+    kind = settings.grid.kind
+    if kind == "chebyshev":
+        return ChebyshevGrid(box, settings.grid.degree).points(0, 10**6)
+    if kind == "multilinear":
+        return MultilinearGrid(box, settings.grid.points).points(0, 10**6)
+    # On a sparse grid each term of the fit names a node.
+    fit = policy.approximants[0]
+    terms = getattr(fit, "base", fit).basis.terms  # type: ignore[union-attr]
+    indices = np.column_stack(
+        [(index_of(terms) * (dimension_of(terms) == place)).sum(axis=1) for place in places]
+    )
+    indices = np.unique(indices, axis=0)
+    if kind == "adaptive":
+        return box.from_unit(hats.centres(indices))
+    edges = rules.level_edges(settings.grid.rule, rules.MAX_LEVEL)
+    level = int(np.searchsorted(edges, indices.max(), side="right")) - 1
+    return box.from_unit(rules.nodes(settings.grid.rule, level)[indices])
+
+
+def grid(subject: Subject) -> tuple[Figure, str]:
+    if not subject.pair:
+        raise InputError("the model has no continuous state")
+    found = subject.each(lambda label: projected_nodes(subject.solutions[label], subject.pair))[0]
+    label = subject.best if subject.best in found else next(iter(found))
+    solution, nodes, flat = subject.solutions[label], found[label], len(subject.pair) == 1
+    figure, ((axes,),) = style.panels(1, height=1.2 if flat else 4.0)
+    entries: dict[str, Artist] = {}
+    names = [style.short(subject.model.state_names[k]) for k in subject.pair]
+    if flat:
+        nodes = np.column_stack([nodes, np.zeros(len(nodes))])
+        axes.set(xlabel=names[0], yticks=[], ylim=(-1.5, 1.5))
+    else:
+        axes.set(xlabel=names[0], ylabel=names[1])
+    size = float(np.clip(70 / np.sqrt(len(nodes)), 1.2, 9))
+    (entries["nodes"],) = axes.plot(
+        *nodes.T, ".", color=style.COLOURS[0], ms=size, zorder=3, rasterized=len(nodes) > 2000
+    )
+    for name, box, dashes in (
+        ("fitted domain", solution.domain, "-"),
+        ("test domain", subject.box, "--"),
+    ):
+        corner, sides = np.r_[box.lower[subject.pair], -1], np.r_[2 * box.radius[subject.pair], 2]
+        frame = Rectangle(tuple(corner[:2]), *sides[:2], fill=False, color=style.GREY, ls=dashes)
+        entries[name] = axes.add_patch(frame)
+    if not flat and len(visited := subject.visited()):
+        (entries["simulated states"],) = dots(axes, visited)
+    axes.margins(0.03)
+    style.legend(figure, entries)
+    kind, count = solution.job["grid"]["kind"], solution.summary.get("nodes", 0)
+    whose = f" of {label}" if subject.comparison else ""
+    caption = f'The grid{whose} is of the kind "{kind}", with {count:,} nodes.'
+    if len(subject.model.states) > len(names):
+        caption += f" Seen along {len(names)} of the {len(subject.model.states):,} states, "
+        caption += f"they fall on {len(nodes):,} points."
+    if kind == "dimension-adaptive":
+        caption += " Nodes that served only for probing or regression are not drawn."
+    return figure, caption
+
+
+def timings(subject: Subject) -> tuple[Figure, str]:
+    times = {label: s.summary.get("seconds", {}) for label, s in subject.solutions.items()}
+    # A comparison sets solving times side by side; a run accounts for all of its time.
+    omitted = ("total", "errors") if subject.comparison else ("total",)
+    phases = list(dict.fromkeys(p for t in times.values() for p in t if p not in omitted))
+    if not phases:
+        raise InputError("no times were recorded")
+    if subject.comparison:
+        figure, ((axes,),) = style.panels(1, height=0.7 + 0.32 * len(times))
+        ends, entries = np.zeros(len(times)), {}
+        for number, phase in enumerate(phases):
+            widths = np.array([seconds.get(phase, 0.0) for seconds in times.values()])
+            bars = axes.barh(range(len(ends)), widths, 0.6, ends, color=style.line(number)["color"])
+            ends, entries[phase] = ends + widths, bars[0]
+        style.legend(figure, entries)
+        names, caption = list(times), "Wall time to solve, by phase, without measuring errors."
+    else:
+        figure, ((axes,),) = style.panels(1, height=0.3 + 0.32 * len(phases))
+        ends = np.array([times[subject.best][phase] for phase in phases])
+        axes.barh(range(len(ends)), ends, 0.6, color=style.COLOURS[0])
+        names, caption = phases, "Wall time by phase."
+    for row, end in enumerate(ends):
+        axes.annotate(f"{end:,.2f}", (end, row), (4, 0), textcoords="offset points", va="center")
+    axes.set_yticks(range(len(names)), [style.short(name) for name in names])
+    axes.set(xlabel="seconds", xlim=(0, 1.12 * ends.max() + 1e-3), ylim=(len(names) - 0.5, -0.5))
+    return figure, caption + " Setup covers symbolic analysis and compiling."

@@ -1,0 +1,151 @@
+"""Figures of the equation errors: by equation, and across the domain."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import PercentFormatter
+
+from nlceq_hpc.accuracy.equation_errors import equation_errors
+from nlceq_hpc.accuracy.sampling import quadrature, uniform_states
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.report import style
+from nlceq_hpc.report.subject import Subject
+from nlceq_hpc.solution.expectations import Draws
+
+MOST_EQUATIONS = 10
+_EFFORT = 30_000_000  # points times draws times variables, for one figure of one solution
+
+Measured = Mapping[str, Mapping[str, Any]]
+
+
+def measured(subject: Subject) -> dict[str, Measured]:
+    """Return the recorded errors of each solution: a `max` and a `mean` for each equation."""
+    found: dict[str, Measured]
+    if subject.comparison:
+        found = {row.label: row.equations for row in subject.comparison.findings.rows}
+    else:
+        found = {subject.best: subject.solution.summary.get("errors", {}).get("equations", {})}
+    return {label: equations for label, equations in found.items() if equations}
+
+
+def worst_equations(found: Mapping[str, Measured], count: int) -> list[str]:
+    """Rank by the largest error of any solution. One that is not finite is the worst."""
+    sizes: dict[str, float] = {}
+    for equations in found.values():
+        for name, entry in equations.items():
+            size = math.inf if entry.get("max") is None else entry["max"]
+            sizes[name] = max(sizes.get(name, 0.0), size)
+    return sorted(sizes, key=lambda name: -sizes[name])[:count]
+
+
+def errors(subject: Subject) -> tuple[Figure, str]:
+    if not (found := measured(subject)):
+        raise InputError("the run did not measure its errors, as errors.points was 0")
+    names = worst_equations(found, MOST_EQUATIONS)
+    height = max(2.6, 0.8 + len(names) * (0.2 + 0.08 * len(found)))
+    figure, ((left, right),) = style.panels(2, height=height)
+    _by_equation(left, subject, found, names)
+    draws, count = _effort(subject, 1000)
+    states = uniform_states(subject.model, subject.box, count, subject.errors.seed)
+    largest, left_out = subject.each(lambda label: _largest(subject, label, states, draws))
+    entries: dict[str, Artist] = {}
+    limits = style.decades(np.concatenate(list(largest.values())), 8)
+    for label, sizes in largest.items():
+        sizes = np.sort(np.maximum(sizes[np.isfinite(sizes)], limits[0]))
+        shares, look = np.arange(1, len(sizes) + 1) / count, style.line(subject.number(label))
+        (entries[label],) = right.plot(sizes, shares, **look)
+    right.set(xscale="log", xlim=limits, ylim=(0, 1.02), title="Over the test domain")
+    right.set(xlabel="largest error at a point", ylabel="share of points below")
+    right.yaxis.set_major_formatter(PercentFormatter(1))
+    for axes in (left, right):
+        style.powers_of_ten(axes.xaxis)
+        axes.grid(axis="x", color="#e5e7eb")
+    marks = {
+        name: Line2D([], [], marker="o", linestyle="", color=style.GREY, markerfacecolor=face)
+        for name, face in (("mean", "white"), ("largest", style.GREY))
+    }
+    style.legend(figure, (entries if subject.comparison else {}) | marks)
+    total = len(next(iter(found.values())))
+    which = (
+        f"the worst {len(names)} of {total:,} equations" if total > len(names) else "each equation"
+    )
+    return figure, (
+        f"Left: the unit-free error of {which}; a mark on the left edge lies further left. "
+        f"Right: how the largest error is distributed over {count:,} random points.{left_out}"
+    )
+
+
+def _by_equation(
+    axes: Axes, subject: Subject, found: Mapping[str, Measured], names: list[str]
+) -> None:
+    sizes = np.array(
+        [[[e.get(n, {}).get(k) for k in ("mean", "max")] for n in names] for e in found.values()],
+        dtype=float,
+    )
+    low, high = style.decades(sizes, 8)
+    for number, (label, pairs) in enumerate(zip(found, np.maximum(sizes, low))):
+        rows = np.arange(len(names)) + 0.7 * ((number + 0.5) / len(found) - 0.5)
+        colour = style.line(subject.number(label))["color"]
+        axes.hlines(rows, pairs[:, 0], pairs[:, 1], color=colour, linewidth=1.2)
+        for column, face in enumerate(("white", colour)):
+            axes.plot(pairs[:, column], rows, "o", color=colour, mfc=face, ms=5, clip_on=False)
+        for row in rows[~np.isfinite(pairs[:, 1])]:
+            axes.text(high, row, "not finite", color=colour, ha="right", va="center", size=7)
+    axes.set(xscale="log", xlim=(low, high), ylim=(len(names) - 0.5, -0.5))
+    axes.set(title="By equation", xlabel="error")
+    axes.set_yticks(range(len(names)), [style.short(name) for name in names])
+
+
+def error_map(subject: Subject) -> tuple[Figure, str]:
+    if not subject.pair:
+        raise InputError("the model has no continuous state")
+    draws, count = _effort(subject, 41**2)
+    side = math.isqrt(count) | 1 if len(subject.pair) == 2 else min(count, 401)
+    ticks, states = subject.spread(subject.pair, side)
+    found, left_out = subject.each(lambda label: _largest(subject, label, states, draws))
+    low, high = style.decades(np.concatenate(list(found.values())), 6)
+    names = [style.short(subject.model.state_names[k]) for k in subject.pair]
+    figure, (group,) = style.panels(len(found), height=3.8 if len(found) < 3 else 2.4)
+    for (label, sizes), axes in zip(found.items(), group):
+        sizes = np.ma.masked_invalid(np.maximum(sizes, low))
+        if len(ticks) == 1:
+            axes.plot(ticks[0], sizes, **style.line(subject.number(label)))
+            axes.set(yscale="log", ylim=(low, high), ylabel="largest error")
+            style.powers_of_ten(axes.yaxis)
+        else:
+            mesh = axes.pcolormesh(
+                *ticks, sizes.reshape(side, -1), norm=LogNorm(low, high), cmap="magma_r"
+            )
+            mesh.set_rasterized(True)
+            axes.set(facecolor="#7fc8d8", ylabel=names[1])
+        axes.set(xlabel=names[0], title=style.short(label) if subject.comparison else "")
+    if len(ticks) == 2:
+        bar = figure.colorbar(mesh, ax=group, label="largest error", aspect=30)
+        style.powers_of_ten(bar.ax.yaxis)
+    caption = f"The largest equation error across the test domain.{subject.held(len(ticks))}"
+    if len(subject.model.states) > len(ticks):
+        caption += " Errors may be larger where those move too."
+    if not all(np.isfinite(sizes).all() for sizes in found.values()):
+        caption += " Blue cells, or gaps in a line, have no finite error."
+    return figure, caption + left_out
+
+
+def _effort(subject: Subject, wanted: int) -> tuple[Draws, int]:
+    """Return the job's rule, with fewer draws for a large model, and the points it can afford."""
+    settings, size = subject.errors, len(subject.model.variables)
+    count = min(settings.draws, max(200, 100_000 // size))
+    draws = quadrature(subject.model, settings.rule, settings.nodes, count, settings.seed)
+    return draws, min(max(_EFFORT // (len(draws) * size), 49), wanted)
+
+
+def _largest(subject: Subject, label: str, states: Floats, draws: Draws) -> Floats:
+    policy = subject.solutions[label].policy
+    return equation_errors(policy, states, draws, meter=subject.meter).errors.max(axis=1)

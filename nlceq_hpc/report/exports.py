@@ -1,0 +1,187 @@
+"""A comparison's table as text, CSV, Markdown and LaTeX. In each, users' names stay text."""
+
+import csv
+import io
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from nlceq_hpc.methods.findings import Findings, Row
+from nlceq_hpc.solution.table import inert
+
+_GROUPS = {
+    "error": "Equation errors",
+    "bound": "Lower bounds",
+    "distance": "Distance",
+    "moments": "Moments",
+    "welfare": "Welfare cost",
+}
+_LATEX = {sign: f"\\{sign}" for sign in "#$%&_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+
+
+@dataclass(frozen=True)
+class _Column:
+    """`key` heads it in a CSV file, and `title` elsewhere, on two lines."""
+
+    key: str
+    title: tuple[str, str]
+    group: str
+    style: str
+    value: Callable[[Row], float | None]
+
+
+def _columns(findings: Findings, every_moment: bool) -> list[_Column]:
+    def cell(key: str, title: tuple[str, str], style: str = ".1e") -> _Column:
+        return _Column(key, title, key.partition("_")[0], style, lambda row: row.cells.get(key))
+
+    def moment(name: str, kind: str) -> _Column:
+        title, style = (name, kind.removesuffix("ness")), ".2f" if kind == "skewness" else "#.4g"
+        return _Column(
+            f"{kind} of {name}",
+            title,
+            "moments",
+            style,
+            lambda r: r.moments.get(name, {}).get(kind),
+        )
+
+    def share(name: str) -> _Column:
+        key = f"share binding of {name}"
+        return _Column(key, (name, "binds"), "moments", ".1%", lambda row: row.binding.get(name))
+
+    columns = [cell("seconds", ("time", "(s)"), ".2f")]
+    for group in ("error", "bound", "distance"):
+        columns += [cell(f"{group}_{kind}", (group, kind)) for kind in ("max", "mean")]
+    simulated = next((row for row in findings.rows if row.moments), Row(""))
+    for name in list(simulated.moments)[: None if every_moment else 1]:
+        columns += [moment(name, kind) for kind in ("mean", "sd", "skewness")]
+    columns += map(share, list(simulated.binding)[: None if every_moment else 1])
+    columns.append(cell("welfare_cost", ("welfare", "cost")))
+    return [*columns, cell("welfare_standard_error", ("welfare", "s.e."))]
+
+
+class Layout:
+    """The table in plain words. A failed method's row is short: its label, and why it failed."""
+
+    def __init__(self, findings: Findings) -> None:
+        reasons: dict[str, int] = {}
+        columns = _columns(findings, every_moment=False)
+        solved = [row for row in findings.rows if row.failure is None]
+
+        def mark(row: Row, group: str) -> str:
+            if group not in row.reasons:
+                return ""
+            note = f"{_GROUPS[group]}: {_one_line(row.reasons[group])}."
+            return f"[{reasons.setdefault(note, len(reasons) + 1)}]"
+
+        def text(row: Row, column: _Column) -> str:
+            value, sign = column.value(row), mark(row, column.group)
+            return (sign or "-") if value is None else f"{value:{column.style}} {sign}".rstrip()
+
+        self.title = f"Solutions of {_one_line(findings.model)}"
+        self.heads = [("", "method"), *((_one_line(c.title[0]), c.title[1]) for c in columns)]
+        self.rows = [[" ".join(head).strip() for head in self.heads]]
+        for row in findings.rows:
+            cells = [text(row, column) for column in columns] if row in solved else []
+            self.rows.append([_one_line(row.label), *(cells or [_one_line(_failure(row))])])
+        if not any(row.moments for row in solved):
+            for row in solved:
+                mark(row, "moments")
+        self.notes = [f"[{number}] {note}" for note, number in reasons.items()]
+        self.notes.append(_one_line(_protocol(findings)))
+
+
+def _failure(row: Row) -> str:
+    return f"not solved: {row.failure}"
+
+
+def _protocol(findings: Findings) -> str:
+    errors = findings.errors
+    where = "simulated periods" if errors.sample == "simulation" else "random points"
+    text = f"Errors and distances are at the same {errors.points:,} {where}, "
+    text += f"and lower bounds at {findings.bound_points:,} of them."
+    if findings.reference is None:
+        return text
+    return (
+        f"{text} Distance and welfare cost (a share of consumption) are from {findings.reference}."
+    )
+
+
+def _one_line(text: str) -> str:
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
+
+
+def as_text(findings: Findings) -> str:
+    layout = Layout(findings)
+    rows = [*map(list, zip(*layout.heads)), *layout.rows[1:]]
+    widths = [max(map(len, column)) for column in zip(*(row for row in rows if len(row) > 2))]
+    first = max(len(row[0]) for row in rows)
+    lines = [
+        "  ".join([label.ljust(first), *map(str.rjust, cells, widths[1:])])
+        for label, *cells in rows
+    ]
+    return "\n".join([layout.title, "", *lines, "", *layout.notes]) + "\n"
+
+
+def as_csv(findings: Findings) -> str:
+    """Every number is at full precision, and a cell with none is empty."""
+    columns, stream = _columns(findings, every_moment=True), io.StringIO()
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(["model", "method", *(_one_line(column.key) for column in columns), "notes"])
+    for row in findings.rows:
+        notes = [f"{_GROUPS[group]}: {reason}." for group, reason in row.reasons.items()]
+        notes += ["The most accurate."] * (row.label == findings.reference)
+        note = " ".join(notes) if row.failure is None else _failure(row)
+        model, label, note = (inert(_one_line(text)) for text in (findings.model, row.label, note))
+        writer.writerow([model, label, *(column.value(row) for column in columns), note])
+    return stream.getvalue()
+
+
+def as_markdown(findings: Findings) -> str:
+    def escaped(text: str) -> str:
+        text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+        return re.sub(r"[\\`*_\[\]|#~$@]|:(?=//)|(?<=www)\.", r"\\\g<0>", text)
+
+    layout = Layout(findings)
+    width = len(layout.heads)
+    rows = [[*map(escaped, row), *[""] * (width - len(row))] for row in layout.rows]
+    rows.insert(1, [":--", *["--:"] * (width - 1)])
+    table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    return "\n\n".join([escaped(layout.title), table, *map(escaped, layout.notes)]) + "\n"
+
+
+def as_latex(findings: Findings) -> str:
+    """A table to \\input, which needs no package."""
+
+    def escaped(text: str) -> str:
+        return "".join(_LATEX.get(letter, letter) for letter in text)
+
+    def line(row: list[str]) -> str:
+        cells, span = [escaped(cell) for cell in row], len(layout.heads) - 1
+        if len(cells) == 2:
+            cells[1] = rf"\multicolumn{{{span}}}{{p{{0.8\linewidth}}}}{{{cells[1]}}}"
+        return " & ".join(cells) + r" \\"
+
+    layout = Layout(findings)
+    lines = [r"\begin{table}", r"\scriptsize\setlength{\tabcolsep}{2pt}"]
+    lines += [rf"\caption{{{escaped(layout.title)}}}"]
+    lines += [rf"\begin{{tabular}}{{l{'r' * (len(layout.heads) - 1)}}}", r"\hline"]
+    lines += [*(line(list(row)) for row in zip(*layout.heads)), r"\hline"]
+    lines += [*map(line, layout.rows[1:]), r"\hline", r"\end{tabular}"]
+    lines += [
+        *(rf"\par\smallskip\noindent {escaped(note)}" for note in layout.notes),
+        r"\end{table}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+FORMATS = {"text": as_text, "csv": as_csv, "markdown": as_markdown, "latex": as_latex}

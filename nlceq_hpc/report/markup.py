@@ -1,0 +1,48 @@
+"""Pieces of HTML. Every function here takes plain text, and escapes it."""
+
+import base64
+import re
+from collections.abc import Mapping, Sequence
+from html import escape
+
+
+def tag(name: str, text: str, kind: str = "") -> str:
+    attribute = f' class="{kind}"' if kind else ""
+    return f"<{name}{attribute}>{escape(text)}</{name}>"
+
+
+def table(rows: Sequence[Sequence[str]], marked: str | None = None) -> str:
+    """The first row is the header. A short row's last cell spans the rest of the table."""
+    header, lines = "".join(tag("th", cell) for cell in rows[0]), []
+    for first, *rest in rows[1:]:
+        cells = [tag("td", cell) for cell in rest]
+        if missing := len(rows[0]) - 1 - len(rest):
+            cells[-1] = f'<td colspan="{missing + 1}">{escape(rest[-1])}</td>'
+        opening = '<tr class="best">' if first == marked else "<tr>"
+        lines.append(f"{opening}{tag('th', first)}{''.join(cells)}</tr>\n")
+    inner = f"<thead><tr>{header}</tr></thead>\n<tbody>{''.join(lines)}</tbody>"
+    return f'<div class="scroll"><table>{inner}</table></div>'
+
+
+def facts(entries: Mapping[str, str]) -> str:
+    cards = (f"<div>{tag('dt', name)}{tag('dd', value)}</div>" for name, value in entries.items())
+    return f"<dl>{''.join(cards)}</dl>"
+
+
+def figure(name: str, svg: bytes, caption: str) -> str:
+    """As an image, the drawing can neither run anything nor clash with the page's names."""
+    source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+    image = f'<img alt="Figure: {escape(name)}" src="{source}">'
+    return f'<figure id="figure-{escape(name)}">{image}{tag("figcaption", caption)}</figure>'
+
+
+def missing(reason: str) -> str:
+    return tag("p", f"Not shown: {reason.rstrip('.')}.", "missing")
+
+
+def folded(title: str, code: str) -> str:
+    return f"<details>{tag('summary', title)}{tag('pre', code)}</details>"
+
+
+def anchor(title: str) -> str:
+    return re.sub(r"\W+", "-", title.lower())

@@ -1,0 +1,140 @@
+"""The tables and words of the page, as HTML."""
+
+import math
+import re
+from typing import Any
+
+from nlceq_hpc.methods.highlights import one_of_each, simulation_size
+from nlceq_hpc.report import errors, markup
+from nlceq_hpc.report.exports import Layout
+from nlceq_hpc.report.job_text import job_text
+from nlceq_hpc.report.subject import Subject
+from nlceq_hpc.solution.summary import figure
+
+_MOST_ROWS = 20
+_SOURCES = {
+    "horizon": "cutting each path short",
+    "fit": "approximating between the nodes",
+    "risk": "ignoring future shocks",
+}
+
+
+def verdict(subject: Subject) -> str:
+    if subject.comparison:
+        text = subject.comparison.verdict
+        rows = subject.comparison.findings.rows
+        largest = next(row for row in rows if row.label == subject.best).cells.get("error_max")
+    else:
+        text = subject.solution.summary.get("verdict", "Nothing is known of its accuracy.")
+        largest = subject.solution.summary.get("errors", {}).get("global", {}).get("max")
+    tone = "bad" if largest is None or largest > 5e-2 else "middling" if largest > 1e-3 else "good"
+    parts = "".join(markup.tag("p", part) for part in re.split(r"(?<=\.) ", text, maxsplit=1))
+    return f'<section id="verdict" class="{tone}">{parts}</section>'
+
+
+def key_facts(subject: Subject) -> str:
+    summary, entries = subject.solution.summary, {}
+    if overall := summary.get("errors", {}).get("global"):
+        entries = {"largest error": figure(overall["max"]), "mean error": figure(overall["mean"])}
+    entries["states"] = f"{len(subject.model.states):,}"
+    entries |= {name: f"{summary[name]:,}" for name in ("nodes", "ranks") if summary.get(name)}
+    if "total" in summary.get("seconds", {}):
+        entries["seconds in all"] = f"{summary['seconds']['total']:,.1f}"
+    return markup.facts(entries)
+
+
+def comparison_table(subject: Subject) -> str:
+    assert subject.comparison
+    layout = Layout(subject.comparison.findings)
+    notes = "".join(markup.tag("p", note, "note") for note in layout.notes)
+    return markup.table(layout.rows, subject.best) + notes
+
+
+def error_tables(subject: Subject) -> str:
+    """Give the numbers behind the figure, and for a run, where its error comes from."""
+    found = errors.measured(subject)
+    names = errors.worst_equations(found, _MOST_ROWS)
+    if not names:
+        return ""
+    if subject.comparison:
+        rows = [[name, *(figure(e[name].get("max")) for e in found.values())] for name in names]
+        return markup.table([["largest error", *found], *rows])
+    equations, record = found[subject.best], subject.solution.summary["errors"]
+    rows = [[n, figure(equations[n]["max"]), figure(equations[n]["mean"])] for n in names]
+    parts = [markup.table([["equation", "largest", "mean"], *rows])]
+    note = f"Measured at {record['points']:,} points."
+    if record["draws"] > 1:
+        note += f' Expectations use the rule "{record["rule"]}", with {record["draws"]:,} draws.'
+    if len(equations) > len(names):
+        note += f" These are the worst of {len(equations):,}; summary.json has all."
+    if spread := record["global"].get("standard_error"):
+        note += f" The largest error has a standard error of {figure(spread)}."
+    if fresh := record.get("approximation"):
+        note += f" Against paths solved afresh, the fit errs by at most {figure(fresh['max'])}."
+    parts.append(markup.tag("p", note, "note"))
+    if sources := record.get("sources"):
+        rows = [[f"{k}: {_SOURCES.get(k, k)}", figure(size)] for k, size in sources.items()]
+        parts.append(markup.table([["source of error", "size"], *rows]))
+    return "".join(parts)
+
+
+def moments(subject: Subject) -> str:
+    found = subject.simulations[0]
+    tables = {label: simulation.moments for label, simulation in found.items()}
+    names = subject.variables
+    if not subject.comparison:
+        names = list(dict.fromkeys([*names, *one_of_each(tables[subject.best])]))[:_MOST_ROWS]
+    kinds = list(next(iter(tables.values()))[names[0]])
+    rows = [["variable", *kinds]]
+    for name in names:
+        for label, table in tables.items():
+            title = f"{name}: {label}" if subject.comparison else name
+            rows.append([title, *(_moment(kind, table[name][kind]) for kind in kinds)])
+    shares = [["share of periods", *found]]
+    constraints = one_of_each(subject.reported.constraints)[:_MOST_ROWS]
+    shares += [
+        [f"{c} binds", *(f"{s.binding[c]:.1%}" for s in found.values())] for c in constraints
+    ]
+    shares.append(["outside the fitted domain", *(f"{s.outside:.1%}" for s in found.values())])
+    histories, periods, burn = simulation_size(subject.solution)
+    note = f"From {histories} histories of {periods} periods, starting at {subject.resting_place}"
+    if burn:
+        note += f", after {burn} that are dropped."
+    else:
+        note += ". The model has no steady state, so these describe a transition."
+    total = len(next(iter(tables.values())))
+    if total > len(names):
+        note += f" `nlceq simulate` gives the moments of all {total:,} columns."
+    return markup.table(rows) + markup.tag("p", note, "note") + markup.table(shares)
+
+
+def _moment(kind: str, value: float) -> str:
+    if not math.isfinite(value):
+        return "–"
+    return f"{value:.3f}" if kind in ("skewness", "autocorrelation") else f"{value:#.4g}"
+
+
+def reproduction(subject: Subject) -> str:
+    if not subject.comparison:
+        parts = [_job(subject.solution.job, "nlceq run job.toml")]
+    elif job := subject.comparison.findings.job:
+        methods = ",".join(row.label for row in subject.comparison.findings.rows)
+        parts = [_job(job, f"nlceq compare job.toml --methods {methods}")]
+    else:
+        parts = [markup.tag("p", "Run each job below, and give the folders to `nlceq compare`.")]
+    for label, solution in subject.solutions.items() if subject.comparison else ():
+        parts.append(markup.folded(f"The job of {label}", job_text(solution.job)))
+    if parameters := subject.model.parameters:
+        values = ", ".join(f"{name} = {value:.10g}" for name, value in parameters.items())
+        parts.append(markup.folded(f"The values of all {len(parameters):,} parameters", values))
+    return "".join(parts)
+
+
+def _job(job: dict[str, Any], command: str) -> str:
+    words = "Save this as job.toml, and run the command below it."
+    if not {"name", "file"} & set(job.get("model", {})):
+        words += " The model was given as a Python function: set model.file to a file that has it."
+    elif "file" in job["model"]:
+        words += " A relative model.file is found from the job's folder."
+    code = markup.tag("pre", job_text(job), "job") + markup.tag("pre", command)
+    return markup.tag("p", words) + code

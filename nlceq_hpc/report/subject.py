@@ -1,0 +1,121 @@
+"""What the figures are about: one solution or several, and the names chosen for showing."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from nlceq_hpc.accuracy.equation_errors import ErrorMeter
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.exceptions import InputError, NumericalError, suggestion
+from nlceq_hpc.methods import highlights
+from nlceq_hpc.methods.comparison import method_label
+from nlceq_hpc.methods.settings import Settings
+from nlceq_hpc.methods.validation import validated
+from nlceq_hpc.model.definition import stem
+from nlceq_hpc.report.comparison import Comparison
+from nlceq_hpc.solution.reporting import Reported
+from nlceq_hpc.solution.simulation import Simulation
+from nlceq_hpc.solution.solution import Solution
+
+T = TypeVar("T")
+MOST_SHOWN = 12
+
+
+class Subject:
+    """`best` labels the most accurate solution. States that a figure does not vary are at `rest`."""
+
+    def __init__(self, source: Solution | Comparison, show: Sequence[str] = ()) -> None:
+        if isinstance(source, Comparison):
+            self.comparison: Comparison | None = source
+            self.solutions = source.solutions
+            self.best = source.findings.reference or next(iter(self.solutions))
+            self.errors = source.findings.errors
+        else:
+            self.comparison, self.best = None, method_label(source)
+            self.solutions = {self.best: source}
+            self.errors = validated(Settings, source.job).errors
+        self.solution = self.solutions[self.best]
+        self.model, self.steady = self.solution.model, self.solution.policy.steady
+        self.box = highlights.shared_test_domain(list(self.solutions.values()))
+        self.rest = highlights.resting_state(next(iter(self.solutions.values())), self.box)
+        self.reported = Reported(self.model, self.steady)
+        self._choose([show] if isinstance(show, str) else show)
+
+    def _choose(self, show: Sequence[str]) -> None:
+        model = self.model
+        states = [state.name for state in model.continuous_states]
+        kinds = (self.reported.names, states, [*model.shocks, *model.chains])
+        if len(show) > MOST_SHOWN:
+            raise InputError(f"at most {MOST_SHOWN} names can be shown, not {len(show)}")
+        chosen: list[list[str]] = [[], [], []]
+        for name in show:
+            found = [[n for n in known if name in (n, stem(n))][:1] for known in kinds]
+            if not any(found):
+                hint = suggestion(name, [n for known in kinds for n in known])
+                raise InputError(f'"{name}" is not a variable, a state or a shock{hint}')
+            chosen = [list(dict.fromkeys(old + new)) for old, new in zip(chosen, found)]
+        self.variables = chosen[0] or highlights.main_variables(model)
+        self.states = chosen[1] or highlights.main_states(model)
+        self.shocks = chosen[2] or highlights.main_shocks(model)
+        pair = list(dict.fromkeys(self.states + highlights.main_states(model)))[:2]
+        self.pair = [model.state_names.index(name) for name in pair]
+
+    @property
+    def resting_place(self) -> str:
+        count = self.box.dimensions
+        steady = np.array_equal(self.rest[:count], self.steady.states(self.model)[:count])
+        return "the steady state" if steady else "the middle of the test domain"
+
+    def held(self, varied: int) -> str:
+        """Say where the states are that a figure does not vary."""
+        others = len(self.model.states) - varied
+        if others < 1:
+            return ""
+        names = "state is" if others == 1 else f"{others:,} states are"
+        return f" The other {names} held at {self.resting_place}."
+
+    def number(self, label: str) -> int:
+        return list(self.solutions).index(label)
+
+    def spread(self, places: Sequence[int], count: int) -> tuple[list[Floats], Floats]:
+        """Return even axes over the test domain, and their product as (points, states)."""
+        ticks = [np.linspace(self.box.lower[k], self.box.upper[k], count) for k in places]
+        states = np.tile(self.rest, (count ** len(places), 1))
+        for place, values in zip(places, np.meshgrid(*ticks)):
+            states[:, place] = values.ravel()
+        return ticks, states
+
+    def each(self, compute: Callable[[str], T]) -> tuple[dict[str, T], str]:
+        """Return a result for each label, and words on those left out. One must succeed."""
+        found, failures = {}, {}
+        for label in self.solutions:
+            try:
+                found[label] = compute(label)
+            except (InputError, NumericalError) as error:
+                failures[label] = error
+        if not found:
+            raise failures[self.best]
+        return found, "".join(f" {k} is left out: {error}." for k, error in failures.items())
+
+    @functools.cached_property
+    def meter(self) -> ErrorMeter:
+        return ErrorMeter(self.model, self.steady)
+
+    @functools.cached_property
+    def simulations(self) -> tuple[dict[str, Simulation], str]:
+        seed = self.errors.seed
+        return self.each(
+            lambda label: highlights.standard_simulation(self.solutions[label], self.rest, seed)
+        )
+
+    def visited(self) -> Floats:
+        """Return some simulated values of the two main states, (points, pair), or none."""
+        try:
+            simulations = self.simulations[0]
+        except (InputError, NumericalError):
+            return np.empty((0, len(self.pair)))
+        paths = simulations.get(self.best, next(iter(simulations.values()))).paths
+        states = np.column_stack([paths[self.model.state_names[k]] for k in self.pair])
+        return states[:: max(1, len(states) // 1500)]
