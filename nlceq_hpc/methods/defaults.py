@@ -27,7 +27,7 @@ TEST_SHARE = 0.6  # of the fitted domain's width, as in the paper's multi-countr
 # A slanted domain hides which states interact, and a wide model needs to know that.
 _SLANTED = range(3, 31)
 _STRONG_CORRELATION = 0.8
-_THICKNESS = 0.02  # states that move as one still get this share of their variance apart
+_THICKNESS = 0.005  # states that move as one still get this share of their variance apart
 _SPREAD_PERIODS = 2**8  # a unit root has no long-run spread, so it is taken over this many periods
 
 

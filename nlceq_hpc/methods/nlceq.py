@@ -1,10 +1,12 @@
 """NLCEQ: solve a deterministic problem at each node of a grid, and fit the results."""
 
+import functools
+
 from nlceq_hpc.methods.grids import ADAPTIVE, fixed_grid
 from nlceq_hpc.methods.node_values import NodeValues, node_solver
 from nlceq_hpc.methods.problem import Problem, Result
 from nlceq_hpc.methods.refinement import refine
-from nlceq_hpc.methods.time_iteration import time_iteration
+from nlceq_hpc.methods.time_iteration import Updates, time_iteration
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.fitted import fit_policy
 from nlceq_hpc.solution.targets import Targets
@@ -29,11 +31,16 @@ def solve(problem: Problem, work: Work) -> Result:
         with clock("setup"):
             grid = fixed_grid(problem)
         values = solve_nodes(grid)
-    facts |= {"nodes": values.shape[0] * values.shape[1], "solved_by": dict(solve_nodes.solved_by)}
 
     if with_risk and targets.columns is None:
         with clock("risk"):
             values, facts["risk"] = time_iteration(problem, targets, grid, values, work)
+            if settings.grid.kind == "adaptive":  # risk moves the kinks, so the nodes follow
+                first = fit_policy(model, solver.steady, targets, grid, values)
+                update = functools.partial(Updates(problem, targets, work), first)
+                grid, values, facts["refinement"] = refine(problem, targets, update, work)
+                values, facts["risk"] = time_iteration(problem, targets, grid, values, work)
+    facts |= {"nodes": values.shape[0] * values.shape[1], "solved_by": dict(solve_nodes.solved_by)}
     with clock("fit"):
         policy = fit_policy(model, solver.steady, targets, grid, values)
     return Result(policy, facts, None if with_risk else solver, grid)

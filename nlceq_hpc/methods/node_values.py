@@ -33,6 +33,14 @@ def with_regime(points: Floats, levels: Floats) -> Floats:
     return np.hstack([points, np.tile(levels, (len(points), 1))]) if len(levels) else points
 
 
+def count_of(points: Grid | Floats) -> int:
+    return len(points) if isinstance(points, np.ndarray) else points.size
+
+
+def points_in(points: Grid | Floats, span: tuple[int, int]) -> Floats:
+    return points[slice(*span)] if isinstance(points, np.ndarray) else points.points(*span)
+
+
 @dataclass(frozen=True)
 class NodeTask:
     """Solves a range of points in every regime: `values` is (points, regimes, outputs)."""
@@ -43,8 +51,7 @@ class NodeTask:
     valued: bool
 
     def __call__(self, span: tuple[int, int]) -> Arrays:
-        source = self.points
-        points = source[slice(*span)] if isinstance(source, np.ndarray) else source.points(*span)
+        points = points_in(self.points, span)
         values, by_ipopt = [], np.zeros(len(points), dtype=np.int16)
         for levels in self.solver.processes.levels:
             states = with_regime(points, levels)
@@ -68,9 +75,10 @@ class NodeValues:
         self._valued = valued
         self.solved_by = Counter(newton=0, ipopt=0)
 
-    def __call__(self, points: Grid | Floats, quiet: bool = False) -> Floats:
-        count = len(points) if isinstance(points, np.ndarray) else points.size
+    def __call__(self, points: Grid | Floats) -> Floats:
+        count = count_of(points)
         task = NodeTask(self._solver, self._targets, points, self._valued)
+        quiet = isinstance(points, np.ndarray)  # refinement reports its own rounds
         with self._problem.clock("solve"):
             found = self._work.gather("nodes", task, count, self._solver.batch_size, quiet=quiet)
         by_ipopt = int(found["by_ipopt"].sum())

@@ -1,5 +1,7 @@
 """Refine a grid in rounds of node solutions, guided by the structure of the equations."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from nlceq_hpc.approximation import Grid, refine_dimensions, refine_locally
@@ -7,7 +9,6 @@ from nlceq_hpc.approximation.slanted import SlantedBox, placed, upright
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.kernels.structure import System, structures
 from nlceq_hpc.methods.defaults import TEST_SHARE
-from nlceq_hpc.methods.node_values import NodeValues
 from nlceq_hpc.methods.problem import Problem
 from nlceq_hpc.model.calculus import symbols
 from nlceq_hpc.model.definition import Model
@@ -20,22 +21,25 @@ from nlceq_hpc.solution.targets import Targets
 
 
 def refine(
-    problem: Problem, targets: Targets, solve: NodeValues, work: Work
+    problem: Problem, targets: Targets, solve: Callable[[Floats], Floats], work: Work
 ) -> tuple[Grid, Floats, dict[str, object]]:
     """Return the grid, its values (nodes, regimes, outputs), and how refinement ended."""
     model, settings = problem.model, problem.settings.grid
     regimes = len(processes_of(model).levels)
-    centre = solve(problem.domain.centre[None], quiet=True)[0]
+    centre = solve(problem.domain.centre[None])[0]
     # The planner's value rides along, but does not steer.
     scales = np.full(centre.shape[1], 1e300)
     scales[: targets.count] = _scales(model, targets)
 
     domain, slanted = problem.domain, isinstance(problem.domain, SlantedBox)
 
+    counts: list[int] = []
+
     def rounds(points: Floats) -> Floats:
-        values = solve(domain.from_unit(points) if slanted else points, quiet=len(points) < 5000)
+        values = solve(domain.from_unit(points) if slanted else points)
+        counts.append(len(points))
         if len(points) >= 500:
-            work.note(f"refining: {solve.solved_by.total():,} nodes solved")
+            work.note(f"refining: {sum(counts):,} of at most {settings.max_nodes:,} nodes")
         return values.reshape(len(points), -1)
 
     common = (upright(domain), rounds, settings.tolerance, max(settings.max_nodes // regimes, 1))

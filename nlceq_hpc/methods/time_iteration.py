@@ -8,7 +8,7 @@ from nlceq_hpc.accuracy.sampling import quadrature
 from nlceq_hpc.approximation import Grid
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import NumericalError
-from nlceq_hpc.methods.node_values import with_regime
+from nlceq_hpc.methods.node_values import count_of, points_in, with_regime
 from nlceq_hpc.methods.problem import Problem
 from nlceq_hpc.model.definition import describe_state
 from nlceq_hpc.parallel import Work
@@ -30,15 +30,30 @@ class Update:
     policy: FittedPolicy
     expectations: Expectations
     draws: Draws
-    grid: Grid
+    points: Grid | Floats
 
     def __call__(self, span: tuple[int, int]) -> Arrays:
-        points, values = self.grid.points(*span), []
+        points, values = points_in(self.points, span), []
         for levels in self.policy.processes.levels:
             states = with_regime(points, levels)
             means, _ = self.expectations(self.policy, self.draws, states, self.policy(states))
             values.append(np.einsum("g,pgk->pk", self.draws.shares, means))
         return {"values": np.stack(values, axis=1)}
+
+
+class Updates:
+    """Calling it applies one step of time iteration: (nodes, regimes, targets)."""
+
+    def __init__(self, problem: Problem, targets: Targets, work: Work) -> None:
+        model, settings = problem.model, problem.settings.risk
+        self._draws = quadrature(model, settings.rule, settings.nodes)
+        self._expectations = Expectations(model, steady_state(model), targets.terms.integrands)
+        self._size = max(_BATCH // (len(self._draws) * len(model.variables)), 8)
+        self._work = work
+
+    def __call__(self, policy: FittedPolicy, points: Grid | Floats) -> Floats:
+        task = Update(policy, self._expectations, self._draws, points)
+        return self._work.gather("risk", task, count_of(points), self._size, quiet=True)["values"]
 
 
 def time_iteration(
@@ -47,21 +62,18 @@ def time_iteration(
     """Start from node values (nodes, regimes, targets), and return them at the fixed point."""
     model, settings = problem.model, problem.settings.risk
     steady = steady_state(model)
-    draws = quadrature(model, settings.rule, settings.nodes)
-    expectations = Expectations(model, steady, targets.terms.integrands)
-    size = max(_BATCH // (len(draws) * len(model.variables)), 8)
+    update = Updates(problem, targets, work)
     typical = np.abs(values).mean(axis=(0, 1))
     scale = np.maximum(np.abs(values), np.where(typical > 1e-10, 0.3 * typical, 1.0))
-    if problem.start is not None:
-        values = _implied_by(problem, expectations, draws, grid, values)
+    start = problem.start
+    if isinstance(start, FittedPolicy) and start.model.variable_names == model.variable_names:
+        implied = update(start, grid)
+        values = implied if np.isfinite(implied).all() else values
 
     mixer = Anderson(values.size)
     best, best_values, best_step, since_best = np.inf, values, 0 * values, 0
     for iteration in range(1, settings.max_iterations + 1):
-        update = Update(
-            fit_policy(model, steady, targets, grid, values.copy()), expectations, draws, grid
-        )
-        step = work.gather("risk", update, grid.size, size, quiet=True)["values"] - values
+        step = update(fit_policy(model, steady, targets, grid, values.copy()), grid) - values
         change = float(np.abs(step / scale).max())
         if change <= settings.tolerance:
             return values + step, {"iterations": iteration, "change": change}
@@ -89,20 +101,6 @@ def time_iteration(
         f"risk.tolerance = {settings.tolerance:g}, worst at {describe_state(model, state, problem.centre)}. "
         "The model may have no solution under shocks this large; or try a wider domain, or a multilinear grid"
     )
-
-
-def _implied_by(
-    problem: Problem, expectations: Expectations, draws: Draws, grid: Grid, values: Floats
-) -> Floats:
-    """Begin where an earlier solution's policy leads, if that is usable."""
-    start = problem.start
-    if (
-        not isinstance(start, FittedPolicy)
-        or start.model.variable_names != problem.model.variable_names
-    ):
-        return values
-    implied = Update(start, expectations, draws, grid)((0, grid.size))["values"]
-    return implied if implied.shape == values.shape and np.isfinite(implied).all() else values
 
 
 class Anderson:
