@@ -8,7 +8,7 @@ def model(m: Builder) -> None:
     beta = m.parameter("beta", 0.99, above=0, below=1)
     d = m.parameter("d", 0.025)
     gamma = m.parameter("gamma", 1, above=0)
-    A = (1 / beta - 1 + d) / alpha
+    A = m.parameter("A", (1 / beta - 1 + d) / alpha)  # so that steady-state capital is one
 
     k = m.state("k", domain=(0.7, 1.3), test=(0.8, 1.2))
     rho, sigma = m.parameter("rho", 0.95), m.parameter("sigma", 0.01)
