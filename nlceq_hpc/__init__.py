@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from nlceq_hpc.exceptions import InputError, NlceqError, NlceqWarning, NumericalError, Stopped
 
 if TYPE_CHECKING:
-    from nlceq_hpc.api import measure_errors, solve, solve_paths
+    from nlceq_hpc.api import lower_bounds, measure_errors, solve, solve_paths
     from nlceq_hpc.evidence import compare, plot, write_report
     from nlceq_hpc.model.language import Builder
     from nlceq_hpc.model.quantity import (
@@ -38,6 +38,7 @@ __all__ = [
     "expect",
     "load",
     "log",
+    "lower_bounds",
     "maximum",
     "measure_errors",
     "minimum",
@@ -56,6 +57,7 @@ _HOMES = {
     "Solution": "solution.solution",
     "compare": "evidence",
     "load": "solution.storage",
+    "lower_bounds": "api",
     "measure_errors": "api",
     "plot": "evidence",
     "solve": "api",

@@ -1,14 +1,16 @@
 """The Python interface. Under mpirun every rank makes the same call, and gets the same answer."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+from nlceq_hpc.accuracy.lower_bounds import LowerBounds
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.jobs import Job, JobSource, find_job, with_overrides
 from nlceq_hpc.methods import driver
 from nlceq_hpc.methods.assessment import assess
+from nlceq_hpc.methods.bounding import bound_solution
 from nlceq_hpc.methods.node_values import node_solver
 from nlceq_hpc.methods.path_tables import path_table
 from nlceq_hpc.methods.problem import Problem, Stopwatch
@@ -119,6 +121,31 @@ def remeasure(solution: Solution, overrides: Mapping[str, Any], work: Work) -> d
     if settings.method.name == "nlceq" and settings.risk.treatment != "iterate":
         solver = node_solver(Problem(solution.model, settings, solution.domain, solution.test))
     return assess(solution, errors, work, solver)
+
+
+def lower_bounds(
+    solution: Solution,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    sample: str | States = "simulation",
+    box: str = "simulation",
+    exact: bool = True,
+    weights: Mapping[str, float] | None = None,
+    backward: Sequence[str] = (),
+    workers: int = 1,
+) -> LowerBounds:
+    """Find the least relative changes that make the model's equations hold, point by point.
+
+    `sample` is "simulation", "tensor", "sobol" or your own states. Tensor and Sobol points fill
+    the `box` around a "simulation", or the "test" domain. `settings` are `{"errors.KEY": ...}`, for
+    points, rule, nodes, draws and seed. `backward` names parameters to find backward errors for.
+    """
+    changes = with_overrides({}, settings or {})
+
+    def main(work: Work) -> LowerBounds:
+        return bound_solution(solution, changes, work, sample, box, exact, weights, backward)
+
+    return on_all_ranks(main, workers)
 
 
 def on_all_ranks(main: Callable[[Work], T], workers: int, progress: bool = False) -> T:

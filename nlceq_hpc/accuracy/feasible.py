@@ -8,13 +8,16 @@ from nlceq_hpc.accuracy.nearest import Nearest
 from nlceq_hpc.accuracy.outlook import Outlook
 from nlceq_hpc.accuracy.reduced import least_units, places
 from nlceq_hpc.arrays import Floats
+from nlceq_hpc.kernels.program import Program
+from nlceq_hpc.model.calculus import terms
 from nlceq_hpc.model.definition import Model
-from nlceq_hpc.model.expressions import NOW
+from nlceq_hpc.model.expressions import NOW, ZERO, apply, total
 from nlceq_hpc.paths.steady import SteadyState
 from nlceq_hpc.solution.completion import static_rows
 
 # How readily a variable gives way, beside consumption. A rule is judged by what it saves.
 _CONTROL, _STATE = 3e-2, 1e-3
+_ROUNDING = 1e-14
 
 
 class Feasible:
@@ -34,11 +37,18 @@ class Feasible:
         self._nearest = Nearest(model, steady.constants(model), equations, inequalities, moved)
         self._readiness = np.full(len(model.variables), _CONTROL)
         self._readiness[model.carried], self._readiness[list(consumption)] = _STATE, 1.0
+        broken = [*map(abs, equations), *(-slack for slack in inequalities)]
+        excess = [
+            apply("max", gap - _ROUNDING * total(map(abs, terms(root))), ZERO)
+            for gap, root in zip(broken, [*equations, *inequalities])
+        ]
+        inputs = [[state.symbol for state in model.states], model.dated(0)]
+        self._excess = Program([total(excess)], inputs, steady.constants(model))
         self.numbers = self._nearest.numbers(1)
 
     def __call__(self, states: Floats, variables: Floats) -> Floats:
         """Return the corrected (points, variables), with NaN where none was found."""
-        if not self._nearest.today:
+        if not self._excess(states, variables).any():
             return variables
         units = np.maximum(np.abs(variables), self._least) * self._readiness
         units = units[:, self._nearest.today]

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from nlceq_hpc.accuracy.backward import BackwardErrors
 from nlceq_hpc.accuracy.nearest import Change, Nearest
 from nlceq_hpc.accuracy.outlook import Formulas, Outlook
 from nlceq_hpc.accuracy.reduced import KINKS, Reduced, least_units
@@ -42,6 +43,7 @@ class LowerBounds:
     norm: Floats
     exact: bool
     every_branch: bool
+    backward: BackwardErrors | None = None
 
     def summary(self) -> dict[str, Any]:
         """`max` and `mean` are the largest of today's variables'. With no point left, None."""
@@ -55,6 +57,7 @@ class LowerBounds:
             "failed": int((~solved).sum()),
             "exact": self.exact,
             "every_branch": self.every_branch,
+            **({"backward": self.backward.summary()} if self.backward else {}),
         }
 
 

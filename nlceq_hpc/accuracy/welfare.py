@@ -77,7 +77,7 @@ def welfare_cost(
     if start.shape != (1, len(model.states)):
         raise InputError(f"a welfare cost starts from one state, not from {start.shape}")
     task = _Lives(policy, reference, start, objective, discount, consumption or "c", periods, seed)
-    size = min(max(_BATCH // task.feasible.numbers, 1), 256)
+    size = min(max(_BATCH // task.feasible.numbers, 1), 500)
     sums = (work or Work()).gather("welfare", task, (histories + 1) // 2, size, save=False)["sums"]
     return _subsidy(sums)
 

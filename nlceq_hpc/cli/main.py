@@ -19,6 +19,7 @@ COMMANDS = {
     "path": ("path", "solve the deterministic problem from given states"),
     "eval": ("evaluate", "print a solution's policies at given states"),
     "errors": ("errors", "measure a solution's errors anew"),
+    "bounds": ("bounds", "bound a solution's errors from below"),
     "simulate": ("simulate", "simulate paths, their moments and binding constraints"),
     "irf": ("irf", "print the response to a shock"),
     "compare": ("compare", "solve a job by several methods, and set their accuracy side by side"),

@@ -20,6 +20,12 @@ TABLES = {
     "10": ("nk_zlb", "TABLE_10", "Zero lower bound: global errors"),
     "11": ("nk_zlb", "TABLE_11", "Zero lower bound without shocks"),
     "unequal": ("multicountry", "UNEQUAL", "Two unequal countries"),
+    "jmm1": ("error_bounds", "BOUNDS", "Growth: lower bounds on perturbation's errors"),
+    "jmm2": ("error_bounds", "BACKWARD", "Growth: backward errors"),
+    "jmm3": ("error_bounds", "RESIDUALS", "Growth: residuals"),
+    "jmm6": ("error_bounds", "NEW_KEYNESIAN", "Medium-scale New Keynesian model: lower bounds"),
+    "giA": ("welfare_costs", "INVESTMENT_FLOOR", "Investment floor: welfare costs"),
+    "giE": ("welfare_costs", "BORROWING", "Borrowing limit: welfare costs"),
 }
 
 

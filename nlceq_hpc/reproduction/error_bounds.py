@@ -1,0 +1,167 @@
+"""Tables 1 to 3 and 6 of Judd, Maliar and Maliar (2017): errors of perturbation solutions."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nlceq_hpc.accuracy.backward import backward_errors
+from nlceq_hpc.accuracy.outlook import Outlook
+from nlceq_hpc.accuracy.sampling import quadrature, simulated_states
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.methods.bounding import bound_solution
+from nlceq_hpc.parallel import Work
+from nlceq_hpc.reproduction.exhibit import Exhibit, Row, max_and_mean, solved
+from nlceq_hpc.solution.solution import Solution
+
+_POINTS, _NODES = 10_000, 10
+_GROWTH = "10,000 simulated periods after 200, with 10 Gauss-Hermite nodes."
+_CASES = [(order, gamma) for order in (1, 2) for gamma in (0.1, 1, 10)]
+
+
+def _perturbed(job: str, order: int, parameters: dict[str, float], work: Work) -> Solution:
+    method = {"method.name": "perturbation", "perturbation.order": order, "errors.points": 0}
+    return solved(job, method | {"model.parameters": parameters}, work)
+
+
+def _logarithms(entry: dict[str, Any]) -> list[float]:
+    return np.log10(max_and_mean(entry)[::-1]).tolist()
+
+
+def _growth_bounds(order: int, gamma: float, sample: str, work: Work) -> list[float]:
+    solution = _perturbed("growth", order, {"gamma": gamma}, work)
+    changes = {"errors": {"points": _POINTS, "nodes": _NODES}}
+    found = bound_solution(solution, changes, work, sample).summary()
+    return _logarithms(found["variables"]["c"]) + _logarithms(found["variables"]["k(+1)"])
+
+
+def _growth_residuals(order: int, gamma: float, work: Work) -> list[float]:
+    solution = _perturbed("growth", order, {"gamma": gamma}, work)
+    model, states = solution.model, simulated_states(solution, _POINTS, 0)
+    alpha, beta, d, level = (model.parameters[name] for name in ("alpha", "beta", "d", "A"))
+    draws, eaten = quadrature(model, nodes=_NODES), model.position["c"]
+    outlook = Outlook.under(solution.policy, states, draws, [eaten])
+    (k, theta), c, saved = states.T, outlook.today[:, eaten], outlook.today[:, model.carried]
+    returns = 1 - d + alpha * level * np.exp(outlook.exogenous[:, :, 0]) * saved ** (alpha - 1)
+    marginal = beta * (outlook.chances * outlook.ahead[:, :, 0] ** -gamma * returns).sum(axis=1)
+    euler = marginal ** (-1 / gamma) / c - 1
+    budget = ((1 - d) * k + level * np.exp(theta) * k**alpha - c) / saved[:, 0] - 1
+    return [float(np.log10(f(np.abs(r)))) for r in (euler, budget) for f in (np.mean, np.max)]
+
+
+def _implied_parameters(order: int, gamma: float, work: Work) -> list[float]:
+    solution = _perturbed("growth", order, {"gamma": gamma}, work)
+    states, draws = simulated_states(solution, _POINTS, 0), quadrature(solution.model, nodes=_NODES)
+    found = backward_errors(solution.policy, states, draws, ["beta", "d"], work)
+    pairs = [("beta", "optimality of k(+1)"), ("d", "constraint lam")]
+    columns: list[Floats] = [found.implied[:, found.pairs.index(pair)] for pair in pairs]
+    return [float(f(column)) for column in columns for f in (np.mean, np.min, np.max)]
+
+
+def _new_keynesian(order: int, parameters: dict[str, float], work: Work) -> list[float]:
+    solution = _perturbed("medium_nk", order, parameters, work)
+    changes = {"errors": {"points": _POINTS, "rule": "monomial"}}
+    found = bound_solution(solution, changes, work).summary()
+    if found["failed"]:
+        work.note(f"no bound was found at {found['failed']:,} points")
+    entries = [found, *(found["variables"][name] for name in ("pi", "c"))]
+    return [figure for entry in entries for figure in _logarithms(entry)]
+
+
+def _rows(compute: Any, figures: list[tuple[float, ...]], *more: str) -> list[Row]:
+    return [
+        Row(", ".join([*more, f"order {n}, gamma {g}"]), row, partial(compute, n, g, *more))
+        for (n, g), row in zip(_CASES, figures, strict=True)
+    ]
+
+
+_BOUNDS = {
+    "simulation": [
+        (-3.96, -2.90, -4.07, -2.98),
+        (-4.80, -4.02, -4.11, -3.04),
+        (-4.35, -3.55, -3.75, -2.62),
+        (-5.63, -4.53, -5.75, -4.39),
+        (-6.30, -5.15, -5.68, -4.43),
+        (-5.57, -4.42, -4.75, -3.65),
+    ],
+    "tensor": [
+        (-3.05, -2.18, -3.53, -2.87),
+        (-4.14, -3.44, -3.56, -2.92),
+        (-4.23, -3.54, -3.33, -2.65),
+        (-4.49, -3.59, -4.86, -4.18),
+        (-5.36, -4.53, -4.83, -4.16),
+        (-4.92, -4.21, -4.23, -3.44),
+    ],
+}
+
+BOUNDS = Exhibit(
+    f"log10 of exact lower bounds. {_GROWTH} The tensor grid is 100 x 100, in the box around them.",
+    ["c mean", "c max", "k' mean", "k' max"],
+    [row for sample, figures in _BOUNDS.items() for row in _rows(_growth_bounds, figures, sample)],
+    ".2f",
+    logarithms=True,
+)
+
+BACKWARD = Exhibit(
+    f"The beta that meets the Euler equation, and the d that meets the budget. {_GROWTH}",
+    [f"{name} {figure}" for name in ("beta", "d") for figure in ("mean", "min", "max")],
+    _rows(
+        _implied_parameters,
+        [
+            (0.9900, 0.9897, 0.9901, 0.0251, 0.0249, 0.0259),
+            (0.9900, 0.9857, 0.9900, 0.0251, 0.0248, 0.0259),
+            (0.9892, 0.9870, 0.9894, 0.0249, 0.0225, 0.0261),
+            (0.9900, 0.9900, 0.9900, 0.0250, 0.0250, 0.0250),
+            (0.9900, 0.9900, 0.9900, 0.0250, 0.0250, 0.0250),
+            (0.9900, 0.9892, 0.9909, 0.0250, 0.0248, 0.0251),
+        ],
+    ),
+    ".4f",
+)
+
+RESIDUALS = Exhibit(
+    f"log10 of the Euler residual as a share of c (R1), and the budget's of k' (R2). {_GROWTH}",
+    ["R1 mean", "R1 max", "R2 mean", "R2 max"],
+    _rows(
+        _growth_residuals,
+        [
+            (-3.61, -2.56, -4.12, -3.02),
+            (-4.40, -3.55, -4.12, -3.04),
+            (-4.09, -3.52, -3.74, -2.61),
+            (-5.29, -4.20, -5.80, -4.41),
+            (-5.96, -4.74, -5.69, -4.44),
+            (-5.30, -4.05, -4.75, -3.65),
+        ],
+    ),
+    ".2f",
+    logarithms=True,
+)
+
+# Of the paper's Table 6: the largest entries of each column, then inflation's and consumption's.
+_CALIBRATIONS: dict[str, tuple[dict[str, float], list[tuple[float, ...]]]] = {
+    "benchmark": (
+        {},
+        [(0.07, 0.30, 0.07, 0.30, -2.25, -1.99), (-0.05, 0.11, -0.05, 0.11, -2.25, -1.98)],
+    ),
+    "2% inflation": (
+        {"pi_ss": 1.02},
+        [(0.10, 0.10, -1.87, -1.87, -3.32, -2.63), (0.10, 0.10, -1.86, -1.86, -3.25, -2.58)],
+    ),
+    "elasticities 5": (
+        {"eps_w": 5, "eps_p": 5},
+        [(-0.04, -0.03, -0.04, -0.03, -2.13, -1.84), (-0.04, -0.04, -0.04, -0.04, -2.13, -1.83)],
+    ),
+}
+
+NEW_KEYNESIAN = Exhibit(
+    "log10 of exact lower bounds at 10,000 simulated periods, with the 8-node monomial rule. "
+    "The published figures are not expected: see docs/bounds.md.",
+    [f"{name} {figure}" for name in ("largest", "pi", "c") for figure in ("mean", "max")],
+    [
+        Row(f"{name}, order {order}", published, partial(_new_keynesian, order, parameters))
+        for name, (parameters, figures) in _CALIBRATIONS.items()
+        for order, published in enumerate(figures, 1)
+    ],
+    ".2f",
+    logarithms=True,
+)
