@@ -18,6 +18,7 @@ from nlceq_hpc.methods.settings import Settings
 from nlceq_hpc.methods.validation import validated
 from nlceq_hpc.model.expressions import building
 from nlceq_hpc.parallel import Work, lead
+from nlceq_hpc.paths.steady import guessing_from
 from nlceq_hpc.results import check_folder, run_into
 from nlceq_hpc.solution.reporting import States
 from nlceq_hpc.solution.solution import Solution
@@ -73,6 +74,8 @@ def solve_job(
             model = job.model()
         if start is not None and start.states != model.state_names:
             raise InputError("`start` is a solution of another model: its states differ")
+        if start is not None and start.model.variable_names == model.variable_names:
+            model = guessing_from(model, start.policy.steady)
         problem = driver.pose(model, job.settings, work, clock, start.policy if start else None)
         if out is None:
             return driver.run(problem, work)

@@ -22,6 +22,10 @@ class NumericalError(NlceqError):
     exit_code = 3
 
 
+class NodeError(NumericalError):
+    """The deterministic problem could not be solved from some state."""
+
+
 class Stopped(NlceqError):
     """The run stopped early, and can be resumed from its checkpoint."""
 

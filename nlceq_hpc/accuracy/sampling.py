@@ -11,7 +11,6 @@ from nlceq_hpc.solution.expectations import Draws
 from nlceq_hpc.solution.simulation import Histories
 from nlceq_hpc.solution.solution import Solution
 
-RULES = ("auto", "monte-carlo", "gauss-hermite", "monomial", "monomial5")
 MAX_SAMPLE_NUMBERS = 250_000_000
 BURN = 200
 _GROUPS = 20

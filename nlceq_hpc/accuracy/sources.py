@@ -34,7 +34,7 @@ class _Gaps:
         gaps = _distance(exact, self.reported(states, self.policy(states)))
         if (value := self.policy.value(states)) is not None:
             gaps = np.column_stack([gaps, _distance(paths.value, value)])
-        return {"gaps": gaps, "solved": np.isfinite(paths.variables[:, 0]).all(axis=1)}
+        return {"gaps": gaps, "solved": ~np.isnan(paths.variables[:, 0].sum(axis=1))}
 
 
 def approximation_errors(

@@ -91,7 +91,7 @@ class Newton:
         self._border_right = np.ascontiguousarray(right[:, self.border])
         self._closures = []
         for forward, states in self._ends:
-            parts = [np.zeros((len(forward), forward.shape[1], states.shape[1]))]
+            parts: list[Floats] = [np.zeros((len(forward), forward.shape[1], states.shape[1]))]
             if closure:
                 rows, columns = np.broadcast_arrays(forward[:, :, None], states[:, None, :])
                 if rows.size:

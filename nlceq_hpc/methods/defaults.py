@@ -137,9 +137,9 @@ def horizon(model: Model, settings: Settings, note: Note) -> Settings:
             roots = np.abs(np.linalg.eigvals(first_order(model).require(purpose).transition))
             root, reason = roots[roots < 1 - 1e-6].max(initial=0.1), "slowest root"
         # The stable manifold is exact to first order, so only the square of what is left counts.
-        left = 1e-2 if terminal == "manifold" else 1e-4
+        left, longest = (1e-2, 300) if terminal == "manifold" else (1e-4, 1000)
         periods = min(
-            max(math.ceil(math.log(left) / math.log(root)), 50 if kinked(model) else 20), 1000
+            max(math.ceil(math.log(left) / math.log(root)), 50 if kinked(model) else 20), longest
         )
         note(f"horizon: {periods} periods, from the {reason}, {root:.4g}")
     return replace(settings, horizon=replace(settings.horizon, periods=periods, terminal=terminal))

@@ -1,18 +1,19 @@
 """Take a model through its job: fill in the settings, run the method, and measure the result."""
 
 import importlib
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from nlceq_hpc.accuracy.sampling import BURN, check_sample, quadrature
 from nlceq_hpc.approximation import Box
-from nlceq_hpc.exceptions import NumericalError
+from nlceq_hpc.exceptions import NlceqWarning, NodeError
 from nlceq_hpc.methods import defaults
 from nlceq_hpc.methods.assessment import assess, verdict
 from nlceq_hpc.methods.grids import check_fits
 from nlceq_hpc.methods.problem import Problem, Result, Stopwatch
-from nlceq_hpc.methods.settings import Settings
+from nlceq_hpc.methods.settings import DomainSettings, Settings
 from nlceq_hpc.methods.validation import plain
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
@@ -30,6 +31,7 @@ METHODS = {
     "value-iteration": ("value_iteration", False),
     "projection": ("projection", False),
 }
+_NARROWER = (2.0, 1.0)  # standard deviations
 _MARGIN = 0.25  # of the simulated range, added on each side
 
 
@@ -64,8 +66,10 @@ def run(problem: Problem, work: Work) -> Solution:
 
         return run_to_tolerance(problem, work, run)
     if problem.settings.domain.simulate:
-        problem = _narrowed(problem, _solve(problem, work).policy, work)
-    result, settings = _solve(problem, work), problem.settings
+        problem, first = _solve(problem, work)
+        problem = _narrowed(problem, first.policy, work)
+    problem, result = _solve(problem, work)
+    settings = problem.settings
     solution = Solution(result.policy, problem.domain, problem.test, plain(settings))
     errors = None
     if settings.errors.points:
@@ -87,18 +91,22 @@ def run(problem: Problem, work: Work) -> Solution:
     return solution
 
 
-def _solve(problem: Problem, work: Work) -> Result:
+def _solve(problem: Problem, work: Work) -> tuple[Problem, Result]:
+    """Run the method. If a default domain reaches states with no solution, narrow it."""
     module = importlib.import_module(
         f"nlceq_hpc.methods.{METHODS[problem.settings.method.name][0]}"
     )
-    try:
-        return module.solve(problem, work)
-    except NumericalError as error:
-        declared = all(state.domain for state in problem.model.continuous_states)
-        if "the node" not in str(error) or declared:
-            raise
-        hint = "The default domain may be too wide: lower domain.deviations, or set domain.fit"
-        raise NumericalError(f"{error}. {hint}") from None
+    model, settings = problem.model, problem.settings
+    chosen = settings.domain != DomainSettings() or all(s.domain for s in model.continuous_states)
+    for deviations in () if chosen else _NARROWER:
+        try:
+            return problem, module.solve(problem, work)
+        except NodeError as error:
+            warnings.warn(f"{error}; trying a narrower default domain", NlceqWarning, stacklevel=2)
+        settings = replace(settings, domain=replace(settings.domain, deviations=deviations))
+        domain, test = defaults.domains(model, settings, work.note)
+        problem = replace(problem, settings=settings, domain=domain, test=test)
+    return problem, module.solve(problem, work)
 
 
 def _narrowed(problem: Problem, policy: Policy, work: Work) -> Problem:

@@ -22,7 +22,7 @@ from nlceq_hpc.solution.targets import Targets
 
 def refine(
     problem: Problem, targets: Targets, solve: Callable[[Floats], Floats], work: Work
-) -> tuple[Grid, Floats, dict[str, object]]:
+) -> tuple[Grid, Floats, dict[str, float]]:
     """Return the grid, its values (nodes, regimes, outputs), and how refinement ended."""
     model, settings = problem.model, problem.settings.grid
     regimes = len(processes_of(model).levels)

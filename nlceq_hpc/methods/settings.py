@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
 from nlceq_hpc.methods.validation import Between
+from nlceq_hpc.paths.terminal import Terminal
 
 Count = Annotated[int, Between(0, 10**9)]
 Positive = Annotated[float, Between(1e-300, 1e300)]
@@ -30,7 +31,7 @@ class MethodSettings:
 @dataclass(frozen=True)
 class HorizonSettings:
     periods: Annotated[int, Between(1, 100_000)] | None = None
-    terminal: Literal["auto", "value", "steady", "manifold"] = "auto"
+    terminal: Terminal = "auto"
 
 
 @dataclass(frozen=True)

@@ -156,11 +156,11 @@ def _check_timing(model: Model) -> None:
     roots += [e for item in (*model.errors, *model.outputs) for e in item.expressions]
     allowed = {state.symbol for state in model.states} | set(model.constants)
     allowed |= {*model.dated(0), *model.dated(1), *model.dated_exogenous(1)}
-    for item in symbols(roots, VARIABLE | EXOGENOUS | PARAMETER):
-        if item not in allowed:
-            _fail(f'"{item.name}" is used {item.shift:+d} periods away; declare a state for that')
-        if item.op == "parameter" and not math.isfinite(model.constants[item]):
-            _fail(f'parameter "{item.name}" has no finite value')
+    for leaf in symbols(roots, VARIABLE | EXOGENOUS | PARAMETER):
+        if leaf not in allowed:
+            _fail(f'"{leaf.name}" is used {leaf.shift:+d} periods away; declare a state for that')
+        if leaf.op == "parameter" and not math.isfinite(model.constants[leaf]):
+            _fail(f'parameter "{leaf.name}" has no finite value')
 
 
 def _check_repeats(named: list[tuple[str, Expr]], kind: str) -> None:

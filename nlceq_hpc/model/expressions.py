@@ -1,4 +1,4 @@
-"""Scalar expressions. Equal expressions are one object, so `is` compares them and work is shared."""
+"""Scalar expressions. Equal ones are one object, so `is` compares them and work is shared."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ NUMERIC: dict[str, Callable[..., Any]] = {
     "max": np.maximum,
     "min": np.minimum,
     "positive": lambda x: np.heaviside(x, 0.0),
-    "select": lambda flag, a, b: np.where(flag > 0, a, b)[()],
+    "select": lambda flag, a, b: np.asarray(np.where(flag > 0, a, b))[()],
     "sin": np.sin,
     "cos": np.cos,
     "atan": np.arctan,

@@ -65,7 +65,7 @@ class Builder:
         size = self._setting(name, size)
         if isinstance(size, bool) or not isinstance(size, numbers.Integral):
             raise InputError(f'parameter "{name}" must be a whole number, not {size!r}')
-        if not 1 <= size <= MAX_VARIABLES // 10:
+        if not 1 <= int(size) <= MAX_VARIABLES // 10:
             raise InputError(f'"{name}" is {size}; it must be from 1 to {MAX_VARIABLES // 10:,}')
         return Index(name, int(size))
 

@@ -46,8 +46,8 @@ class Quantity:
             content = np.array([Quantity(member).array for member in content], dtype=object)
         content = content.array if isinstance(content, Quantity) else content
         array = np.asarray(content, dtype=object)
-        self.array: NDArray[np.object_] = np.empty(array.shape, dtype=object)
-        self.array.flat = [wrap(x[()] if isinstance(x, np.ndarray) else x) for x in array.flat]
+        members = [wrap(x[()] if isinstance(x, np.ndarray) else x) for x in array.ravel().tolist()]
+        self.array: NDArray[Any] = np.array(members, dtype=object).reshape(array.shape)
 
     __add__, __radd__ = _operator(Expr.__add__), _operator(Expr.__add__, True)
     __sub__, __rsub__ = _operator(Expr.__sub__), _operator(Expr.__sub__, True)

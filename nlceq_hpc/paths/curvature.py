@@ -23,10 +23,9 @@ def is_maximum(
     assert model.planner
     callbacks, periods = problem.callbacks, len(problem.discounts)
     x, multipliers = problem.place(before, exogenous, path)
-    free = ~problem.at_bounds(x).reshape(periods, -1)
+    free = ~problem.at_bounds(x)
     if model.planner.terminal is None:  # the end is given, not chosen
-        free[-1, np.isin(problem.choices, model.carried)] = False
-    free = free.ravel()
+        free[-len(problem.choices) :] &= ~np.isin(problem.choices, model.carried)
 
     # Undo units and discounting, so that one tolerance serves every period.
     sizes = np.abs(x).reshape(periods, -1)

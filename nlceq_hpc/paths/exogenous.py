@@ -27,8 +27,9 @@ class Processes:
         self.continuous = len(self.laws)
         self.chain_names, self._chains = list(model.chains), list(model.chains.values())
         self.levels = np.array([*itertools.product(*(chain.values for chain in self._chains))])
-        matrices = [np.array(chain.transition) for chain in self._chains]
-        self.transition = functools.reduce(np.kron, matrices, np.ones((1, 1)))
+        self.transition: Floats = np.ones((1, 1))
+        for chain in self._chains:
+            self.transition = np.kron(self.transition, np.array(chain.transition))
         deviations = np.array(model.deviations)
         self.loading = np.diag(deviations)[:, deviations > 0]
         if model.correlations:

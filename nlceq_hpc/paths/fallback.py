@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.exceptions import NumericalError
+from nlceq_hpc.exceptions import NodeError, NumericalError
 from nlceq_hpc.kernels.newton import Outcome
 from nlceq_hpc.kernels.program import Program
 from nlceq_hpc.model.definition import Model, describe_state
@@ -61,7 +61,8 @@ class Fallback:
         jitter = 1 + 0.01 * np.random.default_rng(0).standard_normal(guess.shape)
         declared = np.array([item.guess for item in self._model.variables])
         failures = []
-        for start in (guess, resting, (declared + 1e-3 * (declared == 0)) * jitter):
+        starts = [guess, resting, (declared + 1e-3 * (declared == 0)) * jitter]
+        for start in starts if self._model.planner else starts[:1]:
             attempt = problem.solve(node.before[0], node.given, node.after[0], start)
             errors = self._errors(node, attempt.path, interior=self._valued)
             if errors.max() > _ACCEPTED:
@@ -82,7 +83,7 @@ class Fallback:
 
     def _failure(self, state: Floats, cause: str) -> NumericalError:
         where = describe_state(self._model, state, self._steady.states(self._model))
-        return NumericalError(f"cannot solve the node {where}: {cause}")
+        return NodeError(f"cannot solve the node {where}: {cause}")
 
     def _worst(self, errors: Floats) -> str:
         period, row = np.unravel_index(np.argmax(errors), errors.shape)

@@ -1,14 +1,12 @@
 """Perfect-foresight paths: every shock, at its date, is known from the start."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, suggestion
 from nlceq_hpc.model.definition import Model, Scenario
 from nlceq_hpc.paths.exogenous import processes_of, with_shock_means
-from nlceq_hpc.paths.steady import steady_state
+from nlceq_hpc.paths.steady import guessing_from, steady_state
 
 
 def dated_shocks(model: Model, scenario: Scenario, periods: int) -> Floats:
@@ -30,9 +28,7 @@ def after_scenario(model: Model, scenario: Scenario) -> Model:
     """Return the model whose steady state the scenario ends in."""
     if not scenario.permanent:
         return model
-    guesses = zip(model.variables, steady_state(model).variables.tolist())
-    model = replace(model, variables=tuple(replace(item, guess=value) for item, value in guesses))
-    return with_shock_means(model, dict(scenario.permanent))
+    return with_shock_means(guessing_from(model, steady_state(model)), dict(scenario.permanent))
 
 
 def scenario_start(model: Model, scenario: Scenario) -> Floats:

@@ -24,7 +24,6 @@ _OPTIONS = {
     "tol": 1e-12,
     "acceptable_tol": 1e-9,
     "acceptable_iter": 5,
-    "max_iter": 300,
     "bound_relax_factor": 0.0,
     "bound_push": 1e-6,
     "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
@@ -37,7 +36,7 @@ _WIDER = (1e-2, 1e-3)
 
 @dataclass(frozen=True)
 class Attempt:
-    """A path (periods + 1, variables), whose last row follows the horizon. It is yet to be checked."""
+    """A path (periods + 1, variables), yet to be checked. Its last row follows the horizon."""
 
     path: Floats
     converged: bool
@@ -45,7 +44,7 @@ class Attempt:
 
 
 def _solve(
-    callbacks: Callbacks, start: Floats, bounds: tuple[Floats, ...]
+    callbacks: Callbacks, start: Floats, bounds: tuple[Floats, ...], iterations: int
 ) -> tuple[Floats, dict[str, Any]]:
     try:
         import cyipopt
@@ -53,7 +52,7 @@ def _solve(
         raise NlceqError(f"IPOPT is needed, but cyipopt does not load: {error}") from None
     lower, upper, least, most = bounds
     problem = cyipopt.Problem(callbacks.size, callbacks.rows, callbacks, lower, upper, least, most)
-    for name, value in _OPTIONS.items():
+    for name, value in (_OPTIONS | {"max_iter": iterations}).items():
         problem.add_option(name, value)
     with np.errstate(all="ignore"):
         return problem.solve(start)
@@ -148,7 +147,7 @@ class PlannerProblem:
     def solve(self, before: Floats, exogenous: Floats, after: Floats, guess: Floats) -> Attempt:
         start, _ = self.place(before, exogenous, guess)
         slack = np.zeros(len(self.equalities)), np.where(self.equalities, 0, np.inf)
-        x, info = _solve(self.callbacks, start, (*self._limits.reshape(2, -1), *slack))
+        x, info = _solve(self.callbacks, start, (*self._limits.reshape(2, -1), *slack), 300)
         periods = len(self.discounts)
         path = np.zeros((periods + 1, len(before)))
         path[:periods, self.choices] = x.reshape(periods, -1)
@@ -165,7 +164,7 @@ class PlannerProblem:
 def _as_bound(
     constraint: Constraint, constants: Mapping[Expr, float]
 ) -> tuple[str, int, float] | None:
-    """Recognise a constant limit on one variable: its name, 0 or 1 for lower or upper, the limit."""
+    """Recognise a constant limit on a variable: its name, 0 for lower or 1 for upper, the limit."""
     used = symbols([constraint.slack], VARYING)
     if constraint.equality or len(used) != 1 or used[0] is not variable(used[0].name):
         return None
@@ -179,7 +178,7 @@ def _as_bound(
 class EquilibriumProblem:
     """Algorithm 2: meet the equations, and end as `ending` says.
 
-    With `nearest`, the end is free, and its relative L1 distance from the steady state is minimised.
+    With `nearest`, the end is free, and as near the steady state as can be, in relative L1.
     """
 
     def __init__(
@@ -234,7 +233,7 @@ class EquilibriumProblem:
             found = x
             for smoothing in schedule:
                 callbacks.at(whole, exogenous, smoothing)
-                found, info = _solve(callbacks, found, bounds)
+                found, info = _solve(callbacks, found, bounds, 50)
                 attempt = _attempt(callbacks.path(found)[1:], info)
                 if not attempt.converged:
                     break

@@ -57,7 +57,7 @@ def first_order(model: Model) -> FirstOrder:
 
     foresight, roots, failure = _stable_manifold(model, lags, current, leads, lead_rows)
     if failure is None:
-        current[np.ix_(lead_rows, carried)] += foresight
+        current[lead_rows[:, None], carried] += foresight
         spread = np.eye(len(current))[:, lead_rows]
         try:
             solved = np.linalg.solve(

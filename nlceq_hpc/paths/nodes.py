@@ -20,12 +20,17 @@ from nlceq_hpc.paths.continuation import Continuation, Setting
 from nlceq_hpc.paths.equations import equations_of
 from nlceq_hpc.paths.exogenous import processes_of, with_risk_drift
 from nlceq_hpc.paths.steady import steady_state
-from nlceq_hpc.paths.terminal import ending, resolve_terminal, without_terminal_value
+from nlceq_hpc.paths.terminal import (
+    Ending,
+    Terminal,
+    ending,
+    resolve_terminal,
+    without_terminal_value,
+)
 
 if TYPE_CHECKING:
     from nlceq_hpc.paths.fallback import Fallback
 
-SOLVERS = ("auto", "newton", "ipopt")
 MAX_PATH_UNKNOWNS = 20_000_000
 
 
@@ -45,8 +50,10 @@ class Paths:
 class NodeSolver:
     """Solves paths of `periods` periods. Every node starts from the path of the state `centre`.
 
-    `solver` is one of `SOLVERS`, and `terminal` one of `TERMINALS`. It can be sent to other ranks.
+    `solver` is "auto", "newton" or "ipopt". It can be sent to other ranks.
     """
+
+    ending: Ending
 
     def __init__(
         self,
@@ -54,7 +61,7 @@ class NodeSolver:
         periods: int,
         *,
         solver: str = "auto",
-        terminal: str = "auto",
+        terminal: Terminal = "auto",
         drift: bool = False,
         centre: Floats | None = None,
     ) -> None:
@@ -119,7 +126,7 @@ class NodeSolver:
         if self._continuation:
             outcome = self._continuation.solve(nodes, guess, variables.shape[1])
             variables, value, open_ = outcome.values, outcome.objective, ~outcome.solved
-            doubted = np.flatnonzero(outcome.doubt & ~open_) if self.model.planner else []
+            doubted = np.flatnonzero(outcome.doubt & ~open_ & bool(self.model.planner))
             if len(doubted):
                 paths = self._continuation.solve(
                     nodes[doubted], None if guess is None else guess[doubted]
@@ -220,7 +227,9 @@ class NodeSolver:
             self._settle(self._unsettled, node, outcome.values[0])
         return bool(outcome.solved[0])
 
-    def _start_with_ipopt(self, candidates: list[tuple[Continuation, Any]], centre: Floats) -> None:
+    def _start_with_ipopt(
+        self, candidates: list[tuple[Continuation, Ending]], centre: Floats
+    ) -> None:
         if candidates:
             self._continuation, self.ending = candidates[0]
         if self.solver == "newton":

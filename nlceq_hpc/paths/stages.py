@@ -78,7 +78,7 @@ class Stage:
     def derivatives(self, arguments: list[Floats], size: int) -> tuple[Floats, Floats]:
         slopes = self._first(*arguments)
         weighted = (slopes[:, self._of_cost] * self.weights).ravel()
-        cost = np.bincount(self._cost_columns.ravel() + 1, weighted, size + 1)[1:]
+        cost = np.bincount(self._cost_columns.ravel() + 1, weighted, size + 1)[1:].astype(float)
         return cost, slopes[:, ~self._of_cost][self._in_jacobian]
 
     def hessian(self, arguments: list[Floats], factor: float, multipliers: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,15 @@ def steady_state(model: Model) -> SteadyState:
             if settled:
                 return SteadyState(np.where(np.abs(found) < 1e-20, 0.0, found), exogenous)
         return SteadyState(guess, exogenous, search.diagnose(guess, found))
+
+
+def guessing_from(model: Model, near: SteadyState) -> Model:
+    """Return the model, with the search for its steady state to start from another's."""
+    variables = (
+        item if near.failure or item.role == "terminal" else replace(item, guess=value)
+        for item, value in zip(model.variables, near.variables.tolist())
+    )
+    return replace(model, variables=tuple(variables))
 
 
 def _exogenous(model: Model) -> tuple[Floats, str | None]:

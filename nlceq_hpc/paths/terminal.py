@@ -1,6 +1,7 @@
 """What closes a path at the horizon: a terminal value, the steady state, or the stable manifold."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -14,13 +15,13 @@ from nlceq_hpc.model.expressions import EXOGENOUS, LEAD, VARIABLE
 from nlceq_hpc.paths.linear import first_order
 from nlceq_hpc.paths.steady import steady_state
 
-TERMINALS = ("auto", "value", "steady", "manifold")
+Terminal = Literal["auto", "value", "steady", "manifold"]
 # Blocks feel one another's states through a few aggregates; the rest is dropped.
 _MOST_AGGREGATES = 8
 _NEGLIGIBLE = 1e-5
 
 
-def resolve_terminal(model: Model, terminal: str) -> str:
+def resolve_terminal(model: Model, terminal: Terminal) -> Terminal:
     valued = bool(model.planner and model.planner.terminal is not None)
     if terminal == "value" and not valued:
         raise InputError('horizon.terminal is "value", but the model gives no terminal value')
@@ -96,7 +97,8 @@ def _factored(
     own = owner[rows, None] == owner[carried]
     scale = np.abs(rule[rows]).max(axis=1, initial=1e-300)[:, None]
     target = rule[rows] / scale
-    left, right = np.zeros((len(rows), 0)), np.zeros((0, len(carried)))
+    left: Floats = np.zeros((len(rows), 0))
+    right: Floats = np.zeros((0, len(carried)))
     if len(border):
         rest = np.where(own, 0.0, target)
         while (

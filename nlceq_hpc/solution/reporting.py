@@ -22,8 +22,9 @@ def state_array(model: Model, steady: SteadyState, states: States, note: bool = 
     """Return (points, states) from an array, or from columns by name with the rest at rest."""
     size = len(model.states)
     try:
-        if hasattr(states, "keys"):
-            array = _by_name(model, steady, {str(k): states[k] for k in states.keys()}, note)  # noqa: SIM118
+        if hasattr(states, "keys"):  # a DataFrame is no Mapping
+            named: Any = states
+            array = _by_name(model, steady, {str(k): named[k] for k in named}, note)
         else:
             array = np.atleast_2d(np.asarray(states, dtype=float))
     except (TypeError, ValueError) as error:
