@@ -109,7 +109,7 @@ def _known_methods(methods: Sequence[str]) -> list[str]:
 
 
 def _settings(job: Job, label: str) -> Settings:
-    """A search for a tolerance would change the method, so each method runs as the job states it."""
+    """A search for a tolerance would change the method, so there is none."""
     overrides: dict[str, Any] = {"target.tolerance": None}
     if job.settings.risk.treatment == "iterate":
         overrides["risk.treatment"] = "none"

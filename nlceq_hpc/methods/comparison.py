@@ -62,13 +62,14 @@ def measure(outcomes: Mapping[str, Solution | str], errors: ErrorSettings, work:
             row.cells["seconds"] = seconds["total"] - seconds.get("errors", 0.0)
         for group, fill in (
             ("error", test.errors),
+            ("residual", test.residuals),
             ("bound", test.bounds),
             ("moments", test.moments),
         ):
             with _or_reason(row, group):
                 fill(row, solution)
-    ranked = [label for label in solved if "error_max" in rows[label].cells]
-    best = min(ranked, key=lambda label: rows[label].cells["error_max"], default=None)
+    ranked = [label for label in solved if rows[label].largest < math.inf]
+    best = min(ranked, key=lambda label: rows[label].largest, default=None)
     for label in (label for label in solved if label != best):
         for group, relate in (("distance", test.distance), ("welfare", test.welfare)):
             with _or_reason(rows[label], group):
@@ -101,6 +102,10 @@ class _CommonTest:
         model, box = first.model, highlights.shared_test_domain(list(solved.values()))
         self._start = highlights.resting_state(first, box)
         self._meter = ErrorMeter(model, first.policy.steady)
+        # A model's own measures may skip equations that NLCEQ meets by construction, and that
+        # another method breaks, as perturbation does a lower bound.
+        bare = replace(model, errors=())
+        self._every_equation = ErrorMeter(bare, first.policy.steady) if model.errors else None
         if settings.sample == "simulation":
             check_sample(model, settings.points)
             self._states = simulated_states(first, settings.points, settings.seed)
@@ -114,16 +119,26 @@ class _CommonTest:
         self.bound_states = self._states[:: math.ceil(len(self._states) / count)]
 
     def errors(self, row: Row, solution: Solution) -> None:
+        self._measure(self._meter, solution, row, "error", row.equations)
+
+    def residuals(self, row: Row, solution: Solution) -> None:
+        if self._every_equation:
+            self._measure(self._every_equation, solution, row, "residual", row.residuals)
+
+    def _measure(
+        self, meter: ErrorMeter, solution: Solution, row: Row, group: str, by_name: ByName
+    ) -> None:
+        policy = solution.policy
         found = equation_errors(
-            solution.policy, self._states, self._draws, None, self._work, self._meter
+            policy, self._states, self._draws, None, self._work, meter
         ).summary()
-        row.equations = _all_finite(found["equations"])
+        by_name |= _all_finite(found["equations"])
         if found["not_finite"]:
             raise NumericalError(
                 f"the equations have no finite value at {found['not_finite']:,} "
                 f"of {found['points']:,} points"
             )
-        row.cells |= {f"error_{key}": found["global"][key] for key in ("max", "mean")}
+        row.cells |= {f"{group}_{key}": found["global"][key] for key in ("max", "mean")}
 
     def bounds(self, row: Row, solution: Solution) -> None:
         found = lower_bounds(

@@ -1,5 +1,6 @@
 """What a comparison found: the content of comparison.json. See docs/report.md."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +17,7 @@ class Row:
     """One method. With a `failure` it has no solution. Numbers that are not finite are left out.
 
     `cells` holds `seconds`, and `GROUP_max`, `GROUP_mean` and the like. `reasons` says by group
-    (error, bound, distance, moments, welfare) why cells are missing, or what to beware of in them.
+    (error, residual, bound, distance, moments, welfare) why cells are missing or doubtful.
     """
 
     label: str
@@ -25,15 +26,23 @@ class Row:
     cells: dict[str, float] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
     equations: ByName = field(default_factory=dict)
+    residuals: ByName = field(default_factory=dict)
     bounds: ByName = field(default_factory=dict)
     distances: ByName = field(default_factory=dict)
     moments: ByName = field(default_factory=dict)
     binding: dict[str, float] = field(default_factory=dict)
 
+    @property
+    def largest(self) -> float:
+        """The largest error in any equation, which ranks the rows. Infinite if it is not known."""
+        if "error_max" not in self.cells or "residual" in self.reasons:
+            return math.inf
+        return max(self.cells["error_max"], self.cells.get("residual_max", 0.0))
+
 
 @dataclass
 class Findings:
-    """`reference` labels the most accurate row. `job` is empty where stored solutions were given."""
+    """`reference` labels the most accurate row. `job` is empty for stored solutions."""
 
     format: str = FORMAT
     format_version: int = FORMAT_VERSION

@@ -36,16 +36,16 @@ def main_variables(model: Model) -> list[str]:
     """Outputs come first, then controls, tomorrow's states, and the multipliers of bounds."""
     roles = {v.name: v.role for v in model.variables if not v.name.startswith("_")}
     tests = binding_tests(model)
-    bounded = {item.name for item in symbols(list(tests.values()), VARIABLE)}
     controls = [name for name, role in roles.items() if role == "control"]
     later = [name for name, role in roles.items() if role == "next"]
-    multipliers = [name for name in tests if roles.get(name) == "multiplier"]
+    # A plain bound's multiplier, such as `c.lower`, is mostly zero.
+    multipliers = [n for n in tests if roles.get(n) == "multiplier" and "." not in n]
     outputs = one_of_each(item.name for item in model.outputs)
     ranked = one_of_each([*outputs[:3], *controls, *later, *multipliers, *outputs[3:]])
-    # Of too many, keep those that a constraint acts on, since a linear solution errs most there.
+    # Of too many, keep those that a kink acts on, since a linear solution errs most there.
     kinked = [e.residual for e in model.equations if e.name in tests and not model.planner]
-    near = bounded | {item.name for item in symbols(kinked, VARIABLE)}
-    kept = sorted(ranked, key=lambda name: name not in (*ranked[:2], *near))[:MOST_VARIABLES]
+    first = {*ranked[:2], *(item.name for item in symbols(kinked, VARIABLE))}
+    kept = sorted(ranked, key=lambda name: name not in first)[:MOST_VARIABLES]
     return [name for name in ranked if name in kept]
 
 
@@ -77,13 +77,15 @@ def resting_state(solution: Solution, box: Box) -> Floats:
     model, steady = solution.model, solution.policy.steady
     state, levels = steady.states(model), processes_of(model).levels
     regime = levels[np.abs(levels - state[box.dimensions :]).sum(axis=1).argmin()]
-    if steady.failure or not solution.domain.contains(state[: box.dimensions]):
+    if steady.failure:
+        return np.r_[box.centre, levels[0]]
+    if not solution.domain.contains(state[: box.dimensions]):
         return np.r_[box.centre, regime]
     return np.r_[state[: box.dimensions], regime]
 
 
 def simulation_size(solution: Solution) -> tuple[int, int, int]:
-    """Return histories, periods and burn. With no steady state, nothing settles, so none is burnt."""
+    """Return histories, periods and burn. With no steady state to settle at, none is burnt."""
     model = solution.model
     histories = int(np.clip(8000 // (len(model.states) + len(model.variables)), 4, 64))
     return (histories, 100, 0) if solution.policy.steady.failure else (histories, 500, BURN)

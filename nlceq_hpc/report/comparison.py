@@ -1,6 +1,7 @@
 """A finished comparison, and its folder: the solutions, comparison.json and the exports."""
 
 import json
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -42,17 +43,14 @@ class Comparison:
         if self.findings.reference is None:
             return "Do not use these solutions: none has finite errors at all of the test points."
         best = rows.pop(self.findings.reference)
-        least = best.cells["error_max"]
         rank = "is the most accurate" if len(self.solutions) > 1 else "is the only solution"
-        text = f"{best.label} {rank}: its largest error is {least:.1e} ({100 * least:.2g}%)."
-        measured = [row for row in rows.values() if "error_max" in row.cells]
-        measured.sort(key=lambda row: row.cells["error_max"])
+        text = f"{best.label} {rank}: its largest error in any equation is {best.largest:.1e} "
+        text += f"({100 * best.largest:.2g}%)."
+        measured = sorted(
+            (r for r in rows.values() if r.largest < math.inf), key=lambda r: r.largest
+        )
         if measured:
-            text += f" Then come {', '.join(_beside(row, least) for row in measured)}."
-        bounded = [row for row in measured if "bound_max" in row.cells]
-        if worst := max(bounded, key=lambda row: row.cells["bound_max"], default=None):
-            text += f" The highest lower bound among them is {worst.cells['bound_max']:.1e}, "
-            text += f"for {worst.label}."
+            text += f" Next: {', '.join(_beside(row, best.largest) for row in measured)}."
         if unranked := [row.label for row in rows.values() if row not in measured]:
             text += f" The table says why there are no errors for {', '.join(unranked)}."
         return text
@@ -67,8 +65,8 @@ class Comparison:
 
 
 def _beside(row: Row, least: float) -> str:
-    size = row.cells["error_max"]
-    ratio = f" ({size / least:,.0f} times as large)" if least > 1e-13 and size > 3 * least else ""
+    size = row.largest
+    ratio = f" ({size / least:,.0f} times that)" if least > 1e-13 and size > 3 * least else ""
     return f"{row.label} at {size:.1e}{ratio}"
 
 
@@ -152,7 +150,7 @@ def _findings(data: object) -> Findings:
         if bool(re.fullmatch(r"[\w-]+", row.folder or "")) != (row.label in solved):
             raise ValueError(f'the row "{row.label}" must name a folder beside it, or a failure')
     best = findings.reference
-    if not solved or (best is not None and "error_max" not in solved[best].cells):
+    if not solved or (best is not None and solved[best].largest == math.inf):
         raise ValueError("it names no solution to refer to")
     for export in FORMATS.values():
         export(findings)

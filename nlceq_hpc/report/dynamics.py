@@ -68,7 +68,7 @@ def paths(subject: Subject) -> tuple[Figure, str]:
     found, left_out = subject.simulations
     length = min(_PATH_PERIODS, simulation_size(subject.solution)[1])
     ticks = np.arange(length, dtype=float)
-    figure, (group,) = style.panels(len(subject.variables))
+    figure, (group,) = style.panels(len(subject.variables), height=1.9, across=2)
     lines: dict[str, Artist] = {}
     shades: dict[str, Artist] = {}
     leader = subject.best if subject.best in found else next(iter(found))

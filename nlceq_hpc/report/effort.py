@@ -59,7 +59,12 @@ def grid(subject: Subject) -> tuple[Figure, str]:
         axes.set(xlabel=names[0], ylabel=names[1])
     size = float(np.clip(70 / np.sqrt(len(nodes)), 1.2, 9))
     (entries["nodes"],) = axes.plot(
-        *nodes.T, ".", color=style.COLOURS[0], ms=size, zorder=3, rasterized=len(nodes) > 2000
+        *nodes.T,
+        ".",
+        color=style.COLOURS[0],
+        ms=size,
+        alpha=0.55 if size < 2 else 1,
+        rasterized=len(nodes) > 2000,
     )
     for name, box, dashes in (
         ("fitted domain", solution.domain, "-"),
@@ -69,7 +74,7 @@ def grid(subject: Subject) -> tuple[Figure, str]:
         frame = Rectangle(tuple(corner[:2]), *sides[:2], fill=False, color=style.GREY, ls=dashes)
         entries[name] = axes.add_patch(frame)
     if not flat and len(visited := subject.visited()):
-        (entries["simulated states"],) = dots(axes, visited)
+        entries["simulated states"] = dots(axes, visited)
     axes.margins(0.03)
     style.legend(figure, entries)
     kind, count = solution.job["grid"]["kind"], solution.summary.get("nodes", 0)
@@ -83,11 +88,20 @@ def grid(subject: Subject) -> tuple[Figure, str]:
     return figure, caption
 
 
+def _phases(solution: Solution) -> dict[str, float]:
+    seconds = dict(solution.summary.get("seconds", {}))
+    if "total" in seconds:
+        total = seconds.pop("total")
+        seconds["other"] = max(total - sum(seconds.values()), 0.0)
+    return seconds
+
+
 def timings(subject: Subject) -> tuple[Figure, str]:
-    times = {label: s.summary.get("seconds", {}) for label, s in subject.solutions.items()}
+    times = {label: _phases(solution) for label, solution in subject.solutions.items()}
     # A comparison sets solving times side by side; a run accounts for all of its time.
-    omitted = ("total", "errors") if subject.comparison else ("total",)
+    omitted = ["errors"] * bool(subject.comparison)
     phases = list(dict.fromkeys(p for t in times.values() for p in t if p not in omitted))
+    phases.sort(key=lambda phase: phase == "other")
     if not phases:
         raise InputError("no times were recorded")
     if subject.comparison:

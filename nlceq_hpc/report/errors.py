@@ -30,7 +30,9 @@ def measured(subject: Subject) -> dict[str, Measured]:
     """Return the recorded errors of each solution: a `max` and a `mean` for each equation."""
     found: dict[str, Measured]
     if subject.comparison:
-        found = {row.label: row.equations for row in subject.comparison.findings.rows}
+        found = {
+            row.label: row.residuals | row.equations for row in subject.comparison.findings.rows
+        }
     else:
         found = {subject.best: subject.solution.summary.get("errors", {}).get("equations", {})}
     return {label: equations for label, equations in found.items() if equations}
@@ -78,7 +80,7 @@ def errors(subject: Subject) -> tuple[Figure, str]:
         f"the worst {len(names)} of {total:,} equations" if total > len(names) else "each equation"
     )
     return figure, (
-        f"Left: the unit-free error of {which}; a mark on the left edge lies further left. "
+        f"Left: the unit-free error of {which}; marks on the left edge are smaller still. "
         f"Right: how the largest error is distributed over {count:,} random points.{left_out}"
     )
 
@@ -107,11 +109,11 @@ def _by_equation(
 def error_map(subject: Subject) -> tuple[Figure, str]:
     if not subject.pair:
         raise InputError("the model has no continuous state")
-    draws, count = _effort(subject, 41**2)
+    draws, count = _effort(subject, 41**2 if subject.comparison else 97**2)
     side = math.isqrt(count) | 1 if len(subject.pair) == 2 else min(count, 401)
     ticks, states = subject.spread(subject.pair, side)
     found, left_out = subject.each(lambda label: _largest(subject, label, states, draws))
-    low, high = style.decades(np.concatenate(list(found.values())), 6)
+    low, high = style.decades(np.concatenate(list(found.values())), 5)
     names = [style.short(subject.model.state_names[k]) for k in subject.pair]
     figure, (group,) = style.panels(len(found), height=3.8 if len(found) < 3 else 2.4)
     for (label, sizes), axes in zip(found.items(), group):
@@ -122,7 +124,7 @@ def error_map(subject: Subject) -> tuple[Figure, str]:
             style.powers_of_ten(axes.yaxis)
         else:
             mesh = axes.pcolormesh(
-                *ticks, sizes.reshape(side, -1), norm=LogNorm(low, high), cmap="magma_r"
+                *ticks, sizes.reshape(side, -1), norm=LogNorm(low, high), cmap="YlOrRd"
             )
             mesh.set_rasterized(True)
             axes.set(facecolor="#7fc8d8", ylabel=names[1])

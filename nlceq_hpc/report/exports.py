@@ -11,6 +11,7 @@ from nlceq_hpc.solution.table import inert
 
 _GROUPS = {
     "error": "Equation errors",
+    "residual": "Residuals",
     "bound": "Lower bounds",
     "distance": "Distance",
     "moments": "Moments",
@@ -40,7 +41,7 @@ class _Column:
     value: Callable[[Row], float | None]
 
 
-def _columns(findings: Findings, every_moment: bool) -> list[_Column]:
+def _columns(findings: Findings, complete: bool) -> list[_Column]:
     def cell(key: str, title: tuple[str, str], style: str = ".1e") -> _Column:
         return _Column(key, title, key.partition("_")[0], style, lambda row: row.cells.get(key))
 
@@ -61,12 +62,20 @@ def _columns(findings: Findings, every_moment: bool) -> list[_Column]:
     columns = [cell("seconds", ("time", "(s)"), ".2f")]
     for group in ("error", "bound", "distance"):
         columns += [cell(f"{group}_{kind}", (group, kind)) for kind in ("max", "mean")]
+    if complete or _has_residuals(findings):
+        columns.insert(3, cell("residual_max", ("residual", "max")))
     simulated = next((row for row in findings.rows if row.moments), Row(""))
-    for name in list(simulated.moments)[: None if every_moment else 1]:
+    for name in list(simulated.moments)[: None if complete else 1]:
         columns += [moment(name, kind) for kind in ("mean", "sd", "skewness")]
-    columns += map(share, list(simulated.binding)[: None if every_moment else 1])
+    columns += map(share, list(simulated.binding)[: None if complete else 1])
     columns.append(cell("welfare_cost", ("welfare", "cost")))
-    return [*columns, cell("welfare_standard_error", ("welfare", "s.e."))]
+    if complete or any("welfare_cost" in row.cells for row in findings.rows):
+        columns.append(cell("welfare_standard_error", ("welfare", "s.e.")))
+    return columns
+
+
+def _has_residuals(findings: Findings) -> bool:
+    return any(row.residuals for row in findings.rows)
 
 
 class Layout:
@@ -74,7 +83,7 @@ class Layout:
 
     def __init__(self, findings: Findings) -> None:
         reasons: dict[str, int] = {}
-        columns = _columns(findings, every_moment=False)
+        columns = _columns(findings, complete=False)
         solved = [row for row in findings.rows if row.failure is None]
 
         def mark(row: Row, group: str) -> str:
@@ -109,6 +118,8 @@ def _protocol(findings: Findings) -> str:
     where = "simulated periods" if errors.sample == "simulation" else "random points"
     text = f"Errors and distances are at the same {errors.points:,} {where}, "
     text += f"and lower bounds at {findings.bound_points:,} of them."
+    if _has_residuals(findings):
+        text += " Errors are the model's own measures; the residual covers all of its equations."
     if findings.reference is None:
         return text
     return (
@@ -134,7 +145,7 @@ def as_text(findings: Findings) -> str:
 
 def as_csv(findings: Findings) -> str:
     """Every number is at full precision, and a cell with none is empty."""
-    columns, stream = _columns(findings, every_moment=True), io.StringIO()
+    columns, stream = _columns(findings, complete=True), io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(["model", "method", *(_one_line(column.key) for column in columns), "notes"])
     for row in findings.rows:

@@ -78,7 +78,8 @@ def _document(subject: Subject, parts: dict[str, list[str]]) -> str:
         about, facts = f"A comparison of {len(subject.comparison.findings.rows)} solutions", ""
     else:
         about, facts = f"Solved by {subject.best}", sections.key_facts(subject)
-    sizes = {"state": model.states, "shock": model.shocks, "equation": model.equations}
+    shocks = [*model.shocks, *model.chains]
+    sizes = {"state": model.states, "shock": shocks, "equation": model.equations}
     counts = (f"{len(items):,} {name}{'s' * (len(items) != 1)}" for name, items in sizes.items())
     links = "".join(f'<a href="#{markup.anchor(title)}">{title}</a>' for title in parts)
     body = "\n".join(

@@ -46,7 +46,7 @@ def policies(subject: Subject) -> tuple[Figure, str]:
     caption += f" The dotted line marks {subject.resting_place}."
     if shades:
         whose = f" under {subject.best}" if subject.comparison else ""
-        caption += f" Shading shows where a constraint binds{whose}, if it is slack elsewhere."
+        caption += f" Shading marks where a constraint that comes and goes binds{whose}."
     return figure, caption + remarks
 
 
@@ -87,7 +87,7 @@ def shade(
     """Shade where each constraint binds. `shades` gathers the legend, and so fixes the colours."""
     half = (ticks[1] - ticks[0]) / 2
     for column in switching(binds):
-        label = f"{style.short(names[column])} binds"
+        label = f"constraint “{style.short(names[column])}” binds"
         if label not in shades and len(shades) == len(style.SHADES):
             continue
         colour = style.SHADES[list(shades).index(label) if label in shades else len(shades)]
@@ -103,7 +103,7 @@ def binding(subject: Subject) -> tuple[Figure, str]:
         raise InputError("the model has no occasionally binding constraint")
     if len(subject.pair) < 2:
         raise InputError("the model has fewer than two continuous states; see the policies")
-    count = 121 if len(subject.model.variables) < 100 else 41
+    count = (101 if subject.comparison else 301) if len(subject.model.variables) < 30 else 41
     ticks, states = subject.spread(subject.pair, count)
     found, left_out = subject.each(
         lambda label: subject.reported.binding(states, subject.solutions[label].policy(states))
@@ -121,7 +121,7 @@ def binding(subject: Subject) -> tuple[Figure, str]:
     for column, axes in zip(columns, group):
         axes.contourf(*ticks, best[:, column].reshape(count, -1), [0.5, 2], colors=style.SHADES[:1])
         if len(visited):
-            (entries["simulated states"],) = dots(axes, visited)
+            entries["simulated states"] = dots(axes, visited)
         for label, binds in found.items() if subject.comparison else ():
             if 0 < np.mean(binds[:, column] > 0) < 1:
                 look, region = (
@@ -136,12 +136,15 @@ def binding(subject: Subject) -> tuple[Figure, str]:
         axes.set(xlabel=style.short(across), ylabel=style.short(up))
     style.legend(figure, entries)
     caption = f"Where constraints bind in the test domain.{subject.held(2)}"
+    if subject.model.planner:
+        caption += " One counts as binding where its multiplier exceeds its slack, so a rough fit"
+        caption += " of the multiplier distorts the region."
     if subject.comparison:
         caption += f" The shading is for {subject.best}; each line is a method's boundary."
     return figure, caption + (f" Here {throughout}." if always else "") + left_out
 
 
-def dots(axes: Axes, states: Floats) -> list[Line2D]:
-    return axes.plot(
-        *states.T, ".", color=style.COLOURS[1], markersize=2, alpha=0.45, rasterized=True
-    )
+def dots(axes: Axes, states: Floats) -> Line2D:
+    """Draw a cloud of (points, 2), and return a mark large enough for a legend."""
+    axes.plot(*states.T, ".", color="#444444", markersize=2, alpha=0.45, rasterized=True)
+    return Line2D([], [], marker=".", linestyle="", color="#444444")

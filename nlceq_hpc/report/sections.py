@@ -2,8 +2,10 @@
 
 import math
 import re
+from collections.abc import Iterator
 from typing import Any
 
+from nlceq_hpc.methods.findings import Row
 from nlceq_hpc.methods.highlights import one_of_each, simulation_size
 from nlceq_hpc.report import errors, markup
 from nlceq_hpc.report.exports import Layout
@@ -23,7 +25,7 @@ def verdict(subject: Subject) -> str:
     if subject.comparison:
         text = subject.comparison.verdict
         rows = subject.comparison.findings.rows
-        largest = next(row for row in rows if row.label == subject.best).cells.get("error_max")
+        largest = next(row for row in rows if row.label == subject.best).largest
     else:
         text = subject.solution.summary.get("verdict", "Nothing is known of its accuracy.")
         largest = subject.solution.summary.get("errors", {}).get("global", {}).get("max")
@@ -57,8 +59,7 @@ def error_tables(subject: Subject) -> str:
     if not names:
         return ""
     if subject.comparison:
-        rows = [[name, *(figure(e[name].get("max")) for e in found.values())] for name in names]
-        return markup.table([["largest error", *found], *rows])
+        return "".join(_by_method(subject.comparison.findings.rows))
     equations, record = found[subject.best], subject.solution.summary["errors"]
     rows = [[n, figure(equations[n]["max"]), figure(equations[n]["mean"])] for n in names]
     parts = [markup.table([["equation", "largest", "mean"], *rows])]
@@ -78,6 +79,21 @@ def error_tables(subject: Subject) -> str:
     return "".join(parts)
 
 
+def _by_method(rows: list[Row]) -> Iterator[str]:
+    for title, found in (
+        ("largest error, by equation", {row.label: row.equations for row in rows}),
+        ("largest residual, by equation", {row.label: row.residuals for row in rows}),
+        ("largest lower bound, by variable", {row.label: row.bounds for row in rows}),
+        ("largest distance, by variable", {row.label: row.distances for row in rows}),
+    ):
+        if found := {label: entries for label, entries in found.items() if entries}:
+            lines = [
+                [name, *(figure(entries.get(name, {}).get("max")) for entries in found.values())]
+                for name in errors.worst_equations(found, errors.MOST_EQUATIONS)
+            ]
+            yield markup.table([[title, *found], *lines])
+
+
 def moments(subject: Subject) -> str:
     found = subject.simulations[0]
     tables = {label: simulation.moments for label, simulation in found.items()}
@@ -88,8 +104,8 @@ def moments(subject: Subject) -> str:
     rows = [["variable", *kinds]]
     for name in names:
         for label, table in tables.items():
-            title = f"{name}: {label}" if subject.comparison else name
-            rows.append([title, *(_moment(kind, table[name][kind]) for kind in kinds)])
+            title = f"{name}, by {label}" if subject.comparison else name
+            rows.append([title, *(_moment(kind, table[name]) for kind in kinds)])
     shares = [["share of periods", *found]]
     constraints = one_of_each(subject.reported.constraints)[:_MOST_ROWS]
     shares += [
@@ -104,11 +120,12 @@ def moments(subject: Subject) -> str:
         note += ". The model has no steady state, so these describe a transition."
     total = len(next(iter(tables.values())))
     if total > len(names):
-        note += f" `nlceq simulate` gives the moments of all {total:,} columns."
+        note += f" The simulate command gives the moments of all {total:,} columns."
     return markup.table(rows) + markup.tag("p", note, "note") + markup.table(shares)
 
 
-def _moment(kind: str, value: float) -> str:
+def _moment(kind: str, moments: dict[str, float]) -> str:
+    value = 0.0 if abs(moments[kind]) < 1e-12 * moments["sd"] else moments[kind]
     if not math.isfinite(value):
         return "–"
     return f"{value:.3f}" if kind in ("skewness", "autocorrelation") else f"{value:#.4g}"
@@ -121,7 +138,9 @@ def reproduction(subject: Subject) -> str:
         methods = ",".join(row.label for row in subject.comparison.findings.rows)
         parts = [_job(job, f"nlceq compare job.toml --methods {methods}")]
     else:
-        parts = [markup.tag("p", "Run each job below, and give the folders to `nlceq compare`.")]
+        parts = [
+            markup.tag("p", "Run each job below, and give the folders to the compare command.")
+        ]
     for label, solution in subject.solutions.items() if subject.comparison else ():
         parts.append(markup.folded(f"The job of {label}", job_text(solution.job)))
     if parameters := subject.model.parameters:

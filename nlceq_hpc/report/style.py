@@ -41,6 +41,8 @@ _SETTINGS: dict[Any, Any] = {
     "axes.xmargin": 0,
     "xtick.labelsize": 8,
     "ytick.labelsize": 8,
+    "figure.constrained_layout.h_pad": 0.08,
+    "figure.constrained_layout.w_pad": 0.1,
     "lines.linewidth": 1.6,
     "legend.frameon": False,
     "pdf.fonttype": 42,  # journals refuse Type 3
@@ -69,9 +71,11 @@ def line(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
-def panels(count: int, groups: int = 1, height: float = 2.1) -> tuple[Figure, list[list[Axes]]]:
+def panels(
+    count: int, groups: int = 1, height: float = 2.2, across: int = 4
+) -> tuple[Figure, list[list[Axes]]]:
     """Return `groups` lists of `count` panels. Each group begins a row."""
-    columns = count if count <= 4 else 3
+    columns = count if count <= across else min(across, 3)
     rows = math.ceil(count / columns)
     size = (min(WIDTH, 4.8 * columns + 1.2), height * rows * groups + 0.4)
     figure = Figure(figsize=size, layout="constrained")
@@ -87,7 +91,7 @@ def panels(count: int, groups: int = 1, height: float = 2.1) -> tuple[Figure, li
 def legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
     if entries:
         labels = [short(label, 48) for label in entries]
-        columns = max(1, int(12 * figure.get_figwidth()) // (max(map(len, labels)) + 8))
+        columns = max(1, int(16 * figure.get_figwidth()) // (max(map(len, labels)) + 7))
         figure.legend(entries.values(), labels, loc="outside upper center", ncols=columns)
 
 

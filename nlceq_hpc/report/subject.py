@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
 from nlceq_hpc.accuracy.equation_errors import ErrorMeter
+from nlceq_hpc.accuracy.measures import error_measures
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, NumericalError, suggestion
 from nlceq_hpc.methods import highlights
@@ -24,7 +26,7 @@ MOST_SHOWN = 12
 
 
 class Subject:
-    """`best` labels the most accurate solution. States that a figure does not vary are at `rest`."""
+    """`best` labels the most accurate solution. States that are not varied stay at `rest`."""
 
     def __init__(self, source: Solution | Comparison, show: Sequence[str] = ()) -> None:
         if isinstance(source, Comparison):
@@ -66,7 +68,11 @@ class Subject:
     def resting_place(self) -> str:
         count = self.box.dimensions
         steady = np.array_equal(self.rest[:count], self.steady.states(self.model)[:count])
-        return "the steady state" if steady else "the middle of the test domain"
+        return (
+            "the steady state"
+            if steady and not self.steady.failure
+            else "the middle of the test domain"
+        )
 
     def held(self, varied: int) -> str:
         """Say where the states are that a figure does not vary."""
@@ -101,7 +107,11 @@ class Subject:
 
     @functools.cached_property
     def meter(self) -> ErrorMeter:
-        return ErrorMeter(self.model, self.steady)
+        """A comparison is ranked on the model's own measures and on all its equations."""
+        measures = self.model.errors
+        if self.comparison and measures:
+            measures += error_measures(replace(self.model, errors=()), self.steady)
+        return ErrorMeter(replace(self.model, errors=measures), self.steady)
 
     @functools.cached_property
     def simulations(self) -> tuple[dict[str, Simulation], str]:
@@ -118,4 +128,4 @@ class Subject:
             return np.empty((0, len(self.pair)))
         paths = simulations.get(self.best, next(iter(simulations.values()))).paths
         states = np.column_stack([paths[self.model.state_names[k]] for k in self.pair])
-        return states[:: max(1, len(states) // 1500)]
+        return np.random.default_rng(0).permutation(states)[:1500]
