@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from nlceq_hpc.accuracy.sampling import uniform_states
 from nlceq_hpc.api import remeasure
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.reproduction.exhibit import Exhibit, Row, global_error, max_and_mean, solved
@@ -95,4 +96,32 @@ TABLE_7 = _by_shock(
         (0.05, 51): (1.8e-3, 5.1e-4, 4.9e-3, 4.6e-4),
         (0.05, 101): (1.7e-3, 4.7e-4, 3.5e-3, 3.9e-4),
     },
+)
+
+
+def _from_value_iteration(points: int, work: Work) -> list[float]:
+    unmeasured = {"errors.points": 0}
+    method = {"method.name": "value-iteration", "value_iteration": {"states": 101, "points": 101}}
+    best = solved("investment_floor", method | unmeasured, work)
+    states = uniform_states(best.model, best.test, 10_000, seed=0)
+    true = best.evaluate(states)["c"]
+    gaps = [
+        abs(solved("investment_floor", grid | unmeasured, work).evaluate(states)["c"] / true - 1)
+        for grid in ({"grid.points": points}, chebyshev(points - 1))
+    ]
+    return [float(figure) for gap in gaps for figure in (gap.max(), gap.mean())]
+
+
+TABLE_8 = Exhibit(
+    "Relative errors of consumption at 10,000 uniform points, against value iteration on 101 "
+    "Tauchen states and 101 levels of capital.",
+    ["bilinear max", "bilinear mean", "Chebyshev max", "Chebyshev mean"],
+    [
+        Row(f"{points} x {points}", published, partial(_from_value_iteration, points))
+        for points, published in {
+            21: (6.0e-3, 3.2e-4, 5.2e-3, 1.3e-3),
+            51: (3.2e-3, 1.5e-4, 2.7e-3, 2.5e-4),
+            101: (4.2e-4, 1.1e-5, 1.3e-3, 1.5e-4),
+        }.items()
+    ],
 )
