@@ -35,7 +35,8 @@ _RULES = {
     "moments": "uniform",
     "least-squares": "uniform",
 }
-_SHORTEST_STEP = 2.0**-12
+_SHORTEST_STEP = 2.0**-10
+_LEAST_GAIN = 0.01
 
 
 def solve(problem: Problem, work: Work) -> Result:
@@ -97,17 +98,17 @@ class _Conditions:
         misses = self._weighed(residuals[:, :, None])[:, 0]
         return _Point(coefficients, residuals, misses, float(np.linalg.norm(misses)))
 
-    def step(self, point: _Point) -> Floats:
-        from scipy.linalg import lstsq
-
+    def step(self, point: _Point) -> tuple[Floats, float]:
+        """Return Newton's step, and the norm that it promises."""
         jacobian = self._weighed(self.residuals.jacobian(point.coefficients, self.scales))
         if not np.isfinite(jacobian).all():
             raise np.linalg.LinAlgError
         if self.least_squares:
-            step = lstsq(jacobian, -point.misses, lapack_driver="gelsy")[0]
+            step = np.linalg.solve(jacobian.T @ jacobian, -point.misses @ jacobian)
         else:
             step = np.linalg.solve(jacobian, -point.misses)
-        return step.reshape(point.coefficients.shape)
+        promised = float(np.linalg.norm(point.misses + jacobian @ step))
+        return step.reshape(point.coefficients.shape), promised
 
     def _weighed(self, array: Floats) -> Floats:
         """Map (regimes * nodes, targets, columns) to (conditions, columns)."""
@@ -125,15 +126,18 @@ def _newton(problem: Problem, system: _Conditions, work: Work) -> tuple[Floats, 
     cause = f"{settings.max_iterations} iterations were not enough"
     for iteration in range(1, settings.max_iterations + 1):
         try:
-            step = system.step(point)
+            step, promised = system.step(point)
         except np.linalg.LinAlgError:
             cause = "the coefficients are not determined"
             break
         change = float(np.abs(step / system.scales).max())
         work.note(f"projection: step {iteration}, conditions {point.norm:.1e}, change {change:.1e}")
-        # A least-squares residual does not vanish, so it is known only to a share of its size.
-        if change <= settings.tolerance + system.least_squares * 1e-2 * point.norm:
-            return point.coefficients + step, {"iterations": iteration, "change": change}
+        facts = {"iterations": iteration, "change": change}
+        if change <= settings.tolerance:
+            return point.coefficients + step, facts
+        # At a kink the sum of squares is not smooth, and the steps never shrink to nothing.
+        if system.least_squares and promised >= (1 - _LEAST_GAIN) * point.norm:
+            return point.coefficients, facts
         length = 1.0
         while length >= _SHORTEST_STEP:
             trial = system.at(point.coefficients + length * step)
