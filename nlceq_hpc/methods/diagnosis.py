@@ -88,7 +88,7 @@ def _residuals(model: Model) -> str:
     title = f"equation (the worst {len(worst)} of {len(residuals):,})"
     header = [title if len(worst) < len(residuals) else "equation"]
     header.append("residual at the guesses" if steady.failure else "residual")
-    return aligned([header, *([model.equations[k].name, f"{residuals[k]:.1e}"] for k in worst)])
+    return aligned([header, *([model.equations[k].name, f"{residuals[k] + 0:.1e}"] for k in worst)])
 
 
 def _roots(model: Model) -> str:
@@ -149,5 +149,5 @@ def _table(title: str, names: Sequence[str], columns: dict[str, Floats]) -> str:
 
 
 def _some(values: Floats) -> str:
-    shown = ("infinite" if x > _INFINITE else f"{x:.6g}" for x in values[:_MOST_LISTED])
+    shown = ("infinite" if x > _INFINITE else f"{round(x, 12):.6g}" for x in values[:_MOST_LISTED])
     return ", ".join(shown) + ", ..." * (len(values) > _MOST_LISTED)

@@ -2,14 +2,16 @@
 
 import warnings
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
+from nlceq_hpc.accuracy.measures import error_measures
 from nlceq_hpc.arrays import Booleans
 from nlceq_hpc.exceptions import InputError, NlceqWarning
 from nlceq_hpc.methods.problem import Problem, Result
 from nlceq_hpc.model.assemble import listing
-from nlceq_hpc.model.definition import Model, find_names
+from nlceq_hpc.model.definition import Measure, Model, find_names, stem
 from nlceq_hpc.model.expressions import Expr, exogenous, variable
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.linear import FirstOrder, first_order
@@ -17,6 +19,7 @@ from nlceq_hpc.paths.moments import moments
 from nlceq_hpc.paths.quadratic import check_size, second_order
 from nlceq_hpc.paths.regimes import steady_regime
 from nlceq_hpc.paths.steady import steady_state
+from nlceq_hpc.solution.completion import static_rows
 from nlceq_hpc.solution.perturbed import PerturbedPolicy
 from nlceq_hpc.solution.reporting import Reported
 
@@ -40,7 +43,9 @@ def solve(problem: Problem, work: Work) -> Result:
             )
         second = second_order(model, linear) if order == 2 else None
         terms = (second.curvature, second.risk) if second else ()
-        policy = PerturbedPolicy(model, steady_state(model), logs & False, linear.rule, *terms)
+        policy = PerturbedPolicy(
+            with_static_errors(model), steady_state(model), logs & False, linear.rule, *terms
+        )
         quantities = _quantities(model)
         kept = dict(list(quantities.items())[:MAX_MOMENTS])
         facts = {
@@ -61,6 +66,27 @@ def linearised(model: Model, purpose: str) -> FirstOrder:
             f'{listing(model.chains)} jumps; use an autoregression, or method.name = "nlceq"'
         )
     return first_order(steady_regime(model)[0]).require(purpose)
+
+
+def with_static_errors(model: Model) -> Model:
+    """Add the equations without leads to a model's own error measures; for a planner, constraints.
+
+    A model's author may leave them out, as NLCEQ solves them exactly. A local rule does not, and
+    would look accurate while it broke a bound.
+    """
+    rows = [
+        row
+        for row in static_rows(model)
+        if not model.planner
+        or (model.variables[row].role == "multiplier" and model.equations[row].last is None)
+    ]
+    if not model.errors or not rows:
+        return model
+    bare = replace(model, errors=())
+    wanted = {stem(model.equations[row].name) for row in rows}
+    measures = (item for item in error_measures(bare, steady_state(model)) if item.name in wanted)
+    static = Measure("static equations", tuple(x for item in measures for x in item.expressions))
+    return replace(model, errors=(*model.errors, static))
 
 
 def chosen_logs(problem: Problem, in_levels: Collection[str] = ()) -> Booleans:

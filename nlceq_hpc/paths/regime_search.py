@@ -11,6 +11,7 @@ _FIRST_PERIODS = 16
 _VERIFIED_PERIODS = 2048
 _WORST_CONDITION = 1e9
 _CHUNK = 2**18
+_FEW = 2**15
 
 
 class RegimeSearch:
@@ -105,13 +106,20 @@ def _switches(effects: Floats, jumps: Floats, guess: Booleans) -> Floats:
     switches, counts = np.zeros(jumps.shape), guess.sum(axis=1)
     packed = np.packbits(guess, axis=1)
     keys = packed.view(f"V{packed.shape[1]}")[:, 0]
-    for count in np.unique(counts[counts > 0]):
-        alike, step = np.flatnonzero(counts == count), max(8 * _CHUNK // count**2, 1)
-        for rows in np.split(alike, range(step, len(alike), step)):
+    # Systems are padded to a few sizes, or to one when calls would cost more than arithmetic.
+    few = len(counts) * counts.max() ** 2 < _FEW
+    widths = np.full_like(counts, counts.max()) if few else -(-counts // 4) * 4
+    for width in np.unique(widths[widths > 0]):
+        alike, step = np.flatnonzero(widths == width), max(8 * _CHUNK // width**2, 1)
+        for start in range(0, len(alike), step):
+            rows = alike[start : start + step]
             # Points with the same guess share one inverse.
             _, examples, shared = np.unique(keys[rows], return_index=True, return_inverse=True)
-            dates = np.nonzero(guess[rows[examples]])[1].reshape(-1, count)
-            inverses = _inverses(effects[dates[:, :, None], dates[:, None, :]])
+            dates = np.argsort(~guess[rows[examples]], axis=1, kind="stable")[:, :width]
+            real = np.arange(width) < counts[rows[examples], None]
+            both = real[:, :, None] & real[:, None, :]
+            matrices = np.where(both, effects[dates[:, :, None], dates[:, None, :]], np.eye(width))
+            inverses = _inverses(matrices) * both
             places = rows[:, None], dates[shared]
             inverses = inverses[shared] if len(examples) > 1 else inverses
             switches[places] = -(jumps[places][:, None] @ inverses)[:, 0]
