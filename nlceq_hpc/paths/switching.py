@@ -43,6 +43,7 @@ class Switching:
 
     def check(self, variables: int, states: int) -> None:
         rows = 2 * self.kinks
+        shapes: list[tuple[int, ...]]
         shapes = [(variables, states), (states, states), (variables, self.kinks)]
         shapes += [(variables, variables), (rows,), (rows, states), *[(rows, variables)] * 2]
         found = [array.shape for array in vars(self).values()]
