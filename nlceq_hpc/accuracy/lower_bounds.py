@@ -10,21 +10,20 @@ from typing import Any
 import numpy as np
 
 from nlceq_hpc.accuracy.backward import BackwardErrors
+from nlceq_hpc.accuracy.branches import Branches
 from nlceq_hpc.accuracy.nearest import Change, Nearest
 from nlceq_hpc.accuracy.outlook import Formulas, Outlook
-from nlceq_hpc.accuracy.reduced import KINKS, Reduced, least_units
+from nlceq_hpc.accuracy.reduced import Reduced, least_units
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.model.calculus import rewrite
 from nlceq_hpc.model.definition import Model, find_names, stem
-from nlceq_hpc.model.expressions import FUTURE, KINK, NOW, Expr, apply, symbol
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.expectations import Draws
 from nlceq_hpc.solution.policy import Policy
 
 MAX_EQUATIONS = 4_000
 MAX_POINT_NUMBERS = 50_000_000
-MAX_ENUMERATED_KINKS = 4
+MAX_ENUMERATED_KINKS = 6
 _BATCH = 500_000
 _CROSSINGS = 8
 
@@ -77,7 +76,7 @@ def lower_bounds(
     """
     if not len(states):
         raise InputError("lower bounds need at least one point")
-    task = _Bounds(policy, states, draws, exact, _weights(policy.model, weights or {}))
+    task = _Bounds(policy, states, draws, exact, weights or {})
     size = min(max(_BATCH // task.numbers, 1), 2048)
     found = (work or Work()).gather("lower bounds", task, len(states), size, save=False)
     own, leads = ([policy.model.variable_names[k] for k in ks] for ks in (task.own, task.leads))
@@ -87,7 +86,12 @@ def lower_bounds(
 
 class _Bounds:
     def __init__(
-        self, policy: Policy, states: Floats, draws: Draws, exact: bool, weights: Floats
+        self,
+        policy: Policy,
+        states: Floats,
+        draws: Draws,
+        exact: bool,
+        weights: Mapping[str, float],
     ) -> None:
         model, constants = policy.model, policy.steady.constants(policy.model)
         if len(model.equations) > MAX_EQUATIONS:
@@ -98,15 +102,19 @@ class _Bounds:
         self._policy, self._states, self._draws, self._exact = policy, states, draws, exact
         reduced = Reduced(model)
         self.own, self.leads = reduced.own, reduced.leads
-        equations, sides, gaps = _branches(reduced.residuals)
+        self._least = least_units(model, policy.steady)
+        kinks = Branches(reduced.residuals, dict(zip(model.dated(0), self._least.tolist())))
+        sides = kinks.sides
         self.every_branch = len(sides) <= MAX_ENUMERATED_KINKS
-        inside = [side * gap for side, gap in zip(sides, gaps)]
-        self._gaps = Formulas(model, constants, gaps, self.leads, sides)
+        self._leanings = Formulas(model, constants, kinks.leanings, self.leads, sides)
+        rows = kinks.residuals, kinks.conditions
         self._nearest = Nearest(
-            model, constants, equations, inside, self.own, reduced.derived, self.leads, sides
+            model, constants, *rows, self.own, reduced.derived, self.leads, sides
         )
-        self._kinks, self._least = len(sides), least_units(model, policy.steady)
-        self._shares = 1 / np.sqrt(weights)
+        self._kinks, self._shares = (
+            len(sides),
+            _weights(model, weights, self.own + self.leads) ** -0.5,
+        )
         nodes = len(draws) * len(policy.processes.levels)
         self.numbers = self._nearest.numbers(nodes) + nodes * len(model.states)
         if self.numbers > MAX_POINT_NUMBERS:
@@ -133,7 +141,7 @@ class _Bounds:
         """The nearest solution may lie on another side of a kink than the policy does."""
         sides = np.ones((len(units), self._kinks))
         for _ in range(min(self._kinks, _CROSSINGS)):  # a kink's gap may hold other kinks
-            sides = np.where(self._gaps.expected(outlook, sides) > 0, 1.0, -1.0)
+            sides = np.where(self._leanings.expected(outlook, sides) > 0, 1.0, -1.0)
         best = self._nearest(outlook, units, sides, self._exact)
         doubt = np.full(len(units), np.inf)
 
@@ -160,32 +168,15 @@ class _Bounds:
         return best
 
 
-def _branches(residuals: Sequence[Expr]) -> tuple[list[Expr], list[Expr], list[Expr]]:
-    """Let a setting, 1 or -1, pick the side of each kink. Return the residuals, those settings,
-    and for each the gap that is positive on its first side."""
-    sides: list[Expr] = []
-    gaps: list[Expr] = []
-
-    def pick(item: Expr, args: tuple[Expr, ...]) -> Expr | None:
-        if item.op not in KINKS:
-            return None
-        a, b = (args[0], -args[0]) if item.op == "abs" else args[-2:]
-        gap = args[0] if item.op == "select" else b - a if item.op == "min" else a - b
-        if not gap.flags & NOW or gap.flags & FUTURE:
-            return None
-        sides.append(symbol("setting", f"side {len(sides)}"))
-        gaps.append(gap)
-        return apply("select", sides[-1], a, b)
-
-    return rewrite(residuals, pick, KINK), sides, gaps
-
-
-def _weights(model: Model, weights: Mapping[str, float]) -> Floats:
+def _weights(model: Model, weights: Mapping[str, float], counted: list[int]) -> Floats:
     found = np.ones(len(model.variables))
     for name, weight in weights.items():
         if not isinstance(weight, Real) or not 1e-8 <= float(weight) <= 1e8:
             raise InputError(f'the weight of "{name}" must be from 1e-8 to 1e8, not {weight!r}')
-        found[find_names(name, model.variable_names, "variable")] = weight
+        places = find_names(name, model.variable_names, "variable")
+        if not set(places) & set(counted):
+            raise InputError(f'"{name}" takes no weight: it follows from the other variables')
+        found[places] = weight
     return found
 
 

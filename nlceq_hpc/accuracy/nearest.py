@@ -15,8 +15,8 @@ from nlceq_hpc.model.calculus import gradient
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import LEAD, NOW, Expr, variable
 
-_STEPS = 80
-_FULL_STEPS = 12
+_STEPS = 200
+_FULL_STEPS = 8
 _ROUNDING = 2e-13
 _RIDGE = 1e-14
 
@@ -93,6 +93,7 @@ class Nearest:
         count = len(units)
         settings = np.zeros((count, 0)) if settings is None else settings
         deltas, last = np.zeros_like(units), np.zeros_like(units)
+        aimed, pace = np.zeros_like(units), np.ones((count, 1))
         prices, tight = np.zeros((count, self.rows)), np.zeros((count, self.rows), dtype=bool)
         tight[:, : self._equations] = True
         solved, left = np.zeros(count, dtype=bool), np.arange(count)
@@ -116,8 +117,10 @@ class Nearest:
                 done &= np.linalg.norm((new - now)[:, self._free :], axis=1) <= 1e-6 * size + 1e-11
 
                 good, bad = left[linear.finite], left[~linear.finite]
-                if step >= _FULL_STEPS:  # far from the solutions, full steps can go round a cycle
-                    new = (new + now) / 2
+                if step >= _FULL_STEPS:
+                    pace[left] = _aitken(pace[left], aimed[left], new - now)
+                aimed[left] = new - now
+                new = now + pace[left] * (new - now)
                 deltas[bad] = (deltas[bad] + last[bad]) / 2  # back towards the equations' domain
                 last[good] = now[linear.finite]
                 for kept, found in ((deltas, new), (prices, price), (tight, wanted)):
@@ -144,6 +147,13 @@ class Nearest:
         values = self._values.expected(outlook, settings)
         slopes *= units[:, columns]
         return _Linear(values, slopes, rows, columns, units.shape[1], self._free)
+
+
+def _aitken(pace: Floats, before: Floats, after: Floats) -> Floats:
+    """Rescale the step from the last two aims: where errors are large, full steps overshoot."""
+    turn = after - before
+    best = -pace * (before * turn).sum(1, keepdims=True) / (turn * turn).sum(1, keepdims=True)
+    return np.clip(np.where(best > 0, best, 0.5), 0.02, 1.5)
 
 
 class _Linear:

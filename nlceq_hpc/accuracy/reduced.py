@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nlceq_hpc.accuracy.branches import KINKS
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.model.calculus import shifted, substitute, symbols, walk
 from nlceq_hpc.model.definition import Model, Variable
@@ -12,7 +13,6 @@ from nlceq_hpc.paths.equations import equations_of
 from nlceq_hpc.paths.steady import SteadyState
 from nlceq_hpc.solution.completion import explicit_formulas, static_rows
 
-KINKS = ("max", "min", "abs", "select")
 _ZERO = 1e-9
 _NEAR_ZERO = 0.1
 

@@ -1,21 +1,32 @@
 """Tables 1 to 3 and 6 of Judd, Maliar and Maliar (2017): errors of perturbation solutions."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nlceq_hpc.accuracy.backward import backward_errors
+from nlceq_hpc.accuracy.boxes import tensor_states
+from nlceq_hpc.accuracy.lower_bounds import lower_bounds
 from nlceq_hpc.accuracy.outlook import Outlook
-from nlceq_hpc.accuracy.sampling import quadrature, simulated_states
+from nlceq_hpc.accuracy.sampling import BURN, quadrature
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.methods.bounding import bound_solution
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.reproduction.exhibit import Exhibit, Row, max_and_mean, solved
+from nlceq_hpc.solution.expectations import Draws
+from nlceq_hpc.solution.policy import Policy
+from nlceq_hpc.solution.simulation import Histories
 from nlceq_hpc.solution.solution import Solution
 
-_POINTS, _NODES = 10_000, 10
-_GROWTH = "10,000 simulated periods after 200, with 10 Gauss-Hermite nodes."
+Measure = Callable[[Policy, Floats, Draws, Work], list[float]]
+
+_POINTS, _NODES, _HISTORIES = 10_000, 10, 7
+_PARAMETERS = ("alpha", "beta", "gamma", "d", "A")
+_GROWTH = (
+    "Medians of 7 first-order histories of 10,000 periods after 200, with 10 Gauss-Hermite nodes."
+)
 _CASES = [(order, gamma) for order in (1, 2) for gamma in (0.1, 1, 10)]
 
 
@@ -28,19 +39,29 @@ def _logarithms(entry: dict[str, Any]) -> list[float]:
     return np.log10(max_and_mean(entry)[::-1]).tolist()
 
 
-def _growth_bounds(order: int, gamma: float, sample: str, work: Work) -> list[float]:
-    solution = _perturbed("growth", order, {"gamma": gamma}, work)
-    changes = {"errors": {"points": _POINTS, "nodes": _NODES}}
-    found = bound_solution(solution, changes, work, sample).summary()
-    return _logarithms(found["variables"]["c"]) + _logarithms(found["variables"]["k(+1)"])
+def _growth(measure: Measure, order: int, gamma: float, work: Work) -> list[float]:
+    """One history's extremes vary by 0.3 in log10 and more, so take the median of several."""
+    linear, solution = (_perturbed("growth", n, {"gamma": gamma}, work) for n in (1, order))
+    task = Histories(linear.policy, linear.starting_state(), _POINTS, BURN)
+    draws = quadrature(solution.model, nodes=_NODES)
+    figures = [measure(solution.policy, x, draws, work) for x in task.run(_HISTORIES, work)[0]]
+    return np.median(figures, axis=0).tolist()
 
 
-def _growth_residuals(order: int, gamma: float, work: Work) -> list[float]:
-    solution = _perturbed("growth", order, {"gamma": gamma}, work)
-    model, states = solution.model, simulated_states(solution, _POINTS, 0)
-    alpha, beta, d, level = (model.parameters[name] for name in ("alpha", "beta", "d", "A"))
-    draws, eaten = quadrature(model, nodes=_NODES), model.position["c"]
-    outlook = Outlook.under(solution.policy, states, draws, [eaten])
+def _bounds(policy: Policy, states: Floats, draws: Draws, work: Work) -> list[float]:
+    found = lower_bounds(policy, states, draws, work=work).summary()["variables"]
+    return _logarithms(found["c"]) + _logarithms(found["k(+1)"])
+
+
+def _bounds_in_box(policy: Policy, states: Floats, draws: Draws, work: Work) -> list[float]:
+    grid = tensor_states(policy.model, states.min(axis=0), states.max(axis=0), _POINTS)
+    return _bounds(policy, grid, draws, work)
+
+
+def _residuals(policy: Policy, states: Floats, draws: Draws, work: Work) -> list[float]:
+    model, eaten = policy.model, policy.model.position["c"]
+    alpha, beta, gamma, d, level = (model.parameters[name] for name in _PARAMETERS)
+    outlook = Outlook.under(policy, states, draws, [eaten])
     (k, theta), c, saved = states.T, outlook.today[:, eaten], outlook.today[:, model.carried]
     returns = 1 - d + alpha * level * np.exp(outlook.exogenous[:, :, 0]) * saved ** (alpha - 1)
     marginal = beta * (outlook.chances * outlook.ahead[:, :, 0] ** -gamma * returns).sum(axis=1)
@@ -49,12 +70,10 @@ def _growth_residuals(order: int, gamma: float, work: Work) -> list[float]:
     return [float(np.log10(f(np.abs(r)))) for r in (euler, budget) for f in (np.mean, np.max)]
 
 
-def _implied_parameters(order: int, gamma: float, work: Work) -> list[float]:
-    solution = _perturbed("growth", order, {"gamma": gamma}, work)
-    states, draws = simulated_states(solution, _POINTS, 0), quadrature(solution.model, nodes=_NODES)
-    found = backward_errors(solution.policy, states, draws, ["beta", "d"], work)
+def _implied(policy: Policy, states: Floats, draws: Draws, work: Work) -> list[float]:
+    found = backward_errors(policy, states, draws, ["beta", "d"], work)
     pairs = [("beta", "optimality of k(+1)"), ("d", "constraint lam")]
-    columns: list[Floats] = [found.implied[:, found.pairs.index(pair)] for pair in pairs]
+    columns = [found.implied[:, found.pairs.index(pair)] for pair in pairs]
     return [float(f(column)) for column in columns for f in (np.mean, np.min, np.max)]
 
 
@@ -68,10 +87,10 @@ def _new_keynesian(order: int, parameters: dict[str, float], work: Work) -> list
     return [figure for entry in entries for figure in _logarithms(entry)]
 
 
-def _rows(compute: Any, figures: list[tuple[float, ...]], *more: str) -> list[Row]:
+def _rows(measure: Measure, figures: list[tuple[float, ...]], label: str = "") -> list[Row]:
     return [
-        Row(", ".join([*more, f"order {n}, gamma {g}"]), row, partial(compute, n, g, *more))
-        for (n, g), row in zip(_CASES, figures, strict=True)
+        Row(f"{label}order {order}, gamma {gamma}", row, partial(_growth, measure, order, gamma))
+        for (order, gamma), row in zip(_CASES, figures, strict=True)
     ]
 
 
@@ -95,9 +114,9 @@ _BOUNDS = {
 }
 
 BOUNDS = Exhibit(
-    f"log10 of exact lower bounds. {_GROWTH} The tensor grid is 100 x 100, in the box around them.",
+    f"log10 of exact lower bounds. {_GROWTH} The tensor grid is 100 x 100, in the box around each.",
     ["c mean", "c max", "k' mean", "k' max"],
-    [row for sample, figures in _BOUNDS.items() for row in _rows(_growth_bounds, figures, sample)],
+    _rows(_bounds, _BOUNDS["simulation"]) + _rows(_bounds_in_box, _BOUNDS["tensor"], "tensor, "),
     ".2f",
     logarithms=True,
 )
@@ -106,7 +125,7 @@ BACKWARD = Exhibit(
     f"The beta that meets the Euler equation, and the d that meets the budget. {_GROWTH}",
     [f"{name} {figure}" for name in ("beta", "d") for figure in ("mean", "min", "max")],
     _rows(
-        _implied_parameters,
+        _implied,
         [
             (0.9900, 0.9897, 0.9901, 0.0251, 0.0249, 0.0259),
             (0.9900, 0.9857, 0.9900, 0.0251, 0.0248, 0.0259),
@@ -123,7 +142,7 @@ RESIDUALS = Exhibit(
     f"log10 of the Euler residual as a share of c (R1), and the budget's of k' (R2). {_GROWTH}",
     ["R1 mean", "R1 max", "R2 mean", "R2 max"],
     _rows(
-        _growth_residuals,
+        _residuals,
         [
             (-3.61, -2.56, -4.12, -3.02),
             (-4.40, -3.55, -4.12, -3.04),

@@ -56,6 +56,4 @@ INVESTMENT_FLOOR = _table(
     {("gamma", 2): (7e-6, 0.04), ("gamma", 3): (1.13e-4, 0.05), ("gamma", 5): (9.58e-4, 0.09)},
 )
 
-BORROWING = _table(
-    "borrowing", "perturbation", {("m", 1): (7e-4, 3.3e-3), ("m", 2): (1.3e-3, 7.1e-3)}
-)
+BORROWING = _table("borrowing", "perturbation", {("m", 1): (7e-4, 3.3e-3)})
