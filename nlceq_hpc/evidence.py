@@ -23,6 +23,7 @@ from nlceq_hpc.report.comparison import (
     make_folder,
     save_comparison,
 )
+from nlceq_hpc.report.markup import REPORT_NAME
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.solution.storage import load
 
@@ -179,7 +180,7 @@ def write_report(
     if out is None:
         if isinstance(source, Solution | Comparison):
             raise InputError("give `out`, the file to write the report to")
-        out = (Path(source) if Path(source).is_dir() else Path(source).parent) / "report.html"
+        out = (Path(source) if Path(source).is_dir() else Path(source).parent) / REPORT_NAME
     subject = Subject(_opened(source), show)
     write_page(subject, Path(out), None if figures is None else Path(figures), format)
     return Path(out)

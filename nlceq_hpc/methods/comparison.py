@@ -98,8 +98,9 @@ class _CommonTest:
 
     def __init__(self, solved: Mapping[str, Solution], settings: ErrorSettings, work: Work) -> None:
         first = next(iter(solved.values()))
-        self.model, self.settings, self._work = first.model, settings, work
-        model, box = first.model, highlights.shared_test_domain(list(solved.values()))
+        model = highlights.shared_model(list(solved.values()))
+        self.model, self.settings, self._work = model, settings, work
+        box = highlights.shared_test_domain(list(solved.values()))
         self._start = highlights.resting_state(first, box)
         self._meter = ErrorMeter(model, first.policy.steady)
         # A model's own measures may skip equations that NLCEQ meets by construction, and that

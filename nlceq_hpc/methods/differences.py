@@ -11,7 +11,7 @@ _MOST_NAMED = 4
 
 
 def require_one_model(models: Mapping[str, Model]) -> None:
-    """Domains, guesses and the model's name may differ, as they do not change the true solution."""
+    """Domains, guesses, error measures and the name may differ: the true solution does not."""
     (first, model), *others = models.items()
     for second, other in others:
         if found := next(_differences(model, other, first, second), None):
@@ -49,6 +49,5 @@ def _parts(model: Model) -> dict[str, dict[str, Any]]:
         "law of": {state.name: (state.lag_of, state.law, state.chain) for state in model.states},
         "equation": {item.name: item.residual for item in model.equations},
         "planner's": {"objective": model.planner.objective} if model.planner else {},
-        "error measure": {item.name: item.expressions for item in model.errors},
         "output": {item.name: item.expressions for item in model.outputs},
     }

@@ -4,11 +4,13 @@ import collections
 import re
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from nlceq_hpc.accuracy.sampling import BURN
 from nlceq_hpc.approximation import Box
+from nlceq_hpc.approximation.slanted import SlantedBox
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, NlceqWarning
 from nlceq_hpc.model.calculus import symbols
@@ -57,13 +59,27 @@ def main_states(model: Model) -> list[str]:
     return list(dict.fromkeys([*order, *endogenous, *exogenous]))[:2]
 
 
-def main_shocks(model: Model) -> list[str]:
-    moving = [name for name, size in zip(model.shocks, model.deviations) if size > 0]
+def main_shocks(solution: Solution) -> list[str]:
+    """Pass over the shocks that move nothing, as when a parameter scales them to zero."""
+    model, policy = solution.model, solution.policy
+    shocks = np.vstack([np.zeros(len(model.shocks)), np.diag(model.deviations)])
+    after = policy.processes.advance(np.tile(policy.steady.exogenous, (len(shocks), 1)), shocks)
+    moving = [name for name, row in zip(model.shocks, after[1:]) if (row != after[0]).any()]
     chains = [name for name, chain in model.chains.items() if len(chain.values) > 1]
     return one_of_each([*moving, *chains])[:2]
 
 
+def shared_model(solutions: Sequence[Solution]) -> Model:
+    """Return the solutions' model, with only the error measures that they all have."""
+    first, *others = (solution.model for solution in solutions)
+    shared = tuple(item for item in first.errors if all(item in other.errors for other in others))
+    return first if shared == first.errors else replace(first, errors=shared)
+
+
 def shared_test_domain(solutions: Sequence[Solution]) -> Box:
+    # Slanted domains of one model share their centre and axes, and differ only in scale.
+    if slanted := [item.test for item in solutions if isinstance(item.test, SlantedBox)]:
+        return min(slanted, key=lambda box: np.log(box.radius).sum())
     lower = np.max([solution.test.lower for solution in solutions], axis=0)
     upper = np.min([solution.test.upper for solution in solutions], axis=0)
     for place in np.flatnonzero(lower >= upper):
@@ -93,7 +109,7 @@ def simulation_size(solution: Solution) -> tuple[int, int, int]:
 
 def standard_simulation(solution: Solution, start: Floats, seed: int) -> Simulation:
     """Every solution of one model meets the same shocks here."""
-    if not main_shocks(solution.model) and not solution.policy.steady.failure:
+    if not main_shocks(solution) and not solution.policy.steady.failure:
         raise InputError("the model has no shocks, so it stays at its steady state")
     histories, periods, burn = simulation_size(solution)
     found = Histories(solution.policy, start[None], periods, burn, seed)((0, histories))

@@ -112,6 +112,8 @@ def save_comparison(comparison: Comparison, folder: Path, overwrite: bool) -> No
     # The record goes first and comes last, so that it never describes other solutions.
     try:
         (folder / RECORD_NAME).unlink(missing_ok=True)
+        if markup.is_report(folder / markup.REPORT_NAME):
+            (folder / markup.REPORT_NAME).unlink()
     except OSError as error:
         raise InputError(f"{error.filename}: cannot replace it: {error.strerror}") from None
     for row in (row for row in findings.rows if row.failure is None):

@@ -1,15 +1,18 @@
 """Figures of what a solution took: its grid and its time."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
+from matplotlib.patches import Polygon
 
 from nlceq_hpc.approximation import Box, ChebyshevGrid, MultilinearGrid, hats, rules
+from nlceq_hpc.approximation.slanted import SlantedBox, SlantedFit
 from nlceq_hpc.approximation.terms import dimension_of, index_of
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.methods.settings import Settings
+from nlceq_hpc.methods.settings import GridSettings, Settings
 from nlceq_hpc.methods.validation import validated
 from nlceq_hpc.report import style
 from nlceq_hpc.report.policies import dots
@@ -17,30 +20,47 @@ from nlceq_hpc.report.subject import Subject
 from nlceq_hpc.solution.fitted import FittedPolicy
 from nlceq_hpc.solution.solution import Solution
 
+_MOST_NODES = 10**6
+
 
 def projected_nodes(solution: Solution, places: list[int]) -> Floats:
     """Return the distinct values that some states take on NLCEQ's grid, (points, places)."""
     settings, policy = validated(Settings, solution.job), solution.policy
     if settings.method.name != "nlceq" or not isinstance(policy, FittedPolicy):
         raise InputError("only NLCEQ and time iteration record their grid")
-    box = Box(solution.domain.lower[places], solution.domain.upper[places])
-    kind = settings.grid.kind
-    if kind == "chebyshev":
-        return ChebyshevGrid(box, settings.grid.degree).points(0, 10**6)
-    if kind == "multilinear":
-        return MultilinearGrid(box, settings.grid.points).points(0, 10**6)
+    domain, fit = solution.domain, policy.approximants[0]
+    if isinstance(fit, SlantedFit):  # each state then depends on many of the grid's axes
+        unit = _unit_nodes(fit.inner, settings.grid, list(range(domain.dimensions)))
+        return np.unique(domain.from_unit(unit)[:, places], axis=0)
+    box = Box(domain.lower[places], domain.upper[places])
+    return box.from_unit(_unit_nodes(fit, settings.grid, places))
+
+
+def _unit_nodes(fit: Any, settings: GridSettings, places: list[int]) -> Floats:
+    cube = Box(-np.ones(len(places)), np.ones(len(places)))
+    if settings.kind == "chebyshev":
+        return ChebyshevGrid(cube, settings.degree).points(0, _MOST_NODES)
+    if settings.kind == "multilinear":
+        return MultilinearGrid(cube, settings.points).points(0, _MOST_NODES)
     # On a sparse grid each term of the fit names a node.
-    fit = policy.approximants[0]
-    terms = getattr(fit, "base", fit).basis.terms  # type: ignore[union-attr]
-    indices = np.column_stack(
-        [(index_of(terms) * (dimension_of(terms) == place)).sum(axis=1) for place in places]
-    )
-    indices = np.unique(indices, axis=0)
-    if kind == "adaptive":
-        return box.from_unit(hats.centres(indices))
-    edges = rules.level_edges(settings.grid.rule, rules.MAX_LEVEL)
+    terms = getattr(fit, "base", fit).basis.terms
+    columns = [(index_of(terms) * (dimension_of(terms) == place)).sum(axis=1) for place in places]
+    indices = np.unique(np.column_stack(columns), axis=0)
+    if settings.kind == "adaptive":
+        return hats.centres(indices)
+    edges = rules.level_edges(settings.rule, rules.MAX_LEVEL)
     level = int(np.searchsorted(edges, indices.max(), side="right")) - 1
-    return box.from_unit(rules.nodes(settings.grid.rule, level)[indices])
+    return rules.nodes(settings.rule, level)[indices]
+
+
+def _outline(box: Box, places: list[int]) -> Floats:
+    """Return the corners of a box's shadow on two states. One state gets a height of its own."""
+    if len(places) == 1:
+        return _outline(Box([*box.lower[places], -1], [*box.upper[places], 1]), [0, 1])
+    edges = box.axes[places].T if isinstance(box, SlantedBox) else np.diag(box.radius[places])
+    edges = edges * np.where(edges[:, :1] < 0, -1, 1)
+    edges = edges[np.argsort(np.arctan2(edges[:, 1], edges[:, 0]))]
+    return box.centre[places] - edges.sum(axis=0) + 2 * np.cumsum([*edges, *-edges], axis=0)
 
 
 def grid(subject: Subject) -> tuple[Figure, str]:
@@ -70,8 +90,7 @@ def grid(subject: Subject) -> tuple[Figure, str]:
         ("fitted domain", solution.domain, "-"),
         ("test domain", subject.box, "--"),
     ):
-        corner, sides = np.r_[box.lower[subject.pair], -1], np.r_[2 * box.radius[subject.pair], 2]
-        frame = Rectangle(tuple(corner[:2]), *sides[:2], fill=False, color=style.GREY, ls=dashes)
+        frame = Polygon(_outline(box, subject.pair), fill=False, color=style.GREY, ls=dashes)
         entries[name] = axes.add_patch(frame)
     if not flat and len(visited := subject.visited()):
         entries["simulated states"] = dots(axes, visited)

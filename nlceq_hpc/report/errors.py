@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
@@ -112,22 +113,25 @@ def error_map(subject: Subject) -> tuple[Figure, str]:
     draws, count = _effort(subject, 41**2 if subject.comparison else 97**2)
     side = math.isqrt(count) | 1 if len(subject.pair) == 2 else min(count, 401)
     ticks, states = subject.spread(subject.pair, side)
-    found, left_out = subject.each(lambda label: _largest(subject, label, states, draws))
+    inside = subject.inside(states)
+    found, left_out = subject.each(lambda label: _largest(subject, label, states[inside], draws))
     low, high = style.decades(np.concatenate(list(found.values())), 5)
     names = [style.short(subject.model.state_names[k]) for k in subject.pair]
     figure, (group,) = style.panels(len(found), height=3.8 if len(found) < 3 else 2.4)
-    for (label, sizes), axes in zip(found.items(), group):
-        sizes = np.ma.masked_invalid(np.maximum(sizes, low))
+    colours = colormaps["YlOrRd"].with_extremes(over="#2b6cb0")
+    for (label, largest), axes in zip(found.items(), group):
+        sizes = np.full(len(states), np.nan)
+        sizes[inside] = np.clip(largest, low, 10 * high)
         if len(ticks) == 1:
             axes.plot(ticks[0], sizes, **style.line(subject.number(label)))
             axes.set(yscale="log", ylim=(low, high), ylabel="largest error")
             style.powers_of_ten(axes.yaxis)
         else:
             mesh = axes.pcolormesh(
-                *ticks, sizes.reshape(side, -1), norm=LogNorm(low, high), cmap="YlOrRd"
+                *ticks, sizes.reshape(side, -1), norm=LogNorm(low, high), cmap=colours
             )
             mesh.set_rasterized(True)
-            axes.set(facecolor="#7fc8d8", ylabel=names[1])
+            axes.set(ylabel=names[1])
         axes.set(xlabel=names[0], title=style.short(label) if subject.comparison else "")
     if len(ticks) == 2:
         bar = figure.colorbar(mesh, ax=group, label="largest error", aspect=30)
@@ -136,7 +140,7 @@ def error_map(subject: Subject) -> tuple[Figure, str]:
     if len(subject.model.states) > len(ticks):
         caption += " Errors may be larger where those move too."
     if not all(np.isfinite(sizes).all() for sizes in found.values()):
-        caption += " Blue cells, or gaps in a line, have no finite error."
+        caption += " Where it is blue, or off the scale, the error is not finite."
     return figure, caption + left_out
 
 

@@ -1,9 +1,22 @@
-"""Pieces of HTML. Every function here takes plain text, and escapes it."""
+"""Pieces of HTML. All text that goes in is escaped."""
 
 import base64
 import re
 from collections.abc import Mapping, Sequence
 from html import escape
+from pathlib import Path
+
+REPORT_NAME = "report.html"
+SIGNATURE = '<meta name="generator" content="nlceq-hpc'
+
+
+def is_report(path: Path) -> bool:
+    """Say whether a file is one of our pages, which can be made again and so may be replaced."""
+    try:
+        with path.open("rb") as file:
+            return SIGNATURE.encode() in file.read(1024)
+    except OSError:
+        return False
 
 
 def tag(name: str, text: str, kind: str = "") -> str:

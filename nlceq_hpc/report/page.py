@@ -12,7 +12,6 @@ from nlceq_hpc.report.figures import draw
 from nlceq_hpc.report.subject import Subject
 
 FIGURE_FORMATS = ("pdf", "png")
-_SIGNATURE = '<meta name="generator" content="nlceq-hpc'
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -20,7 +19,7 @@ def write_page(subject: Subject, path: Path, figures: Path | None, format: str) 
     """Write the page, and each of its figures too if there is a folder for them."""
     if format not in FIGURE_FORMATS:
         raise InputError(f'figures are saved as {" or ".join(FIGURE_FORMATS)}, not "{format}"')
-    if path.exists() and not _is_report(path):
+    if path.exists() and not markup.is_report(path):
         raise InputError(f"{path} exists and is not a report; move it, or choose another --out")
     for folder in (path.parent, figures or path.parent):
         make_folder(folder)
@@ -38,14 +37,6 @@ def write_page(subject: Subject, path: Path, figures: Path | None, format: str) 
     text = _document(subject, _sections(subject, figure))
     with write_atomically(path) as temporary:
         temporary.write_text(text, encoding="utf-8", errors="replace")
-
-
-def _is_report(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            return _SIGNATURE.encode() in file.read(1024)
-    except OSError:
-        return False
 
 
 def _or_reason(make: Callable[[Subject], str], subject: Subject) -> str:
@@ -91,7 +82,7 @@ def _document(subject: Subject, parts: dict[str, list[str]]) -> str:
 <html lang="en">
 <head>
 <meta charset="utf-8">
-{_SIGNATURE} {__version__}">
+{markup.SIGNATURE} {__version__}">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <link rel="icon" href="data:,">

@@ -109,10 +109,11 @@ def binding(subject: Subject) -> tuple[Figure, str]:
         lambda label: subject.reported.binding(states, subject.solutions[label].policy(states))
     )
     best = found.get(subject.best, next(iter(found.values())))
+    outside = ~subject.inside(states).reshape(count, -1)
     across, up = (subject.model.state_names[k] for k in subject.pair)
     always = [name for name, column in zip(names, best.T) if (column > 0).all()]
     throughout = f"{listing(always)} binds throughout" if always else ""
-    if not (columns := switching(best)):
+    if not (columns := switching(best[~outside.ravel()])):
         reason = f"no constraint starts or stops binding as {across} and {up} vary"
         raise InputError(f"{reason}; {throughout}" if always else reason)
     figure, (group,) = style.panels(len(columns), height=3.8)
@@ -120,6 +121,9 @@ def binding(subject: Subject) -> tuple[Figure, str]:
     visited = subject.visited()
     for column, axes in zip(columns, group):
         axes.contourf(*ticks, best[:, column].reshape(count, -1), [0.5, 2], colors=style.SHADES[:1])
+        if outside.any():
+            axes.contourf(*ticks, outside, [0.5, 2], colors=["#e5e7eb"], zorder=3)
+            entries["outside the test domain"] = Patch(color="#e5e7eb")
         if len(visited):
             entries["simulated states"] = dots(axes, visited)
         for label, binds in found.items() if subject.comparison else ():

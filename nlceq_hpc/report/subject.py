@@ -9,7 +9,8 @@ import numpy as np
 
 from nlceq_hpc.accuracy.equation_errors import ErrorMeter
 from nlceq_hpc.accuracy.measures import error_measures
-from nlceq_hpc.arrays import Floats
+from nlceq_hpc.approximation.slanted import SlantedBox
+from nlceq_hpc.arrays import Booleans, Floats
 from nlceq_hpc.exceptions import InputError, NumericalError, suggestion
 from nlceq_hpc.methods import highlights
 from nlceq_hpc.methods.comparison import method_label
@@ -39,7 +40,8 @@ class Subject:
             self.solutions = {self.best: source}
             self.errors = validated(Settings, source.job).errors
         self.solution = self.solutions[self.best]
-        self.model, self.steady = self.solution.model, self.solution.policy.steady
+        self.model = highlights.shared_model(list(self.solutions.values()))
+        self.steady = self.solution.policy.steady
         self.box = highlights.shared_test_domain(list(self.solutions.values()))
         self.rest = highlights.resting_state(next(iter(self.solutions.values())), self.box)
         self.reported = Reported(self.model, self.steady)
@@ -60,7 +62,7 @@ class Subject:
             chosen = [list(dict.fromkeys(old + new)) for old, new in zip(chosen, found)]
         self.variables = chosen[0] or highlights.main_variables(model)
         self.states = chosen[1] or highlights.main_states(model)
-        self.shocks = chosen[2] or highlights.main_shocks(model)
+        self.shocks = chosen[2] or highlights.main_shocks(self.solution)
         pair = list(dict.fromkeys(self.states + highlights.main_states(model)))[:2]
         self.pair = [model.state_names.index(name) for name in pair]
 
@@ -79,19 +81,29 @@ class Subject:
         others = len(self.model.states) - varied
         if others < 1:
             return ""
+        if isinstance(self.box, SlantedBox):
+            return " The domain is slanted, so the other states move as their correlations imply."
         names = "state is" if others == 1 else f"{others:,} states are"
         return f" The other {names} held at {self.resting_place}."
 
     def number(self, label: str) -> int:
         return list(self.solutions).index(label)
 
-    def spread(self, places: Sequence[int], count: int) -> tuple[list[Floats], Floats]:
+    def spread(self, places: list[int], count: int) -> tuple[list[Floats], Floats]:
         """Return even axes over the test domain, and their product as (points, states)."""
         ticks = [np.linspace(self.box.lower[k], self.box.upper[k], count) for k in places]
         states = np.tile(self.rest, (count ** len(places), 1))
         for place, values in zip(places, np.meshgrid(*ticks)):
             states[:, place] = values.ravel()
+        if isinstance(self.box, SlantedBox):
+            centre, axes = self.box.centre, self.box.axes
+            unit = (states[:, places] - centre[places]) @ np.linalg.pinv(axes[places]).T
+            states[:, : len(centre)] = self.box.from_unit(unit)
         return ticks, states
+
+    def inside(self, states: Floats) -> Booleans:
+        """The corners of a spread lie outside a slanted test domain."""
+        return self.box.contains(states[:, : self.box.dimensions])
 
     def each(self, compute: Callable[[str], T]) -> tuple[dict[str, T], str]:
         """Return a result for each label, and words on those left out. One must succeed."""
