@@ -12,7 +12,7 @@ from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.calculus import gradient, substitute, symbols
 from nlceq_hpc.model.definition import find_names, stem
-from nlceq_hpc.model.expressions import PARAMETER, SETTING, ZERO, symbol
+from nlceq_hpc.model.expressions import PARAMETER, SETTING, ZERO, Expr, symbol
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.expectations import Draws
 from nlceq_hpc.solution.policy import Policy
@@ -64,7 +64,9 @@ class _Implied:
         known = list(model.parameters)
         uses = [symbols([residual], PARAMETER) for residual in reduced.residuals]
         self.pairs: list[tuple[str, str]] = []
-        residuals, slopes, unknowns = [], [], []
+        residuals: list[Expr] = []
+        slopes: list[Expr] = []
+        unknowns: list[Expr] = []
         for name in dict.fromkeys(names):
             wanted, before = {known[k] for k in find_names(name, known, "parameter")}, len(slopes)
             for equation, residual, used in zip(reduced.names, reduced.residuals, uses):

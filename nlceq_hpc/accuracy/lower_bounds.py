@@ -139,9 +139,11 @@ class _Bounds:
 
     def _search(self, outlook: Outlook, units: Floats) -> Change:
         """The nearest solution may lie on another side of a kink than the policy does."""
-        sides = np.ones((len(units), self._kinks))
+        sides: Floats = np.ones((len(units), self._kinks))
+        leanings = sides
         for _ in range(min(self._kinks, _CROSSINGS)):  # a kink's gap may hold other kinks
-            sides = np.where(self._leanings.expected(outlook, sides) > 0, 1.0, -1.0)
+            leanings = self._leanings.expected(outlook, sides)
+            sides = np.where(leanings > 0, 1.0, -1.0)
         best = self._nearest(outlook, units, sides, self._exact)
         doubt = np.full(len(units), np.inf)
 
@@ -152,17 +154,21 @@ class _Bounds:
             better = other.solved & (other.size < best.size[rows] * (1 - 1e-6))
             for kept, found in zip(vars(best).values(), vars(other).values()):
                 kept[rows[better]] = found[better]
+            sides[rows[better]] = trial[better]
             return better
 
         rows = np.flatnonzero(best.solved & (best.size > 1e-12))
         if self.every_branch and len(rows):
+            first = sides[rows]
             for flips in list(itertools.product((1, -1), repeat=self._kinks))[1:]:
-                improve(rows, sides[rows] * flips)
+                improve(rows, first * flips)
+        elif len(rows):  # too many to combine: cross the nearest kinks one at a time
+            for kink in np.argsort(np.abs(leanings[rows])).T[:_CROSSINGS]:
+                improve(rows, sides[rows] * np.where(kink[:, None] == range(self._kinks), -1, 1))
         for _ in range(0 if self.every_branch else _CROSSINGS):
             if not len(rows := rows[best.tight[rows].any(axis=1)]):
                 break
-            sides[rows] *= np.where(best.tight[rows], -1, 1)
-            rows = rows[improve(rows, sides[rows])]
+            rows = rows[improve(rows, sides[rows] * np.where(best.tight[rows], -1, 1))]
         # A search that stalled nearer than the best one leaves the bound unproven.
         best.solved[doubt < 0.99 * best.size] = False
         return best

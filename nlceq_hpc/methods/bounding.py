@@ -82,5 +82,5 @@ def bounds_verdict(summary: Mapping[str, Any]) -> str:
     if failed:
         text += f" At {failed:,} more no bound was found; the errors may be largest there."
     if not summary["every_branch"]:
-        text += " Only the nearest sides of the model's many kinks were searched."
+        text += " With so many kinks only the nearest were crossed, so the bound may be too high."
     return f"{text} A large bound rejects a solution; a small one proves nothing."

@@ -1,6 +1,6 @@
 """Tables 1 to 3 and 6 of Judd, Maliar and Maliar (2017): errors of perturbation solutions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -87,7 +87,7 @@ def _new_keynesian(order: int, parameters: dict[str, float], work: Work) -> list
     return [figure for entry in entries for figure in _logarithms(entry)]
 
 
-def _rows(measure: Measure, figures: list[tuple[float, ...]], label: str = "") -> list[Row]:
+def _rows(measure: Measure, figures: Sequence[Sequence[float]], label: str = "") -> list[Row]:
     return [
         Row(f"{label}order {order}, gamma {gamma}", row, partial(_growth, measure, order, gamma))
         for (order, gamma), row in zip(_CASES, figures, strict=True)

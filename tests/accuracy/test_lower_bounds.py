@@ -190,7 +190,7 @@ def floors(count):
 
 
 @pytest.mark.parametrize("count", [2, 9])
-def test_a_kink_is_crossed_when_no_solution_lies_on_its_near_side(count):
+def test_each_kink_gets_its_nearest_solution(count):
     # With z = 0.5 the solutions are x = 1 and x = 1.5, and the kink is at x = 1.25.
     def rough(z):
         return {f"x[{j + 1}]": 1.1 if j else 1.4 for j in range(count)}
@@ -198,6 +198,17 @@ def test_a_kink_is_crossed_when_no_solution_lies_on_its_near_side(count):
     found = bounds(floors(count), rough, np.array([[0.5]]))
     np.testing.assert_allclose(found.deltas[0], [1.5 / 1.4 - 1] + [1 / 1.1 - 1] * (count - 1))
     assert found.summary()["every_branch"] == (count == 2)
+
+
+def test_crossing_near_kinks_finds_what_trying_every_branch_does(monkeypatch):
+    rough = {"errors.points": 0, "grid.level": 2, "grid.fit": "all"}
+    solution = nlceq_hpc.solve("multicountry_floor", rough, parameters={"countries": 3})
+    options = {"settings": {"errors.points": 100}, "sample": "sobol", "box": "test"}
+    every = nlceq_hpc.lower_bounds(solution, **options)
+    monkeypatch.setattr(module, "MAX_ENUMERATED_KINKS", 0)
+    near = nlceq_hpc.lower_bounds(solution, **options)
+    assert every.every_branch and not near.every_branch
+    np.testing.assert_allclose(near.norm, every.norm, rtol=1e-5, equal_nan=False)
 
 
 def test_a_variable_whose_steady_state_is_zero_has_an_absolute_error():
