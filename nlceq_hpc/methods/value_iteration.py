@@ -8,7 +8,7 @@ import numpy as np
 
 from nlceq_hpc.approximation.shape_preserving import Surfaces
 from nlceq_hpc.approximation.tensor import tensor_points
-from nlceq_hpc.arrays import Arrays, Floats
+from nlceq_hpc.arrays import Arrays, Floats, Integers
 from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError
 from nlceq_hpc.methods.chains import autoregressions
 from nlceq_hpc.methods.problem import Problem, Result
@@ -75,7 +75,7 @@ class _Tomorrow:
         self._surfaces = Surfaces(lattice.axes[:first], worth)
         self._each = math.prod(lattice.shape[-first:])
 
-    def __call__(self, nodes: np.ndarray, carried: Floats) -> tuple[Floats, Floats, Floats]:
+    def __call__(self, nodes: Integers, carried: Floats) -> tuple[Floats, Floats, Floats]:
         return self._surfaces(nodes[:, None] // self._each, np.ones((len(nodes), 1)), carried)
 
 

@@ -23,7 +23,8 @@ def _simulated(job: str, settings: dict[str, Any], work: Work) -> Simulation:
 
 def _at_zero_bound(method: str, work: Work) -> list[float]:
     settings = _METHODS[method] | {"model.parameters.discount_today": 1, "perturbation.logs": True}
-    simulation = _simulated("nk_zlb", settings, work)
+    # With this timing, the far corner of the usual domain has no solution.
+    simulation = _simulated("nk_zlb", settings | {"domain.fit.beta": [0.955, 1.035]}, work)
     output = simulation.moments["log_y"]
     return [simulation.binding["interest rule"], output["sd"], output["skewness"]]
 
@@ -31,9 +32,9 @@ def _at_zero_bound(method: str, work: Work) -> list[float]:
 def _at_borrowing_limit(method: str, work: Work) -> list[float]:
     simulation = _simulated("borrowing", _METHODS[method], work)
     spending, paths = simulation.moments["log_c"], simulation.paths
-    near = paths["b(+1)"] >= 0.995 * paths["y"]
+    unused = 1 - paths["b(+1)"] / paths["y"]
     figures = [spending[name] for name in ("mean", "sd", "skewness")]
-    return [*figures, simulation.binding["mu"], float(near.mean())]
+    return [*figures, float((unused <= 1e-8).mean()), float((unused <= 0.01).mean())]
 
 
 ZERO_BOUND = Exhibit(
@@ -50,8 +51,8 @@ ZERO_BOUND = Exhibit(
 )
 
 BORROWING = Exhibit(
-    f"{_PROTOCOL} The limit binds when its multiplier exceeds the unused credit.",
-    ["mean of log c", "its s.d.", "its skewness", "limit binds", "within 0.5% of it"],
+    f"{_PROTOCOL} The limit binds when less than 1e-8 of it is unused.",
+    ["mean of log c", "its s.d.", "its skewness", "limit binds", "within 1% of it"],
     [
         Row(method, published, partial(_at_borrowing_limit, method))
         for method, published in {

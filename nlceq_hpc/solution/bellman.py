@@ -146,12 +146,18 @@ class BellmanPolicy(Policy):
         self._exogenous = {k: CubicWeights(axes[k]) for k in range(first, len(axes))}
 
     def __call__(self, states: Floats) -> Floats:
-        starts = range(0, len(states), _BATCH)
-        found = [self._best(states[start : start + _BATCH])[0] for start in starts]
-        return np.vstack([np.empty((0, len(self.model.variables))), *found])
+        return self._in_batches(states)[0]
 
     def value(self, states: Floats) -> Floats:
-        return self._best(states)[1]
+        return self._in_batches(states)[1]
+
+    def _in_batches(self, states: Floats) -> tuple[Floats, Floats]:
+        variables = np.empty((len(states), len(self.model.variables)))
+        values = np.empty(len(states))
+        for start in range(0, len(states), _BATCH):
+            rows = slice(start, start + _BATCH)
+            variables[rows], values[rows] = self._best(states[rows])
+        return variables, values
 
     def _best(self, states: Floats) -> tuple[Floats, Floats]:
         count, carried = len(states), self.model.carried
