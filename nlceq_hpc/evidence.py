@@ -62,7 +62,7 @@ def compare(
         ):
             given = [source] if isinstance(source, Solution) else source
             return compare_stored(given, overrides, methods, work, folder, overwrite)
-        job = find_job(source, overrides)  # type: ignore[arg-type]
+        job = find_job(source, overrides)
         return compare_methods(job, methods, work, folder, overwrite)
 
     return on_all_ranks(main, workers, progress)
