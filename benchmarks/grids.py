@@ -1,4 +1,4 @@
-"""Time fitting and evaluation on one core, beside Tasmanian: python benchmarks/grids.py"""
+"""Time fitting and evaluation on one core: python benchmarks/grids.py"""
 
 import time
 
@@ -6,7 +6,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from nlceq_hpc.approximation import Box, ChebyshevGrid, SmolyakGrid
-from nlceq_hpc.approximation.tasmanian import load_tasmanian
 
 rng = np.random.default_rng(0)
 
@@ -25,30 +24,14 @@ def cube(dimensions):
     return Box([-1] * dimensions, [1] * dimensions)
 
 
-def against_tasmanian(dimensions):
+def expectations(draws=500):
     """Three outputs for every two dimensions, as in the multi-country model."""
-    outputs, box = 3 * dimensions // 2, cube(dimensions)
-    mixing = rng.normal(size=(dimensions, outputs)) / dimensions
-    peer = load_tasmanian().makeGlobalGrid(dimensions, outputs, 1, "level", "fejer2")
-    peer.loadNeededPoints(np.exp(peer.getNeededPoints() @ mixing))
-    peer.enableAcceleration("cpu-blas")
-    grid = SmolyakGrid(box, 1, "fejer2")
-    fitted = grid.fit(np.exp(grid.points(0, grid.size) @ mixing))
-    points = box.sample(1000, rng)
-    np.testing.assert_allclose(fitted(points), peer.evaluateBatch(points), atol=1e-10)
-    ours, theirs = seconds(lambda: fitted(points)), seconds(lambda: peer.evaluateBatch(points), 2)
-    print(
-        f"{dimensions} dimensions, level 1, {outputs} outputs: {ours * 1e3:.1f} µs a point, "
-        f"{theirs / ours:.0f} times faster than Tasmanian ({peer.getAccelerationType()})"
-    )
-    return fitted
-
-
-def expectations(fitted, draws=500):
+    grid = SmolyakGrid(cube(400), 1, "fejer2")
+    fitted = grid.fit(rng.normal(size=(grid.size, 600)))
     fixed = fitted.given(cube(200).sample(1, rng), single=True)
     varying = np.asfortranarray(cube(200).sample(draws, rng))[None]
     each = seconds(lambda: fixed(slice(0, 1), varying), 50) / draws
-    print(f"the same, in an expectation: {each * 1e6:.1f} µs a draw")
+    print(f"400 dimensions, level 1, 600 outputs, in an expectation: {each * 1e6:.1f} µs a draw")
 
 
 def large_fit():
@@ -67,7 +50,6 @@ def high_degree():
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        against_tasmanian(100)
-        expectations(against_tasmanian(400))
+        expectations()
         large_fit()
         high_degree()
