@@ -1,5 +1,6 @@
 """Run one problem with our solver and with each peer, and check that the answers agree."""
 
+import json
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,8 @@ LARGEST_RESIDUAL = 1e-10
 class Problem:
     """`kind` names the runners, and `peers` gives each peer's options.
 
-    Answers may differ by `agreement`. A peer is stopped after `limit` seconds.
+    Answers may differ by `agreement`. Global solutions must both reach `accuracy`. A peer is
+    stopped after `limit` seconds.
     """
 
     title: str
@@ -24,6 +26,7 @@ class Problem:
     agreement: float
     targets: str = ""
     limit: int = 75
+    accuracy: float | None = None
 
 
 def compare(case, problem, wanted):
@@ -42,30 +45,36 @@ def compare(case, problem, wanted):
         row.our_alone = ours.get("alone")
         request = problem.request | {"options": problem.peers[tool]}
         try:
-            _judge(row, ours, run(problem.kind, tool, request, problem.limit), problem.agreement)
+            _judge(row, ours, run(problem.kind, tool, request, problem.limit), problem)
         except Missing as error:
             row.note = str(error)
         except NoResult as error:
             row.fault = str(error)
         if not ours.get("residual", 0) < LARGEST_RESIDUAL:
             row.fault = f"our residuals reach {ours['residual']:.1e}"
+        if row.fault:
+            row.ratio = None
         yield row
 
 
-def _judge(row, ours, theirs, agreement):
-    row.version, row.settings = theirs["version"], theirs.get("settings", "")
+def _judge(row, ours, theirs, problem):
+    row.version, row.settings = theirs["version"], json.dumps(problem.peers[row.tool])
     row.seconds, row.setup = theirs["seconds"], theirs["setup"]
     expected, found = np.array(ours["answers"]), np.array(theirs["answers"])
     row.difference = float(np.abs(found - expected[: len(found)]).max())
-    if row.difference <= agreement:
-        row.ratio = row.seconds / row.our_seconds
-    else:
-        row.fault = f"the answers differ by more than {agreement:g}"
-    notes = []
+    row.ratio, notes = row.seconds / row.our_seconds, []
+    if not row.difference <= problem.agreement:
+        row.fault = f"the answers differ by more than {problem.agreement:g}"
     if "residual" in ours:
         notes.append(f"our largest residual {ours['residual']:.0e}")
-    if "error" in ours:
+    if problem.accuracy:
         notes.append(f"largest error {theirs['error']:.1e}, ours {ours['error']:.1e}")
+        notes.append(f"{row.seconds / ours['after_setup']:.0f} times without our warm set-up")
+        if not np.max([ours["error"], theirs["error"]]) <= problem.accuracy:
+            row.fault = f"an error is above {problem.accuracy:g}"
+    if "with_blas" in theirs:
+        ratio = theirs["with_blas"] / row.our_seconds
+        notes.append(f"{ratio:.0f} times against its basis with NumPy's BLAS")
     if len(found) < len(expected):
         notes.append(f"timed on {len(found)} of {len(expected)} states")
     row.note = "; ".join(notes)

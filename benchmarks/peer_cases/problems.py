@@ -13,7 +13,7 @@ TUNED_IPOPT = {
     "mumps_permuting_scaling": 0,
     "min_refinement_steps": 0,
 }
-COMPILED_DYNARE = {"model": "use_dll", "stack_solve_algo": 0}
+FAST_DYNARE = {"model": "bytecode", "stack_solve_algo": 0}
 
 
 def on_grid(grid, sampled):
@@ -44,7 +44,7 @@ def floor():
 
 def paths():
     rng = np.random.default_rng(0)
-    peers = {"casadi": TUNED_IPOPT, "dynare": COMPILED_DYNARE, "econpizza": {}}
+    peers = {"casadi": TUNED_IPOPT, "dynare": FAST_DYNARE, "econpizza": {}}
     for count, periods in ((10, 50), (50, 50), (200, 20)):
         capital, productivity = rng.uniform(0.7, 1.3, (2, 16, count))
         request = {"model": "world", "countries": count, "periods": periods, "budget": 8}
@@ -55,10 +55,38 @@ def paths():
     yield Problem("Path, zero lower bound", "paths", request, peers, 1e-8, "20")
 
 
+def global_solutions():
+    dolo = {"nodes": 2, "tol": 1e-4, "plain_steps": 0, "improved": {"invmethod": "gmres"}}
+    floor = {
+        "model": "investment_floor",
+        "settings": {"grid.kind": "chebyshev", "grid.degree": 24, "grid.fit": "expectations"}
+        | {"horizon.periods": 50},
+    }
+    floor_dolo = {"orders": [30, 50], "reach": 0.33, "interpolation": "linear", "bounded": True}
+    countries = {
+        "model": "multicountry",
+        "countries": 2,
+        "settings": {"grid.kind": "smolyak", "grid.level": 3, "horizon.periods": 70},
+    }
+    countries_dolo = {"orders": [6] * 4, "reach": 0.35, "interpolation": "cubic", "bounded": False}
+    for title, request, options in (
+        ("Global, investment floor", floor, floor_dolo),
+        ("Global, 2 countries", countries, countries_dolo),
+    ):
+        peers = {"dolo": dolo | options}
+        yield Problem(title, "global", request, peers, 1e-2, "10", limit=150, accuracy=1e-3)
+
+
 def evaluate():
     for dimensions, targets in ((100, ""), (400, "50")):
         title, request = f"Evaluation, {dimensions} dimensions", {"dimensions": dimensions}
         yield Problem(title, "evaluate", request, {"tasmanian": {}}, 1e-10, targets)
 
 
-CASES = {"node": node, "floor": floor, "paths": paths, "evaluate": evaluate}
+CASES = {
+    "node": node,
+    "floor": floor,
+    "paths": paths,
+    "global": global_solutions,
+    "evaluate": evaluate,
+}

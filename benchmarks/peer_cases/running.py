@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import resource
 import shutil
 import signal
 import subprocess
@@ -15,6 +16,7 @@ import numpy as np
 BENCHMARKS = Path(__file__).resolve().parents[1]
 PACKAGES = {"casadi": ["casadi"], "econpizza": ["econpizza"], "dolo": ["dolo"]}
 PEERS = (*PACKAGES, "dynare", "tasmanian")
+_PATIENCE = 10  # seconds on the wall for each of the processor's, on a busy machine
 _ONE_THREAD = {
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"),
     "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
@@ -33,7 +35,9 @@ class Missing(NoResult):
 @functools.cache
 def interpreter(tool):
     if tool == "dynare" and not shutil.which("octave"):
-        raise Missing("not installed: `apt install dynare octave`, or `brew install dynare`")
+        raise Missing(
+            "not installed: `apt install dynare octave libopenblas0`, or `brew install dynare`"
+        )
     if tool not in PACKAGES:
         return sys.executable
     folder, wanted = BENCHMARKS / ".peers" / tool, " ".join(PACKAGES[tool])
@@ -52,7 +56,7 @@ def interpreter(tool):
 
 
 def run(kind, tool, request, limit):
-    """Return what peer_runners/KIND_TOOL.py reports, if it finishes in `limit` seconds."""
+    """Return what peer_runners/KIND_TOOL.py reports, given `limit` s of processor time."""
     command = [interpreter(tool), BENCHMARKS / "peer_runners" / f"{kind}_{tool}.py"]
     with tempfile.TemporaryDirectory(prefix="nlceq-peer-") as folder:
         Path(folder, "request.json").write_text(json.dumps(request, default=np.ndarray.tolist))
@@ -64,23 +68,27 @@ def run(kind, tool, request, limit):
             stderr=subprocess.PIPE,
             text=True,
             process_group=0,
-            preexec_fn=_use_one_core,
+            preexec_fn=functools.partial(_confine, limit),
         )
         try:
-            messages = process.communicate(timeout=limit)[1]
+            messages = process.communicate(timeout=_PATIENCE * limit)[1]
         except subprocess.TimeoutExpired:
-            raise Missing(f"no answer within the limit of {limit} s, set-up included") from None
+            raise Missing(f"no answer in {_PATIENCE * limit} s") from None
         finally:
             if process.poll() is None:
                 os.killpg(process.pid, signal.SIGKILL)
                 process.communicate()
+        if process.returncode == -signal.SIGXCPU:
+            raise Missing(f"no answer in {limit} s of processor time, set-up included")
         if process.returncode:
             print(messages[-2000:], file=sys.stderr)
             raise NoResult(f"failed: {_last_line(messages)}")
         return json.loads(Path(folder, "result.json").read_text())
 
 
-def _use_one_core():
+def _confine(limit):
+    resource.setrlimit(resource.RLIMIT_CPU, (limit, limit + 5))
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 

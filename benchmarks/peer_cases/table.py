@@ -71,7 +71,7 @@ def markdown(rows):
 
 
 def _verdict(row):
-    if row.ratio is None or row.fault:
+    if row.ratio is None:
         return ""
     return "; ".join(
         f"{target}: {'met' if row.ratio >= float(target) else '**missed**'}"

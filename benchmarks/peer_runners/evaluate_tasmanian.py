@@ -1,6 +1,7 @@
 """Evaluate the same interpolant with Tasmanian."""
 
 import economies
+import numpy as np
 from protocol import read_request, report, timed
 
 from nlceq_hpc.approximation.tasmanian import load_tasmanian
@@ -18,9 +19,13 @@ if __name__ == "__main__":
     function, points = economies.smooth_policy(request)
     grid, setup = timed(lambda: prepare(request["dimensions"], function))
     values, seconds = timed(lambda: grid.evaluateBatch(points), 3, budget=4)
+    # pip builds Tasmanian without BLAS. This is the same sum, with NumPy's BLAS for the product.
+    coefficients = grid.getHierarchicalCoefficients()
+    again, with_blas = timed(lambda: grid.evaluateHierarchicalFunctions(points) @ coefficients, 3)
+    np.testing.assert_allclose(again, values, rtol=0, atol=1e-10)
     report(
-        version=load_tasmanian().__version__,
-        settings=f"acceleration {grid.getAccelerationType()}",
+        with_blas=with_blas / len(points),
+        version=f"{load_tasmanian().__version__}, acceleration {grid.getAccelerationType()}",
         setup=setup,
         seconds=seconds / len(points),
         answers=values,

@@ -94,5 +94,4 @@ if __name__ == "__main__":
     request = read_request()
     solve, setup = timed(lambda: prepare(request))
     paths, seconds = each_path(solve, request)
-    settings = ", ".join(f"{key}={value}" for key, value in request["options"].items())
-    report(version=ca.__version__, settings=settings, setup=setup, seconds=seconds, answers=paths)
+    report(version=ca.__version__, setup=setup, seconds=seconds, answers=paths)

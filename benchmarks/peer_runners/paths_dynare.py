@@ -10,21 +10,25 @@ from protocol import TOLERANCE, clock, read_request, report
 # Dynare's Newton stops stepping at a residual of 1.5e-8, so both sides of the test are scaled.
 SCALE = 1000
 
-# The first solve is not timed, since Octave parses each function when it is first called.
+# This follows a solve from the steady state, in which Octave has parsed its functions.
 LOOP = """
 verbatim;
 starts = load('starts.txt'); decay = load('decay.txt'); rest = oo_.endo_simul;
 carried = {carried}; compared = {compared}; paths = []; times = [];
-for row = [1, 1:rows(starts)]
-  oo_.endo_simul = rest;
-  oo_.endo_simul(carried, 1) = starts(row, 1:numel(carried));
-  oo_.exo_simul(2:end, :) = decay * starts(row, numel(carried) + 1:end);
-  began = cputime;
-  perfect_foresight_solver;
-  times(end + 1) = cputime - began;
+for row = 1:rows(starts)
+  tries = [];
+  while numel(tries) < 3 && sum(tries) < {budget} / rows(starts) / 2
+    oo_.endo_simul = rest;
+    oo_.endo_simul(carried, 1) = starts(row, 1:numel(carried));
+    oo_.exo_simul(2:end, :) = decay * starts(row, numel(carried) + 1:end);
+    began = cputime;
+    perfect_foresight_solver;
+    tries(end + 1) = cputime - began;
+  end
+  times(end + 1, :) = [min(tries), sum(tries)];
   assert(oo_.deterministic_simulation.status);
   paths = [paths; oo_.endo_simul(compared, 2:end - 1)'];
-  if sum(times(2:end)) > {budget}, break; end
+  if sum(times(:, 1)) > {budget}, break; end
 end
 save('-ascii', '-double', 'paths.txt', 'paths'); save('-ascii', '-double', 'times.txt', 'times');
 file = fopen('version.txt', 'w'); fputs(file, [dynare_version ', Octave ' version]); fclose(file);
@@ -54,20 +58,19 @@ def model_file(system, request):
 
 
 def main(request):
-    system, periods, options = systems.system(request), request["periods"], request["options"]
+    system, periods = systems.system(request), request["periods"]
     Path("economy.mod").write_text(model_file(system, request))
     np.savetxt("starts.txt", request["states"])
     np.savetxt("decay.txt", system.rho ** np.arange(periods + 1))
     start = clock()
     subprocess.run(["octave", "--no-gui", "--eval", "dynare economy nolog"], check=True)
-    total, times = clock() - start, np.loadtxt("times.txt")
+    total, times = clock() - start, np.loadtxt("times.txt", ndmin=2)
     paths = np.loadtxt("paths.txt").reshape(len(times), periods, -1)
     report(
         version=Path("version.txt").read_text(),
-        settings=f"{options['model']}, stack_solve_algo={options['stack_solve_algo']}".strip(", "),
-        setup=total - times.sum(),
-        seconds=times[1:].mean(),
-        answers=paths[1:],
+        setup=total - times[:, 1].sum(),
+        seconds=times[:, 0].mean(),
+        answers=paths,
     )
 
 
