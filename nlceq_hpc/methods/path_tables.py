@@ -43,9 +43,8 @@ def gridless_solver(model: Model, settings: Settings, work: Work) -> NodeSolver:
     horizon = defaults.horizon(model, settings, work.note).horizon
     assert horizon.periods
     centre = steady_state(model).states(model)
-    if steady_state(model).failure or model.chains:
-        guesses = [sum(s.domain) / 2 if s.domain else s.guess for s in model.states]
-        centre = np.where([bool(s.domain or s.chain) for s in model.states], guesses, centre)
+    if steady_state(model).failure:
+        centre = np.array([np.mean(s.domain or guess) for s, guess in zip(model.states, centre)])
     return NodeSolver(
         model,
         horizon.periods,

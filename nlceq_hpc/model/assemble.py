@@ -24,7 +24,6 @@ from nlceq_hpc.model.expressions import (
     VARYING,
     ZERO,
     Expr,
-    neg,
 )
 from nlceq_hpc.model.lifting import prepare
 from nlceq_hpc.model.planner import first_order_conditions
@@ -166,11 +165,10 @@ def _check_timing(model: Model) -> None:
 def _check_repeats(named: list[tuple[str, Expr]], kind: str) -> None:
     seen: dict[frozenset[tuple[Expr, int]], str] = {}
     for name, residual in named:
-        parts = terms(residual)
-        key = frozenset(Counter(parts).items())
+        key, negated = (frozenset(Counter(terms(side)).items()) for side in (residual, -residual))
         if key in seen:
             _fail(f'{kind} "{seen[key]}" and "{name}" are the same; remove or correct one')
-        seen[key] = seen[frozenset(Counter(map(neg, parts)).items())] = name
+        seen[key] = seen[negated] = name
 
 
 def _check_square(model: Model) -> None:

@@ -49,7 +49,7 @@ class Continuation:
         outcome = self._newton(nodes, self.path if guess is None else guess, kept=kept)
         remedies: list[Callable[[Setting], Outcome]] = [self._stepping]
         if self.kinked:
-            remedies = [self._smoothing, self._stepping, self._stepping_smoothly]
+            remedies = [self._smoothing, self._stepping_smoothly, self._stepping]
         for remedy in remedies:
             failed = np.flatnonzero(~outcome.solved)
             if not len(failed):

@@ -18,8 +18,8 @@ from nlceq_hpc.paths.steady import SteadyState
 from nlceq_hpc.paths.terminal import Ending
 
 _ACCEPTED = 1e-8
-# An interior point leaves a slack times its multiplier near 1e-12, so each may be near 1e-6.
-_INTERIOR = 1e-3
+# An interior point makes only the product of a slack and its multiplier that small.
+_INTERIOR = _ACCEPTED**0.5
 
 
 class Fallback:

@@ -232,8 +232,7 @@ class NodeSolver:
     ) -> None:
         if candidates:
             self._continuation, self.ending = candidates[0]
-        if self.solver == "newton":
-            return
+        # Even under "newton", IPOPT may find this starting path; Newton still solves every node.
         node = self._setting(centre[None])
         try:
             path, _ = self._fallback.solve(node[0], self._path, centre)

@@ -34,7 +34,10 @@ class SteadyState:
         return y, y, y, z, z, np.concatenate([y, z])
 
     def states(self, model: Model) -> Floats:
-        return np.concatenate([self.variables[model.carried], self.exogenous])
+        """A Markov chain never rests at its mean, so it takes its first value."""
+        continuous = self.exogenous[: len(self.exogenous) - len(model.chains)]
+        levels = [chain.values[0] for chain in model.chains.values()]
+        return np.concatenate([self.variables[model.carried], continuous, levels])
 
     def constants(self, model: Model) -> dict[Expr, float]:
         """The values of the parameters, and of the steady-state symbols."""

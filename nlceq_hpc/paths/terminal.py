@@ -129,7 +129,7 @@ def _worth(model: Model) -> Floats | None:
     slopes = gradient(model.planner.objective, VARIABLE | EXOGENOUS)
     inputs = [[state.symbol for state in model.states], model.dated(0)]
     outputs = [model.planner.objective, model.planner.discount, *slopes.values()]
-    states = steady.states(model)
+    states = np.r_[steady.variables[model.carried], steady.exogenous]
     utility, discount, *values = Program(outputs, inputs, steady.constants(model))(
         states, steady.variables
     )

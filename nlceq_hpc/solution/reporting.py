@@ -12,7 +12,7 @@ from nlceq_hpc.kernels.program import Program
 from nlceq_hpc.model.assemble import listing
 from nlceq_hpc.model.calculus import symbols, walk
 from nlceq_hpc.model.definition import Model, find_names
-from nlceq_hpc.model.expressions import FUTURE, KINK, ONE, VARIABLE, Expr, apply, variable
+from nlceq_hpc.model.expressions import FUTURE, KINK, ONE, VARYING, Expr, apply, variable
 from nlceq_hpc.paths.steady import SteadyState
 
 States = Mapping[str, Any] | Floats
@@ -101,13 +101,13 @@ def binding_tests(model: Model) -> dict[str, Expr]:
             tests[item.name] = apply("positive", variable(item.name) - item.slack)
     for equation in () if model.planner else model.equations:
         kinks = [k for k in walk([equation.residual], KINK) if k.op in ("max", "min", "select")]
-        for number, kink in enumerate((k for k in kinks if k.flags & VARIABLE), 1):
+        for number, kink in enumerate((k for k in kinks if k.flags & VARYING), 1):
             if kink.op == "select":
                 gap = kink.args[0]
             else:
                 pair = kink.args
                 if kink is not equation.residual:  # the bound is the side with fewer variables
-                    pair = tuple(sorted(pair, key=lambda side: len(symbols([side], VARIABLE))))
+                    pair = tuple(sorted(pair, key=lambda side: len(symbols([side], VARYING))))
                 gap = (pair[0] - pair[1]) * (ONE if kink.op == "max" else -ONE)
             if not gap.flags & FUTURE:
                 tests[equation.name + (f" ({number})" if number > 1 else "")] = apply(
