@@ -32,6 +32,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "projection": {"method.name": "projection"},
 }
 FAILURES = (InputError, NumericalError, MemoryError, np.linalg.LinAlgError)
+_MOST_WELFARE_VARIABLES = 200
 _BOUND_EFFORT = 2_000_000  # points times nodes times variables
 
 
@@ -178,6 +179,11 @@ class _CommonTest:
     def welfare(self, row: Row, solution: Solution, best: Solution) -> None:
         if not self.model.planner:
             raise InputError("an equilibrium model has no objective to measure welfare by")
+        if len(self.model.variables) > _MOST_WELFARE_VARIABLES:
+            raise InputError(
+                f"a comparison leaves it out above {_MOST_WELFARE_VARIABLES} variables, "
+                "where it takes minutes"
+            )
         found = welfare_cost(
             solution.policy,
             best.policy,

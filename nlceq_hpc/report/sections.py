@@ -118,6 +118,8 @@ def moments(subject: Subject) -> str:
         note += f", after {burn} that are dropped."
     else:
         note += ". The model has no steady state, so these describe a transition."
+    if constraints and subject.model.planner:
+        note += " A constraint counts as binding where its multiplier exceeds its slack."
     total = len(next(iter(tables.values())))
     if total > len(names):
         note += f" The simulate command gives the moments of all {total:,} columns."
