@@ -7,8 +7,9 @@ import numpy as np
 
 from nlceq_hpc.approximation.basis import CHEBYSHEV, Basis
 from nlceq_hpc.approximation.box import Box
-from nlceq_hpc.approximation.interfaces import checked_values
+from nlceq_hpc.approximation.interfaces import Approximant, checked_values
 from nlceq_hpc.approximation.series import Series
+from nlceq_hpc.approximation.slanted import SlantedBox, SlantedFit, upright
 from nlceq_hpc.approximation.tensor import tensor_points
 from nlceq_hpc.approximation.terms import from_dense
 from nlceq_hpc.arrays import Floats
@@ -46,7 +47,8 @@ class WeightedGrid:
         if rule != "square":
             powers = powers[powers.sum(axis=1) <= degree]
         terms = from_dense(powers)
-        self._basis = Basis(CHEBYSHEV, terms, box.centre, 1 / box.radius)
+        self._upright = upright(box)
+        self._basis = Basis(CHEBYSHEV, terms, self._upright.centre, 1 / self._upright.radius)
         self.design = self.terms_at(self._points)
         weighted = self.design.T * self.weights
         self.projector = np.linalg.solve(weighted @ self.design, weighted)
@@ -54,25 +56,29 @@ class WeightedGrid:
     def points(self, start: int, stop: int) -> Floats:
         return self._points[start:stop]
 
-    def fit(self, values: Floats) -> Series:
-        return Series(self.box, self._basis, self.projector @ checked_values(values, self.size))
+    def fit(self, values: Floats) -> Approximant:
+        fit = Series(self._upright, self._basis, self.projector @ checked_values(values, self.size))
+        return SlantedFit(self.box, fit) if isinstance(self.box, SlantedBox) else fit
 
     def terms_at(self, points: Floats) -> Floats:
         """Map (points, dimensions) to (points, terms)."""
         return self._extended(lambda inside: self._basis.expand(inside, slice(None)).T, points)
 
     def values_at(self, coefficients: Floats, points: Floats) -> Floats:
-        return self._extended(Series(self.box, self._basis, coefficients), points)
+        return self._extended(Series(self._upright, self._basis, coefficients), points)
 
     def _extended(self, function: Callable[[Floats], Floats], points: Floats) -> Floats:
         """Outside the box, follow the parabola through the nearest point and two further in."""
+        box = self._upright
+        if isinstance(self.box, SlantedBox):
+            points = self.box.to_unit(points)
         if self.degree <= _TAME_DEGREE:
             return function(points)
-        nearest = np.clip(points, self.box.lower, self.box.upper)
+        nearest = np.clip(points, box.lower, box.upper)
         values, outside = function(nearest), np.flatnonzero((nearest != points).any(axis=1))
         if len(outside):
             edge, gap = nearest[outside], (points - nearest)[outside]
-            far = np.maximum(np.abs(gap / self.box.radius).max(axis=1, keepdims=True), 1.0)
+            far = np.maximum(np.abs(gap / box.radius).max(axis=1, keepdims=True), 1.0)
             first, second = values[outside] - function(edge - gap / far), values[outside]
             second = 2 * first - second + function(edge - 2 * gap / far)
             values[outside] += far * first + far * (far + 1) / 2 * second

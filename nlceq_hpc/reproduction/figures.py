@@ -34,7 +34,7 @@ def investment(work: Work) -> Figure:
     solution = solved("investment_floor", _UNMEASURED, work)
     figure, ((axes,),) = panels(1, height=3.6)
     steady = solution.evaluate(solution.starting_state())["i"][0]
-    for number, productivity in enumerate((1.3, 1.15, 1.0, 0.85, 0.7)):
+    for number, productivity in enumerate((1.3, 1.15, 1.0, 0.85)):
         states = _slice(solution, productivity)
         axes.plot(
             states[:, 0] / solution.starting_state()[0, 0],
@@ -43,7 +43,8 @@ def investment(work: Work) -> Figure:
             **line(number),
         )
     axes.set(xlabel="capital / steady state", ylabel="investment / steady state")
-    return _with_legend(figure, axes)
+    figure.legend(loc="outside upper center", ncols=2)
+    return figure
 
 
 def resources(work: Work) -> Figure:
@@ -70,7 +71,7 @@ def zero_bound_errors(work: Work) -> Figure:
 
 
 def responses(work: Work) -> Figure:
-    # The polynomials of Table 10 round off the kink, and with it the time spent at the bound.
+    # A bilinear fit keeps the kink sharp.
     solution = solved("nk_zlb", _UNMEASURED | {"grid.kind": "multilinear", "grid.points": 51}, work)
     steady = solution.evaluate(solution.starting_state())["y"][0]
     figure, (row,) = panels(2, height=3.0)

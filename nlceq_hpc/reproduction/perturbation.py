@@ -1,6 +1,6 @@
 """The errors of perturbation that Cai, Judd and Steinbuks (2017) quote in their text."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -74,27 +74,32 @@ def _on_sphere(order: int, work: Work) -> list[float]:
     return _errors(perturbed("rbc200", order, work, parameters).policy, states, work)
 
 
+def _orders(
+    name: str, compute: Callable[[int, Work], list[float]], *published: Sequence[float | None]
+) -> list[Row]:
+    return [
+        Row(f"{name}, order {order}", figures, partial(compute, order))
+        for order, figures in enumerate(published, 1)
+    ]
+
+
 ERRORS = Exhibit(
     "Global errors at 10,000 points of the test domain; for the countries, at 1,000 points of a "
     "sphere of radius 0.3. The variables that the paper fits are expanded, and the rest derived.",
     ["max", "mean"],
     [
-        Row(f"{name}, order {order}", published, partial(compute, order))
-        for name, compute, *orders in [
-            ("unequal countries, logs", _on_sphere, (0.51, None), (0.21, None)),
-            (
-                "investment floor, logs",
-                partial(_on_test_domain, "investment_floor"),
-                (0.73, 0.17),
-                (0.8, 0.18),
-            ),
-            (
-                "zero lower bound, levels",
-                partial(_on_test_domain, "nk_zlb"),
-                (1.1e-2, 1.4e-3),
-                (1.2e-2, 1.2e-3),
-            ),
-        ]
-        for order, published in enumerate(orders, 1)
+        *_orders("unequal countries, logs", _on_sphere, (0.51, None), (0.21, None)),
+        *_orders(
+            "investment floor, logs",
+            partial(_on_test_domain, "investment_floor"),
+            (0.73, 0.17),
+            (0.8, 0.18),
+        ),
+        *_orders(
+            "zero lower bound, levels",
+            partial(_on_test_domain, "nk_zlb"),
+            (1.1e-2, 1.4e-3),
+            (1.2e-2, 1.2e-3),
+        ),
     ],
 )

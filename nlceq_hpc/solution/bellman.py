@@ -165,8 +165,8 @@ class BellmanPolicy(Policy):
         for column, weights in self._exogenous.items():
             near, factors = weights(states[:, column])
             functions = functions[:, :, None] * len(self._axes[column]) + near[:, None]
-            shares = shares[:, :, None] * factors[0][:, None]
-            functions, shares = (a.reshape(count, a.shape[1] * 4) for a in (functions, shares))
+            functions = functions.reshape(count, -1)
+            shares = (shares[:, :, None] * factors[0][:, None]).reshape(count, -1)
         guess = np.tile(self._maximiser.anchor[1], (count, 1))
         guess[:, carried] = states[:, : len(carried)]
         return self._maximiser(

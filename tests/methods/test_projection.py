@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from nlceq_hpc import InputError, NumericalError, load, log, solve
+from nlceq_hpc.approximation.slanted import SlantedBox
 
 METHOD = {"method.name": "projection", "errors.points": 0}
 CONDITIONS = ["collocation", "galerkin", "moments", "least-squares", "parameterised-expectations"]
@@ -44,6 +45,20 @@ def test_markov_regimes_are_solved_together():
     settings = METHOD | {"projection": {"condition": "collocation", "degree": 4}, "grid.fit": ["c"]}
     found = solve(model, settings).evaluate({"w": [7.0] * 3, "a": exact.DIVIDENDS})["c"]
     assert found == pytest.approx(7 * exact.DIVIDENDS / (exact.DIVIDENDS + exact.markov_prices()))
+
+
+def test_collocation_on_a_default_domain_that_is_slanted():
+    def model(m):
+        k, h = (m.state(name, guess=0.1) for name in "kh")
+        a, c = m.ar1("a", 0.8, 0.01, logs=True), m.control("c", guess=0.3)
+        m.maximize(log(c), discount=0.9)
+        m.constraint("lam", c + k.next + h.next == a * k**0.2 * h**0.15)
+
+    solution = solve(model, METHOD | {"projection": {"condition": "collocation", "degree": 4}})
+    assert isinstance(solution.domain, SlantedBox)
+    k, h, a = (states := solution.test.sample(20, np.random.default_rng(0))).T
+    spent = (1 - 0.9 * 0.35) * a * k**0.2 * h**0.15
+    assert solution.evaluate(states)["c"] == pytest.approx(spent, rel=1e-6)
 
 
 def test_three_methods_agree_on_the_investment_floor():
