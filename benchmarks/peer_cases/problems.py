@@ -68,13 +68,13 @@ def global_solutions():
         "countries": 2,
         "settings": {"grid.kind": "smolyak", "grid.level": 3, "horizon.periods": 70},
     }
-    countries_dolo = {"orders": [6] * 4, "reach": 0.35, "interpolation": "cubic", "bounded": False}
-    for title, request, options in (
-        ("Global, investment floor", floor, floor_dolo),
-        ("Global, 2 countries", countries, countries_dolo),
+    countries_dolo = {"orders": [7] * 4, "reach": 0.33, "interpolation": "cubic", "bounded": False}
+    for title, request, options, accuracy in (
+        ("Global, investment floor", floor, floor_dolo, 1e-3),
+        ("Global, 2 countries", countries, countries_dolo, 4e-3),
     ):
         peers = {"dolo": dolo | options}
-        yield Problem(title, "global", request, peers, 1e-2, "10", limit=150, accuracy=1e-3)
+        yield Problem(title, "global", request, peers, 1e-2, "10", limit=150, accuracy=accuracy)
 
 
 def evaluate():

@@ -1,14 +1,15 @@
 """Install the peers, and run a runner in its own environment, on one core."""
 
+import contextlib
 import functools
 import json
 import os
-import resource
 import shutil
 import signal
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -68,27 +69,35 @@ def run(kind, tool, request, limit):
             stderr=subprocess.PIPE,
             text=True,
             process_group=0,
-            preexec_fn=functools.partial(_confine, limit),
+            preexec_fn=_use_one_core,
         )
         try:
-            messages = process.communicate(timeout=_PATIENCE * limit)[1]
-        except subprocess.TimeoutExpired:
-            raise Missing(f"no answer in {_PATIENCE * limit} s") from None
+            messages = _wait(process, limit)
         finally:
             if process.poll() is None:
                 os.killpg(process.pid, signal.SIGKILL)
                 process.communicate()
-        if process.returncode == -signal.SIGXCPU:
-            raise Missing(f"no answer in {limit} s of processor time, set-up included")
         if process.returncode:
             print(messages[-2000:], file=sys.stderr)
             raise NoResult(f"failed: {_last_line(messages)}")
         return json.loads(Path(folder, "result.json").read_text())
 
 
-def _confine(limit):
-    resource.setrlimit(resource.RLIMIT_CPU, (limit, limit + 5))
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+def _wait(process, limit):
+    """Return what the process wrote. RLIMIT_CPU would coarsen its clock to the kernel's ticks."""
+    began = time.monotonic()
+    while True:
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            return process.communicate(timeout=1)[1]
+        spent = waited = time.monotonic() - began
+        with contextlib.suppress(OSError):
+            ticks = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()[11:15]
+            spent = sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
+        if spent > limit or waited > _PATIENCE * limit:
+            raise Missing(f"no answer in {limit} s, set-up included")
+
+
+def _use_one_core():
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 

@@ -29,12 +29,14 @@ exogenous: !Normal
     Σ: [[{p.sigma}^2]]
 """
 
-# g is the growth of capital, and q the log of marginal utility.
+# The states x and a, and marginal utility q, are logs, which splines fit better. g is growth.
 COUNTRIES = """
-symbols: {{states: [k1, k2, a1, a2], controls: [g1, g2, q], exogenous: [e1, e2], parameters: [beta]}}
+symbols: {{states: [x1, x2, a1, a2], controls: [g1, g2, q], exogenous: [e1, e2], parameters: [beta]}}
 definitions: |
-    y1[t] = {p.A}*(a1[t]*k1[t]^{p.alpha})^(1 + {power})*exp({power}*q[t])
-    y2[t] = {p.A}*(a2[t]*k2[t]^{p.alpha})^(1 + {power})*exp({power}*q[t])
+    k1[t] = exp(x1[t])
+    k2[t] = exp(x2[t])
+    y1[t] = {p.A}*exp((1 + {power})*(a1[t] + {p.alpha}*x1[t]) + {power}*q[t])
+    y2[t] = {p.A}*exp((1 + {power})*(a2[t] + {p.alpha}*x2[t]) + {power}*q[t])
     r1[t] = 1 + {p.phi}*(1 + g1[t]/2)*g1[t] + {p.alpha}*y1[t]/k1[t]
     r2[t] = 1 + {p.phi}*(1 + g2[t]/2)*g2[t] + {p.alpha}*y2[t]/k2[t]
     invested[t] = k1[t]*g1[t]*(1 + {p.phi}/2*g1[t]) + k2[t]*g2[t]*(1 + {p.phi}/2*g2[t])
@@ -44,11 +46,11 @@ equations:
         1 + {p.phi}*g2[t] - beta*exp(q[t+1] - q[t])*r2[t+1] | -inf <= g2[t] <= inf
         y1[t] + y2[t] - 2*{p.A}*exp(-{gamma}*q[t]) - invested[t] | -inf <= q[t] <= inf
     transition: |
-        k1[t] = k1[t-1]*(1 + g1[t-1])
-        k2[t] = k2[t-1]*(1 + g2[t-1])
-        a1[t] = a1[t-1]^{p.rho}*exp(e1[t])
-        a2[t] = a2[t-1]^{p.rho}*exp(e2[t])
-calibration: {{beta: {p.beta}, k1: 1.0, k2: 1.0, a1: 1.0, a2: 1.0, g1: 0.0, g2: 0.0,
+        x1[t] = x1[t-1] + log(1 + g1[t-1])
+        x2[t] = x2[t-1] + log(1 + g2[t-1])
+        a1[t] = {p.rho}*a1[t-1] + e1[t]
+        a2[t] = {p.rho}*a2[t-1] + e2[t]
+calibration: {{beta: {p.beta}, x1: 0.0, x2: 0.0, a1: 0.0, a2: 0.0, g1: 0.0, g2: 0.0,
     q: 0.0, e1: 0.0, e2: 0.0}}
 exogenous: !Normal
     Σ: [[2*{p.sigma}^2, {p.sigma}^2], [{p.sigma}^2, 2*{p.sigma}^2]]
@@ -61,30 +63,32 @@ scipy.sparse.linalg.gmres = lambda matrix, side, tol: _gmres(matrix, side, rtol=
 
 
 def load(request):
-    """Return the model, and the map from its states and controls to the yardstick's controls."""
+    """Return the model, and the yardstick's policy as a function of dolo's rule and the states."""
+    ends = 1 + np.array([-1, 1]) * request["options"]["reach"]
     if request["model"] == "investment_floor":
         p = economies.floor()
-        text, centre = FLOOR.format(p=p), {"k": p.k, "a": 1}
+        text, domain = FLOOR.format(p=p), {"k": (p.k * ends).tolist(), "a": ends.tolist()}
 
-        def controls(states, x):
+        def policy(rule, states):
+            x = rule(states)
             return np.c_[states[:, 1] * states[:, 0] ** p.alpha - x[:, 0], x]
 
     else:
         p = economies.countries(request)
         elasticity = 1 / (1 / p.eta[0] + p.alpha)
         text = COUNTRIES.format(p=p, power=(1 - p.alpha) * elasticity, gamma=p.gamma[0])
-        centre = dict.fromkeys(("k1", "k2", "a1", "a2"), 1)
+        domain = dict.fromkeys(("x1", "x2", "a1", "a2"), np.log(ends).tolist())
 
-        def controls(states, x):
+        def policy(rule, states):
+            x = rule(np.log(states))
             (k, theta), lam = np.hsplit(states, 2), np.exp(x[:, 2:])
             l = (lam * theta * k**p.alpha) ** elasticity
             return np.c_[p.A * lam**-p.gamma, l, k * (x[:, :2] + p.delta)]
 
-    reach, orders = request["options"]["reach"], request["options"]["orders"]
-    domain = {name: [(1 - reach) * value, (1 + reach) * value] for name, value in centre.items()}
+    orders = request["options"]["orders"]
     text += f"domain: {domain}\noptions:\n    grid: !Cartesian\n        orders: {orders}\n"
     Path("model.yaml").write_text(text, encoding="utf-8")
-    return yaml_import("model.yaml"), controls
+    return yaml_import("model.yaml"), policy
 
 
 def solve(model, options):
@@ -110,8 +114,8 @@ def solve(model, options):
 
 if __name__ == "__main__":
     request = read_request()
-    (model, controls), loading = timed(lambda: load(request))
+    (model, policy), loading = timed(lambda: load(request))
     _, first = timed(lambda: solve(model, request["options"]))
     rule, seconds = timed(lambda: solve(model, request["options"]), 3, budget=4)
-    accuracy = yardstick.measure(request, lambda states: controls(states, rule(states)))
+    accuracy = yardstick.measure(request, lambda states: policy(rule, states))
     report(version=version("dolo"), setup=loading + first - seconds, seconds=seconds, **accuracy)
