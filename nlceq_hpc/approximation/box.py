@@ -57,6 +57,14 @@ class Box:
         inside = (points >= self.lower - slack) & (points <= self.upper + slack)
         return np.asarray(inside.all(axis=-1))
 
+    def contains_draws(self, fixed: Floats, varying: Floats) -> Booleans:
+        """The same for leading coordinates `(r, leading)` with the rest `(r, draws, others)`."""
+        size = fixed.shape[1]
+        leading, rest = (
+            Box(self.lower[part], self.upper[part]) for part in (np.s_[:size], np.s_[size:])
+        )
+        return leading.contains(fixed)[:, None] & rest.contains(varying)
+
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """Draw `(count, dimensions)` uniform points."""
         return rng.uniform(self.lower, self.upper, (count, self.dimensions))

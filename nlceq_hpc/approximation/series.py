@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nlceq_hpc.approximation.basis import Basis, chunks
 from nlceq_hpc.approximation.box import Box
 from nlceq_hpc.approximation.compiled import steps, with_adjacent_columns
+from nlceq_hpc.approximation.compression import Product, single_product
 from nlceq_hpc.approximation.interfaces import Columns, Slice, checked_points, take_columns
 from nlceq_hpc.approximation.terms import dimension_of, index_of
 from nlceq_hpc.arrays import Arrays, Floats
@@ -24,7 +24,7 @@ class Series:
         self.box, self.basis, self.kind = box, basis, basis.family
         self.coefficients = with_adjacent_columns(coefficients)
         self.outputs = coefficients.shape[1]
-        self._gathered: dict[tuple[int, int, bool], NDArray[Any]] = {}
+        self._gathered: dict[tuple[int, int], tuple[Floats, Product | None]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Series, (self.box, self.basis, self.coefficients)
@@ -64,16 +64,21 @@ class Series:
             "coefficients": self.coefficients,
         }
 
-    def shared(self, leading: int, part: slice, single: bool) -> NDArray[Any]:
-        """Return coefficients of trailing terms that no fixed point changes; keep them if few."""
-        key = leading, part.start, single
+    def shared(self, leading: int, part: slice, single: bool) -> tuple[Floats, Product | None]:
+        """Return coefficients of trailing terms that no fixed point changes; keep them if few.
+
+        Those that are kept also get a faster product, if `single` precision will do.
+        """
+        key = leading, part.start
         if key in self._gathered:
-            return self._gathered[key]
-        block = self.coefficients[self.basis.split(leading).trailing_rows[part]]
-        block = block.astype(np.float32 if single else np.float64, copy=False)
-        if block.size + sum(kept.size for kept in self._gathered.values()) <= _KEPT_COEFFICIENTS:
-            self._gathered[key] = block
-        return block
+            block, product = self._gathered[key]
+        else:
+            block, product = self.coefficients[self.basis.split(leading).trailing_rows[part]], None
+            kept = sum(other.size for other, _ in self._gathered.values())
+            if block.size + kept > _KEPT_COEFFICIENTS:
+                return block, None
+        self._gathered[key] = block, single_product(block) if single and not product else product
+        return self._gathered[key]
 
 
 class _Collapsed:
@@ -113,17 +118,14 @@ class _Collapsed:
         own, size = self.split.own, self.split.trailing.size
         return [*chunks(first, own, _TERMS), *chunks(own, size, _TERMS)]
 
-    def _block(self, owned: Floats, part: slice, single: bool) -> NDArray[Any]:
+    def _block(self, owned: Floats, part: slice) -> tuple[Floats, Product | None]:
         if part.start >= self.split.own:
-            return self.series.shared(self.leading, part, single)
-        return owned[part].astype(np.float32) if single else owned[part]
+            return self.series.shared(self.leading, part, self.single)
+        return owned[part], None
 
     def _multiply(self, owned: Floats, points: Floats, out: Floats) -> None:
         for number, part in enumerate(self._parts(0)):
-            block, values = (
-                self._block(owned, part, False),
-                self.split.trailing.expand(points, part),
-            )
+            block, values = self._block(owned, part)[0], self.split.trailing.expand(points, part)
             if number:
                 out += block.T @ values
             else:
@@ -137,8 +139,10 @@ class _Collapsed:
         base, change = owned[0].copy(), None
         # Term 0 is the constant, which does not change.
         for part in self._parts(1):
-            base += reference[part] @ self._block(owned, part, False)
-            piece = self._block(owned, part, True).T @ basis.expand(points, part, reference[part])
+            block, product = self._block(owned, part)
+            base += reference[part] @ block
+            values = basis.expand(points, part, reference[part])
+            piece = product(values) if product else block.astype(np.float32).T @ values
             change = piece if change is None else np.add(change, piece, out=change)
         if change is None:
             return self._multiply(owned, points, out)

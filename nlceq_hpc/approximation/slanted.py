@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlceq_hpc.approximation.box import Box
-from nlceq_hpc.approximation.interfaces import Approximant, Columns, Grid, Slice
+from nlceq_hpc.approximation.interfaces import Approximant, Columns, Grid, Slice, whole_points
 from nlceq_hpc.arrays import Arrays, Booleans, Floats
 from nlceq_hpc.exceptions import InputError
 
@@ -41,6 +41,9 @@ class SlantedBox(Box):
 
     def contains(self, points: Floats) -> Booleans:
         return np.asarray((np.abs(self.to_unit(points)) <= 1 + 1e-9).all(axis=-1))
+
+    def contains_draws(self, fixed: Floats, varying: Floats) -> Booleans:
+        return self.contains(whole_points(fixed, varying)).reshape(varying.shape[:2])
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         return self.from_unit(rng.uniform(-1, 1, (count, self.dimensions)))

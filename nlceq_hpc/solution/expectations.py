@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from nlceq_hpc.approximation import Box, Quadrature
-from nlceq_hpc.approximation.interfaces import whole_points
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.kernels.staged import Staged
 from nlceq_hpc.model.calculus import symbols
@@ -108,7 +107,6 @@ class Expectations:
                 means[rows] += flat.reshape(self.count, len(values), -1).transpose(1, 2, 0)
                 if domain and not begin:  # the first pass is sample enough
                     weights = draws.shares @ draws.weights[:, some]
-                    ends = whole_points(today[rows][:, self._model.carried], exogenous)
-                    inside = domain.contains(ends).reshape(exogenous.shape[:2])
+                    inside = domain.contains_draws(today[rows][:, self._model.carried], exogenous)
                     outside[rows] = ~inside @ weights / weights.sum()
         return means, np.clip(outside, 0, 1)
