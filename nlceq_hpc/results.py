@@ -52,6 +52,7 @@ def run_into(
             raise
         solution.summary["identity"] = identity
         solution.summary["version"] = __version__
+        (folder / "report.html").unlink(missing_ok=True)  # it would describe the result replaced
         solution.save(folder / FILE_NAME, overwrite=True)
         with write_atomically(folder / SUMMARY_NAME) as temporary:
             temporary.write_text(json.dumps(solution.summary, indent=2) + "\n", encoding="utf-8")

@@ -137,12 +137,17 @@ def horizon(model: Model, settings: Settings, note: Note) -> Settings:
             roots = np.abs(np.linalg.eigvals(first_order(model).require(purpose).transition))
             root, reason = roots[roots < 1 - 1e-6].max(initial=0.1), "slowest root"
         # The stable manifold is exact to first order, so only the square of what is left counts.
-        left, longest = (1e-2, 300) if terminal == "manifold" else (1e-4, 1000)
+        left, longest = (1e-2, _manifold_limit(model)) if terminal == "manifold" else (1e-4, 1000)
         periods = min(
             max(math.ceil(math.log(left) / math.log(root)), 50 if kinked(model) else 20), longest
         )
         note(f"horizon: {periods} periods, from the {reason}, {root:.4g}")
     return replace(settings, horizon=replace(settings.horizon, periods=periods, terminal=terminal))
+
+
+def _manifold_limit(model: Model) -> int:
+    # A border's cost grows with the square of the horizon, and a large model usually has one.
+    return 300 if len(model.variables) <= 20 else 100
 
 
 def grid(model: Model, settings: Settings, note: Note) -> Settings:

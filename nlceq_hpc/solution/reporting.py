@@ -12,10 +12,11 @@ from nlceq_hpc.kernels.program import Program
 from nlceq_hpc.model.assemble import listing
 from nlceq_hpc.model.calculus import symbols, walk
 from nlceq_hpc.model.definition import Model, find_names
-from nlceq_hpc.model.expressions import FUTURE, KINK, ONE, VARYING, Expr, apply, variable
+from nlceq_hpc.model.expressions import FUTURE, KINK, ONE, VARYING, Expr, apply, constant, variable
 from nlceq_hpc.paths.steady import SteadyState
 
 States = Mapping[str, Any] | Floats
+_NO_SLACK = 1e-10
 
 
 def state_array(model: Model, steady: SteadyState, states: States, note: bool = True) -> Floats:
@@ -94,11 +95,12 @@ class Reported:
 
 
 def binding_tests(model: Model) -> dict[str, Expr]:
-    """A constraint binds when its multiplier exceeds its slack; a `max` or `min` at its bound."""
+    """A constraint binds when its slack is zero, or below its multiplier; a `max` at its bound."""
     tests = {}
     for item in model.planner.constraints if model.planner else ():
         if not item.equality and not item.terminal:
-            tests[item.name] = apply("positive", variable(item.name) - item.slack)
+            price = apply("max", variable(item.name), constant(_NO_SLACK))
+            tests[item.name] = apply("positive", price - item.slack)
     for equation in () if model.planner else model.equations:
         kinks = [k for k in walk([equation.residual], KINK) if k.op in ("max", "min", "select")]
         for number, kink in enumerate((k for k in kinks if k.flags & VARYING), 1):
