@@ -12,6 +12,7 @@ from nlceq_hpc.methods.problem import Problem
 from nlceq_hpc.methods.validation import plain
 from nlceq_hpc.model.encoding import encode
 from nlceq_hpc.parallel import Work, has_checkpoint, write_atomically
+from nlceq_hpc.report.markup import REPORT_NAME, is_report
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.solution.storage import FILE_NAME, load
 
@@ -52,7 +53,8 @@ def run_into(
             raise
         solution.summary["identity"] = identity
         solution.summary["version"] = __version__
-        (folder / "report.html").unlink(missing_ok=True)  # it would describe the result replaced
+        if is_report(folder / REPORT_NAME):  # it would describe the result that is replaced
+            (folder / REPORT_NAME).unlink()
         solution.save(folder / FILE_NAME, overwrite=True)
         with write_atomically(folder / SUMMARY_NAME) as temporary:
             temporary.write_text(json.dumps(solution.summary, indent=2) + "\n", encoding="utf-8")

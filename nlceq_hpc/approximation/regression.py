@@ -1,5 +1,6 @@
 """Regress what a sparse grid misses, at random nodes, on own states times aggregates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -82,7 +83,7 @@ class AggregateGrid:
                 base.coefficients[spanning & additive, output] = 0
         return Corrected(base, design.aggregates, terms, edges, weights)
 
-    def _design(self, base: Series, points: Floats, errors: list[Floats]) -> _Design:
+    def _design(self, base: Series, points: Floats, errors: Sequence[Floats]) -> _Design:
         owners = self.owners
         if owners is None or len(owners) != base.outputs:
             owners = likely_owners(base, self.groups)

@@ -24,9 +24,7 @@ def estimate(problem: Problem) -> list[list[str]]:
     """Return rows of text. Times are projections from samples on this machine."""
     model, settings = problem.model, problem.settings
     if settings.method.name != "nlceq" or settings.target.tolerance:
-        raise InputError(
-            "--dry-run sizes an NLCEQ run with fixed settings; --tolerance has its own budget"
-        )
+        raise InputError('--dry-run sizes only method.name = "nlceq", and without a tolerance')
     nodes = node_count(model, settings.grid)
     solver = node_solver(problem)
     targets = Targets.choose(model, solver, settings.grid.fit, problem.centre)

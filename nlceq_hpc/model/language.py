@@ -98,6 +98,8 @@ class Builder:
         guess: Any = None,
         domain: Any = None,
         test: Any = None,
+        lower: Any = None,
+        upper: Any = None,
     ) -> Quantity:
         """Declare an endogenous state. Tomorrow's value, `.next`, is decided today."""
         shape = shape_of(over)
@@ -105,7 +107,9 @@ class Builder:
         for state in states:
             self._variables.append(Variable(f"{state.name}(+1)", state.guess, "next"))
             self._add(replace(state, lag_of=f"{state.name}(+1)"))
-        return symbol_array("variable", [f"{state.name}(+1)" for state in states], shape, -1)
+        made = symbol_array("variable", [f"{state.name}(+1)" for state in states], shape, -1)
+        self._bound(name, made.next, lower, upper, False)
+        return made
 
     def exogenous(
         self,
@@ -188,10 +192,7 @@ class Builder:
         shape = shape_of(over)
         guesses = as_numbers(guess, shape, f'the guess for "{name}"')
         made = self._declare(name, guesses, "terminal" if terminal else "control")
-        if lower is not None:
-            self._constrain(f"{name}.lower", made >= lower, terminal)
-        if upper is not None:
-            self._constrain(f"{name}.upper", made <= upper, terminal)
+        self._bound(name, made, lower, upper, terminal)
         return made
 
     def law(self, state: Quantity, tomorrow: Any) -> None:
@@ -267,6 +268,12 @@ class Builder:
         names = (entry_labels if role == "multiplier" else entry_names)(name, guesses.shape)
         self._variables += [Variable(n, float(g), role) for n, g in zip(names, guesses.flat)]
         return symbol_array("variable", names, guesses.shape)
+
+    def _bound(self, name: str, chosen: Quantity, lower: Any, upper: Any, terminal: bool) -> None:
+        if lower is not None:
+            self._constrain(f"{name}.lower", chosen >= lower, terminal)
+        if upper is not None:
+            self._constrain(f"{name}.upper", chosen <= upper, terminal)
 
     def _constrain(self, name: str, relation: Relation, terminal: bool) -> Quantity:
         slack = as_relation(relation, name).slack

@@ -13,12 +13,14 @@ from nlceq_hpc.model.calculus import (
     terms,
     walk,
 )
-from nlceq_hpc.model.definition import Constraint, Equation, Model, Variable
+from nlceq_hpc.model.definition import Constraint, Equation, Model, Planner, Variable
 from nlceq_hpc.model.expressions import (
     EXOGENOUS_NOW,
     EXPECTATION,
     FUTURE,
+    KINK,
     LAG,
+    ONE,
     SETTING,
     VARIABLE,
     VARYING,
@@ -26,6 +28,7 @@ from nlceq_hpc.model.expressions import (
     constant,
     exogenous,
     symbol,
+    total,
     variable,
 )
 
@@ -56,6 +59,7 @@ def prepare(model: Model) -> Model:
         equations += [Equation(f"definition of {name}", gap) for name, gap in lifter.gaps.items()]
         return replace(model, variables=tuple(lifter.variables), equations=tuple(equations))
 
+    planner = lifter.without_kinks(planner)
     roots = [planner.objective, *(constraint.slack for constraint in planner.constraints)]
     roots += [planner.terminal] if planner.terminal else []
     roots = lifter.name_sums(lifter.whole_powers(roots))
@@ -101,6 +105,33 @@ class _Lifter:
             return args[0] if linear else self._name(args[0], "expectation")
 
         return rewrite([residual], drop, EXPECTATION)[0]
+
+    def without_kinks(self, planner: Planner) -> Planner:
+        """Replace each concave kink among the objective's terms by a variable and two constraints.
+
+        A maximum that sits on a kink has no first-order condition of its own.
+        """
+        constraints, parts = list(planner.constraints), []
+        for term in terms(planner.objective) if planner.objective.flags & KINK else ():
+            kink = term
+            while kink.op in ("neg", "mul") and not any(a.flags & VARYING for a in kink.args[:-1]):
+                kink = kink.args[-1]
+            if kink.op in ("max", "min", "abs") and kink.flags & VARIABLE:
+                side = 1 if kink.op == "min" else -1
+                weight, guess = evaluate([substitute([term], {kink: ONE})[0], kink], self.values)
+                if side * weight > 0:
+                    name = f"_kink{len(constraints) + 1}"
+                    self.variables.append(Variable(name, float(guess), "auxiliary"))
+                    self.values[variable(name)] = float(guess)
+                    branches = (kink.args[0], -kink.args[0]) if kink.op == "abs" else kink.args
+                    for label, branch in zip((f"{name}.first", f"{name}.second"), branches):
+                        constraints.append(Constraint(label, side * (branch - variable(name))))
+                        self.variables.append(Variable(label, abs(float(weight)) / 2, "multiplier"))
+                    term = substitute([term], {kink: variable(name)})[0]
+            parts.append(term)
+        if len(constraints) == len(planner.constraints):
+            return planner
+        return replace(planner, objective=total(parts), constraints=tuple(constraints))
 
     def whole_powers(self, roots: Sequence[Expr]) -> list[Expr]:
         """Fix a parameter's whole value as an exponent, where the base may be negative."""

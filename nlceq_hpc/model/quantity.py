@@ -46,7 +46,9 @@ class Quantity:
             content = np.array([Quantity(member).array for member in content], dtype=object)
         content = content.array if isinstance(content, Quantity) else content
         array = np.asarray(content, dtype=object)
-        members = [wrap(x[()] if isinstance(x, np.ndarray) else x) for x in array.ravel().tolist()]
+        members = [
+            wrap(x.item() if isinstance(x, np.ndarray) else x) for x in array.ravel().tolist()
+        ]
         self.array: NDArray[Any] = np.array(members, dtype=object).reshape(array.shape)
 
     __add__, __radd__ = _operator(Expr.__add__), _operator(Expr.__add__, True)

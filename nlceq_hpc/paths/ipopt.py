@@ -197,7 +197,7 @@ class EquilibriumProblem:
         self._index, count = index, periods * size + len(ending.forward)
         unknowns = sparse.eye_array(count, format="csr")
         linear, cost = unknowns[index[-1, ending.forward]], np.zeros(count)
-        self._targets = np.zeros(0)
+        self._targets: Floats = np.zeros(0)
         if nearest:
             self._targets = ending.level[model.carried]
             linear = sparse.vstack([linear, unknowns[index[-2, model.carried]]])
@@ -224,7 +224,7 @@ class EquilibriumProblem:
     def solve(self, before: Floats, exogenous: Floats, after: Floats, guess: Floats) -> Attempt:
         callbacks = self._callbacks
         whole = np.vstack([before, guess[: len(self._index) - 2], guess[-1]])
-        x = np.zeros(callbacks.size)
+        x: Floats = np.zeros(callbacks.size)
         x[self._index[self._index >= 0]] = whole[self._index >= 0]
         sides = np.r_[np.zeros(callbacks.starts[-1]), after[self._forward], self._targets]
         bounds = (self._lower, np.full(len(x), np.inf), sides, sides)

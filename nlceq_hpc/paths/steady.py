@@ -156,7 +156,7 @@ class _Search:
                 break
             size = np.maximum(np.abs(y), np.where(self.positive, 0, 0.01))
             jacobian = (self._jacobian(y, smoothing) * weights[:, None] * size).tocsc()
-            merit = residuals @ residuals
+            merit = float(residuals @ residuals)
             step = (
                 _least_squares(jacobian, residuals, damping * merit + 1e-14)
                 if damping

@@ -165,3 +165,28 @@ def test_foreseen_shocks_are_priced_from_the_start():
     t = np.arange(1, 400)
     dividends = np.exp(np.where(t >= 2, 0.2 * closed_forms.RHO ** (t - 2.0), 0))
     assert found["p"] == pytest.approx(0.9**t @ dividends, rel=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["newton", "ipopt"])
+def test_a_maximum_may_sit_on_a_kink_of_the_objective(solver):
+    def lasso(m):
+        z, x = m.ar1("z", 0.5, 0.1), m.control("x", guess=0.1)
+        m.maximize(-((x - z) ** 2) / 2 - m.parameter("cost", 0.3) * abs(x), discount=0.9)
+        m.terminal(0)
+
+    settings = {"horizon.periods": 4, "method.solver": solver}
+    found = nlceq_hpc.solve_paths(lasso, {"z": [-1, 0.2, 0.7]}, settings)
+    assert found["x"] == pytest.approx([-0.7, 0, 0.4], abs=1e-8)
+
+
+def test_a_state_keeps_its_bounds():
+    def capped(m):
+        k, c = m.state("k", guess=0.1, upper=0.1), m.control("c", guess=0.4)
+        m.maximize(log(c), discount=0.95)
+        m.constraint("lam", c + k.next == k**0.3)
+
+    found = nlceq_hpc.solve_paths(capped, {"k": 0.2})
+    assert found["k(+1)"] == pytest.approx(0.1)
+    assert found["k.upper"] == pytest.approx(
+        0.285 * 0.1**-0.7 / (0.1**0.3 - 0.1) - 1 / (0.2**0.3 - 0.1)
+    )
