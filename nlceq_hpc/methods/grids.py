@@ -71,7 +71,7 @@ def fixed_grid(problem: Problem) -> Grid:
         weights = _weights(problem.model, settings)
         grid = SmolyakGrid(box, settings.level or 0, settings.rule, weights)
     elif settings.kind == "chebyshev":
-        grid = ChebyshevGrid(box, settings.degree)
+        grid = ChebyshevGrid(box, settings.degree, settings.stretch)
     else:
         grid = MultilinearGrid(box, settings.points)
     return placed(problem.domain, grid)

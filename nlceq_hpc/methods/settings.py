@@ -51,6 +51,7 @@ class GridSettings:
     rule: Literal["clenshaw-curtis", "fejer2"] = "clenshaw-curtis"
     weights: dict[str, Positive] = field(default_factory=dict)
     degree: Annotated[int, Between(0, 1000)] = 10
+    stretch: bool = True
     points: Annotated[int, Between(2, 10**6)] = 21
     tolerance: Annotated[float, Between(0, 1e300)] = 1e-4
     max_nodes: Annotated[int, Between(1, 10**9)] = 10_000

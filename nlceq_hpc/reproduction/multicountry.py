@@ -29,13 +29,13 @@ def _euler_and_global(settings: dict[str, Any], work: Work) -> list[float]:
 
 
 def _four_grids(parameters: dict[str, float], work: Work) -> list[float]:
-    settings = _TWO_COUNTRIES | {"model.parameters": parameters}
+    settings = _TWO_COUNTRIES | {"model.parameters": parameters, "grid.stretch": False}
     grids = _chebyshev(2), _chebyshev(4), _smolyak(1), _smolyak(2)
     return [global_error(solved("rbc200", settings | grid, work))[0] for grid in grids]
 
 
 TABLE_1 = Exhibit(
-    f"{_PROTOCOL} Level 1 is on the fejer2 nodes.",
+    f"{_PROTOCOL} Chebyshev nodes are not stretched; level 1 is on the fejer2 nodes.",
     ["degree 2", "degree 4", "level 1", "level 2"],
     [
         Row(
@@ -84,7 +84,7 @@ def _many(countries: int, level: int, periods: int, work: Work) -> list[float]:
 
 TABLE_3 = Exhibit(
     "Largest errors at 1,000 points with 1,000 draws each; the paper takes 10,000 of both. "
-    "Level 1 is on the fejer2 nodes.",
+    "Chebyshev nodes are not stretched; level 1 is on the fejer2 nodes.",
     ["Euler", "global"],
     [
         Row(f"N {n}, level {level}, T {periods}", published, partial(_many, n, level, periods))

@@ -50,6 +50,10 @@ def test_adaptive_grid_matches_the_even_one_with_a_fifth_of_its_nodes(fit, margi
     assert adaptive["errors"]["global"]["max"] <= margin * even["errors"]["global"]["max"]
 
 
+def test_the_adaptive_job_has_the_published_error_of_the_even_grid():
+    assert solve("investment_floor_adaptive").summary["errors"]["global"]["max"] <= 3.6e-4
+
+
 @pytest.mark.parametrize("name", TABLES)
 def test_every_row_has_a_place_for_each_column(name):
     table = exhibit(name)
