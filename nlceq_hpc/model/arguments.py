@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.assemble import MAX_VARIABLES
 from nlceq_hpc.model.definition import Interval, State
-from nlceq_hpc.model.expressions import Expr, symbol
+from nlceq_hpc.model.expressions import STEADY, VARYING, Expr, symbol
 from nlceq_hpc.model.quantity import Quantity, Relation
 
 Shape = tuple[int, ...]
@@ -120,7 +120,24 @@ def as_scalar(value: Any, what: str) -> Expr:
     return flat[0]
 
 
+def check_possible(relation: Relation, name: str) -> None:
+    """Refuse a constraint with no variable in it, unless it is an inequality that holds."""
+    for label, slack in zip(entry_labels(name, relation.slack.array.shape), relation.slack.flat):
+        if not slack.flags & (VARYING | STEADY):
+            holds = bool(Relation(Quantity(slack), relation.sense))
+            if relation.sense == "==" or not holds:
+                raise InputError(f'"{label}" holds no variable: it is always {holds}')
+
+
 def as_relation(relation: Any, name: str) -> Relation:
-    if not isinstance(relation, Relation):
+    """Return the relation, or one over an index set made from a list of them."""
+    if isinstance(relation, list | tuple | Generator) and (members := list(relation)):
+        members = [as_relation(member, name) for member in members]
+        if len({(member.sense == "==", member.slack.array.shape) for member in members}) > 1:
+            raise InputError(f'"{name}" mixes shapes, or == with inequalities; split it')
+        return Relation(Quantity([member.slack for member in members]), members[0].sense)
+    if isinstance(relation, bool | np.bool_):
+        raise InputError(f'"{name}" holds no variable: it is always {bool(relation)}')
+    if not isinstance(relation, Relation) or relation.sense == "!=":
         raise InputError(f'"{name}" must compare variables with ==, >= or <=')
     return relation

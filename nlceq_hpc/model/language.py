@@ -16,6 +16,7 @@ from nlceq_hpc.model.arguments import (
     as_numbers,
     as_relation,
     as_scalar,
+    check_possible,
     entry_labels,
     entry_names,
     shape_of,
@@ -35,7 +36,17 @@ from nlceq_hpc.model.definition import (
     State,
     Variable,
 )
-from nlceq_hpc.model.expressions import EXOGENOUS, NOW, VARIABLE, Expr, apply, symbol, variable
+from nlceq_hpc.model.expressions import (
+    EXOGENOUS,
+    NOW,
+    STEADY,
+    VARIABLE,
+    VARYING,
+    Expr,
+    apply,
+    symbol,
+    variable,
+)
 from nlceq_hpc.model.quantity import Quantity, Relation, exp, log
 
 MAX_PARAMETER_ENTRIES = 4_000_000
@@ -201,7 +212,10 @@ class Builder:
         for item, value in zip(state.flat, spread(tomorrow, shape, "the law of motion")):
             declared = self._states.get(item)
             if declared is None or declared.chain:
-                raise InputError("law() takes a state, or an exogenous state that is no chain")
+                raise InputError(
+                    "law() takes a state, or an exogenous state that is no chain: "
+                    "write m.law(k, tomorrow), with no .next on k"
+                )
             if declared.law is not None:
                 raise InputError(f'"{declared.name}" has two laws of motion')
             self._states[item] = replace(declared, law=value)
@@ -227,14 +241,16 @@ class Builder:
 
     def equation(self, name: str, relation: Relation) -> None:
         """Add an equilibrium condition, which holds in expectation."""
-        if as_relation(relation, name).sense != "==":
+        relation = as_relation(relation, name)
+        if relation.sense != "==":
             raise InputError(f'equation "{name}" needs ==; for an inequality use complementary()')
         labels = entry_labels(name, relation.slack.array.shape)
         self._equations += map(Equation, labels, (-relation.slack).flat)
 
     def complementary(self, name: str, first: Relation, second: Relation) -> None:
         """Add two inequalities, of which at least one holds with equality."""
-        if "==" in (as_relation(first, name).sense, as_relation(second, name).sense):
+        first, second = as_relation(first, name), as_relation(second, name)
+        if "==" in (first.sense, second.sense):
             raise InputError(f'"{name}" needs two inequalities')
         pair = np.broadcast(first.slack.array, second.slack.array)
         residuals = [apply("min", a, b) for a, b in pair]
@@ -270,13 +286,20 @@ class Builder:
         return symbol_array("variable", names, guesses.shape)
 
     def _bound(self, name: str, chosen: Quantity, lower: Any, upper: Any, terminal: bool) -> None:
+        if lower is not None and upper is not None:
+            room = Quantity(upper) - lower
+            fixed = not any(item.flags & (VARYING | STEADY) for item in room.flat)
+            if fixed and (room.numbers() < 0).any():
+                raise InputError(f'the lower bound of "{name}" is above its upper bound')
         if lower is not None:
             self._constrain(f"{name}.lower", chosen >= lower, terminal)
         if upper is not None:
             self._constrain(f"{name}.upper", chosen <= upper, terminal)
 
     def _constrain(self, name: str, relation: Relation, terminal: bool) -> Quantity:
-        slack = as_relation(relation, name).slack
+        relation = as_relation(relation, name)
+        check_possible(relation, name)
+        slack = relation.slack
         multipliers = self._declare(name, np.zeros(slack.array.shape), "multiplier")
         for multiplier, item in zip(multipliers.flat, slack.flat):
             self._constraints.append(

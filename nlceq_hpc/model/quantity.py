@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextvars
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +28,9 @@ from nlceq_hpc.model.expressions import (
 # The parameter values of the model being declared, so that `if gamma == 1` works.
 parameter_values: contextvars.ContextVar[dict[Expr, float]] = contextvars.ContextVar("parameters")
 
+_ADVICE = "For functions and choices, use exp, log, sqrt, maximum, minimum and where from nlceq_hpc"
+_TIMING = "Tomorrow's x is x.next; for yesterday's, declare a state with m.law(state, x)"
+
 
 def _operator(op: Callable[[Expr, Expr], Expr], reflected: bool = False) -> Any:
     def method(self: Quantity, other: Any) -> Quantity:
@@ -38,7 +42,6 @@ def _operator(op: Callable[[Expr, Expr], Expr], reflected: bool = False) -> Any:
 class Quantity:
     """One expression or an array of them. Arithmetic broadcasts as NumPy's does."""
 
-    __array_ufunc__ = None
     __hash__ = None  # type: ignore[assignment]
 
     def __init__(self, content: Any) -> None:
@@ -57,6 +60,19 @@ class Quantity:
     __truediv__, __rtruediv__ = _operator(Expr.__truediv__), _operator(Expr.__truediv__, True)
     __pow__, __rpow__ = _operator(Expr.__pow__), _operator(Expr.__pow__, True)
 
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        if method != "__call__" or options or ufunc not in _UFUNCS:
+            raise InputError(f"this use of np.{ufunc.__name__} does not take variables. {_ADVICE}")
+        return _UFUNCS[ufunc](*map(Quantity, operands))
+
+    def __xor__(self, other: Any) -> NoReturn:
+        raise InputError("write a power with **, not ^")
+
+    __rxor__ = __xor__
+
+    def __call__(self, *_: Any) -> NoReturn:
+        raise InputError(f"an expression is followed by brackets; is a * missing? {_TIMING}")
+
     def __neg__(self) -> Quantity:
         return _each(Expr.__neg__, self)
 
@@ -67,7 +83,10 @@ class Quantity:
         return _each(Expr.__abs__, self)
 
     def __matmul__(self, other: Any) -> Quantity:
-        return Quantity(self.array @ Quantity(other).array)
+        left, right = self.array, Quantity(other).array
+        if not (left.ndim and right.ndim) or left.shape[-1] != right.shape[-min(right.ndim, 2)]:
+            raise InputError(f"@ cannot multiply the shapes {left.shape} and {right.shape}")
+        return Quantity(left @ right)
 
     def __rmatmul__(self, other: Any) -> Quantity:
         return Quantity(other) @ self
@@ -76,7 +95,7 @@ class Quantity:
         return Relation(other - self, "==")
 
     def __ne__(self, other: Any) -> Relation:  # type: ignore[override]
-        return Relation(abs(other - self), ">")
+        return Relation(abs(other - self), "!=")
 
     def __ge__(self, other: Any) -> Relation:
         return Relation(self - other, ">=")
@@ -91,6 +110,8 @@ class Quantity:
         return Relation(other - self, ">")
 
     def __getitem__(self, index: Any) -> Quantity:
+        if not self.array.ndim and isinstance(index, int):
+            raise InputError(f"[{index}] is used on a single value. {_TIMING}")
         return Quantity(self.array[index])
 
     def __len__(self) -> int:
@@ -118,26 +139,24 @@ class Quantity:
     def T(self) -> Quantity:
         return Quantity(self.array.T)
 
-    def sum(self, axis: int | None = None) -> Quantity:
+    # np.sum, np.mean and np.prod call these three, and pass `dtype` and `out`.
+    def sum(self, axis: int | None = None, dtype: None = None, out: None = None) -> Quantity:
         if axis is None:
             return Quantity(total(self.flat))
         rows = np.moveaxis(self.array, axis, -1)
         sums = [total(row) for row in rows.reshape(-1, rows.shape[-1])]
         return Quantity(np.array(sums, dtype=object).reshape(rows.shape[:-1]))
 
-    def mean(self, axis: int | None = None) -> Quantity:
+    def mean(self, axis: int | None = None, dtype: None = None, out: None = None) -> Quantity:
         return self.sum(axis) / (self.array.size if axis is None else self.array.shape[axis])
 
-    def prod(self, axis: int | None = None) -> Quantity:
+    def prod(self, axis: int | None = None, dtype: None = None, out: None = None) -> Quantity:
         return Quantity(self.array.prod(axis))
 
     def numbers(self) -> Floats:
         """Evaluate a function of parameters."""
         if any(item.flags & VARYING for item in self.flat):
-            raise InputError(
-                "a variable was used where a number is needed. For functions and choices, use "
-                "exp, log, sqrt, maximum, minimum and where from nlceq_hpc"
-            )
+            raise InputError(f"a variable was used where a number is needed. {_ADVICE}")
         values = evaluate(self.flat, parameter_values.get({}))
         return np.array(values, dtype=float).reshape(self.array.shape)
 
@@ -147,16 +166,22 @@ class Quantity:
 
 @dataclass(frozen=True, eq=False)
 class Relation:
-    """`slack == 0`, `slack >= 0` or `slack > 0`. An equality's slack is right minus left."""
+    """`slack` compared with zero by `==`, `!=`, `>=` or `>`. An equality's slack is right minus left."""
 
     slack: Quantity
     sense: str
 
     def holds(self) -> NDArray[np.bool_]:
         slack = self.slack.numbers()
-        return np.asarray({"==": slack == 0, ">=": slack >= 0, ">": slack > 0}[self.sense])
+        return np.asarray({"==": slack == 0, ">=": slack >= 0}.get(self.sense, slack > 0))
 
     def __bool__(self) -> bool:
+        if any(item.flags & VARYING for item in self.slack.flat):
+            raise InputError(
+                "a variable was used where a number is needed: Python's if, max, min, and, or and "
+                "a <= x <= b cannot compare variables. Use where, maximum and minimum from "
+                "nlceq_hpc, or one constraint for each side"
+            )
         return bool(self.holds())
 
 
@@ -211,7 +236,30 @@ def where(condition: Relation | bool, a: Any, b: Any) -> Quantity:
         return Quantity(np.where(condition, Quantity(a).array, Quantity(b).array))
     if not any(item.flags & VARYING for item in condition.slack.flat):
         return Quantity(np.where(condition.holds(), Quantity(a).array, Quantity(b).array))
-    if condition.sense == ">":
+    if condition.sense in (">", "!="):
         return _function("select", condition.slack, a, b)
     fails = abs(condition.slack) if condition.sense == "==" else -condition.slack
     return _function("select", fails, b, a)
+
+
+# An array on the left of an operator also arrives as one of NumPy's functions.
+_UFUNCS: dict[np.ufunc, Callable[..., Any]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.divide: operator.truediv,
+    np.power: operator.pow,
+    np.matmul: operator.matmul,
+    np.equal: operator.eq,
+    np.not_equal: operator.ne,
+    np.greater_equal: operator.ge,
+    np.less_equal: operator.le,
+    np.greater: operator.gt,
+    np.less: operator.lt,
+    np.absolute: abs,
+    np.exp: exp,
+    np.log: log,
+    np.sqrt: sqrt,
+    np.maximum: maximum,
+    np.minimum: minimum,
+}
