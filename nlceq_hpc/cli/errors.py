@@ -20,13 +20,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
         from nlceq_hpc.api import remeasure
-        from nlceq_hpc.methods.assessment import verdict
+        from nlceq_hpc.methods.verdict import verdict
         from nlceq_hpc.solution.storage import load
         from nlceq_hpc.solution.summary import error_rows
         from nlceq_hpc.solution.table import aligned
 
-        errors = remeasure(load(arguments.result), options.overrides(arguments), work)
-        text = f"{aligned(error_rows(errors))}\n\n{verdict(errors)}"
+        solution = load(arguments.result)
+        errors = remeasure(solution, options.overrides(arguments), work)
+        text = f"{aligned(error_rows(errors))}\n\n{verdict(solution, errors)}"
         print(json.dumps(errors, indent=2) if arguments.json else text)
 
     return options.led(main, arguments)

@@ -1,4 +1,4 @@
-"""Measure a solution's errors as a job asks, and put the outcome in words."""
+"""Measure a solution's errors as a job asks, and check its horizon."""
 
 import warnings
 from typing import Any
@@ -15,11 +15,6 @@ from nlceq_hpc.paths.nodes import NodeSolver
 from nlceq_hpc.solution.solution import Solution
 
 _SPLIT_POINTS = 16
-_REMEDIES = {
-    "horizon": "raise horizon.periods",
-    "fit": 'use a finer grid, or grid.fit = "expectations"',
-    "risk": 'set risk.treatment = "iterate"',
-}
 
 
 def assess(
@@ -76,31 +71,3 @@ def _check_horizon(errors: dict[str, Any], periods: int) -> None:
             NlceqWarning,
             stacklevel=3,
         )
-
-
-def verdict(errors: dict[str, Any] | None) -> str:
-    if not errors:
-        return "The errors were not measured, so nothing is known of this solution's accuracy."
-    where = (
-        "simulated periods"
-        if errors["sample"] == "simulation"
-        else "random points of the test domain"
-    )
-    if errors["not_finite"]:
-        return (
-            f"Do not use this solution: its equations have no finite value at {errors['not_finite']:,} "
-            f"of {errors['points']:,} {where}. Use a finer grid, or a narrower domain."
-        )
-    largest = errors["global"]["max"]
-    name = max(errors["equations"], key=lambda name: errors["equations"][name]["max"])
-    grades = ((1e-4, "Very accurate"), (1e-3, "Accurate"), (1e-2, "Fair"), (5e-2, "Rough"))
-    grade = next((word for limit, word in grades if largest <= limit), "Poor")
-    text = f"{grade}: the largest error at {errors['points']:,} {where} is {largest:.1e}"
-    text += f' ({100 * largest:.2g}%), in "{name}".'
-    if sources := errors.get("sources"):
-        main = max(sources, key=sources.get)
-        parts = ", ".join(f"{part} {size:.1e}" for part, size in sources.items())
-        text += f" By source: {parts}. To lower it, {_REMEDIES[main]}."
-    if errors["outside_domain"] >= 5e-5:
-        text += f" Tomorrow's state lay outside the fitted domain {errors['outside_domain']:.2%} of the time."
-    return text

@@ -10,11 +10,12 @@ from nlceq_hpc.accuracy.sampling import BURN, check_sample, quadrature
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.exceptions import NlceqWarning, NodeError
 from nlceq_hpc.methods import defaults
-from nlceq_hpc.methods.assessment import assess, verdict
+from nlceq_hpc.methods.assessment import assess
 from nlceq_hpc.methods.grids import check_fits
 from nlceq_hpc.methods.problem import Problem, Result, Stopwatch
 from nlceq_hpc.methods.settings import DomainSettings, Settings
 from nlceq_hpc.methods.validation import plain
+from nlceq_hpc.methods.verdict import verdict
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.policy import Policy
@@ -86,7 +87,7 @@ def run(problem: Problem, work: Work) -> Solution:
         **result.facts,
         "seconds": problem.clock.seconds | {"total": problem.clock.total},
         "errors": errors or {},
-        "verdict": verdict(errors),
+        "verdict": verdict(solution, errors),
     }
     return solution
 

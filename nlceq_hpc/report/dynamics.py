@@ -60,7 +60,7 @@ def _responses(
         warnings.simplefilter("always", NlceqWarning)
         found, remarks = subject.each(respond)
     if any(doubt.category is NlceqWarning for doubt in doubts):
-        remarks += f" A response to {shock} leaves the fitted domain, so part is extrapolated."
+        remarks += f" A response to {shock} leaves the domain, so part of it is less reliable."
     return found, remarks
 
 

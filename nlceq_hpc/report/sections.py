@@ -111,7 +111,7 @@ def moments(subject: Subject) -> str:
     shares += [
         [f"{c} binds", *(f"{s.binding[c]:.1%}" for s in found.values())] for c in constraints
     ]
-    shares.append(["outside the fitted domain", *(f"{s.outside:.1%}" for s in found.values())])
+    shares.append(["outside the domain", *(f"{s.outside:.1%}" for s in found.values())])
     histories, periods, burn = simulation_size(subject.solution)
     note = f"From {histories} histories of {periods} periods, starting at {subject.resting_place}"
     if burn:

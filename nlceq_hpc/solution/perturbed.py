@@ -42,6 +42,8 @@ class Coordinates:
 class LocalPolicy(Policy):
     """A rule in deviations. `logs` has a mark for each variable, then each exogenous state."""
 
+    local = True
+
     def __init__(self, model: Model, steady: SteadyState, logs: Booleans) -> None:
         super().__init__(model, steady)
         count = len(model.variables)

@@ -19,6 +19,7 @@ class Policy:
     """A subclass gives `__call__`; to be stored, also `to_arrays`, `restore` and a `kind`."""
 
     kind: ClassVar[str]
+    local: ClassVar[bool] = False  # an expansion around the steady state, which has no grid
 
     def __init__(self, model: Model, steady: SteadyState) -> None:
         self.model, self.steady = model, steady

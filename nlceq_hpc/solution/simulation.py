@@ -57,9 +57,10 @@ class Histories:
             if not np.isfinite(today).all():
                 row = np.argmin(np.isfinite(today).all(axis=1))
                 where = describe_state(model, now[row], self.policy.steady.states(model))
+                remedy = "Use a global method" if self.policy.local else "Widen the fitted domain"
                 raise NumericalError(
                     f"the simulation broke down in period {t} of history {span[0] + row + 1}, at "
-                    f"{where}: the policy has no finite value there. Widen the fitted domain"
+                    f"{where}: the policy has no finite value there. {remedy}"
                 )
             if t >= self.burn:
                 states[:, t - self.burn], variables[:, t - self.burn] = now, today
@@ -94,7 +95,7 @@ class Histories:
 
 class Simulation:
     """`paths` has a row for each history and period. `binding` gives each constraint's share of
-    them, and `outside` the share outside the fitted domain."""
+    them, and `outside` the share outside the domain."""
 
     def __init__(
         self, policy: Policy, states: Floats, variables: Floats, domain: Box | None
@@ -113,9 +114,8 @@ class Simulation:
         if domain:
             self.outside = float(np.mean(~domain.contains(states[:, : domain.dimensions])))
         if self.outside:
-            message = (
-                f"the simulation was outside the fitted domain in {self.outside:.2%} of periods"
-            )
+            name = "domain" if policy.local else "fitted domain"
+            message = f"the simulation was outside the {name} in {self.outside:.2%} of periods"
             warnings.warn(message, NlceqWarning, stacklevel=3)
 
     @property

@@ -112,9 +112,13 @@ class Solution:
         if outside.any():
             beyond = (np.abs(self.domain.to_unit(continuous)) > 1).any(axis=0)
             names = listing(self.states[k] for k in np.flatnonzero(beyond))
+            doubt = (
+                f"domain (in {names}); a local approximation worsens away from the steady state"
+                if self.policy.local
+                else f"fitted domain (in {names}); the policies there are extrapolated"
+            )
             warnings.warn(
-                f"{outside.sum():,} of {len(points):,} points lie outside the fitted domain "
-                f"(in {names}); the policies there are extrapolated",
+                f"{outside.sum():,} of {len(points):,} points lie outside the {doubt}",
                 NlceqWarning,
                 stacklevel=3,
             )

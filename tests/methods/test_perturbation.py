@@ -8,7 +8,7 @@ from nlceq_hpc.solution.policy import Policy
 
 ALPHA, BETA, RHO, SIGMA = 0.3, 0.95, 0.8, 0.05
 MULTICOUNTRY = {"model": {"name": "multicountry"}}
-pytestmark = pytest.mark.filterwarnings("ignore:.*outside the fitted domain")
+pytestmark = pytest.mark.filterwarnings("ignore:.*outside the domain")
 
 
 def perturb(job, order=1, logs=False, points=0, more=None, **parameters):

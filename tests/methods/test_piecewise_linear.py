@@ -6,7 +6,7 @@ import pytest
 from nlceq_hpc import InputError, NumericalError, expect, maximum, minimum, solve, solve_paths
 from nlceq_hpc.solution.simulation import Histories, Simulation
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*outside the fitted domain")
+pytestmark = pytest.mark.filterwarnings("ignore:.*outside the domain")
 
 
 def piecewise(job, logs=False, method="piecewise-linear", **parameters):
