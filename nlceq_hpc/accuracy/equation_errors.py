@@ -28,6 +28,7 @@ class ErrorMeter:
     def __init__(self, model: Model, steady: SteadyState) -> None:
         measures = error_measures(model, steady)
         self.names = [measure.name for measure in measures]
+        self._used = [k for k, item in enumerate(model.variables) if item.role != "terminal"]
         self._starts = np.cumsum([0, *(len(measure.expressions) for measure in measures)])
         roots = [item for measure in measures for item in measure.expressions]
         expected = [item for item in walk(roots, EXPECTATION) if item.op == "expect"]
@@ -47,6 +48,8 @@ class ErrorMeter:
         today = policy(states)
         means, outside = self._expectations(policy, draws, states, today, domain)
         errors = self._outer(states, today, np.einsum("g,pgk->pk", draws.shares, means))
+        # A model's own measures may never read the variable that has no value.
+        errors[~np.isfinite(today[:, self._used]).all(axis=1)] = np.nan
         if not draws.random:
             return errors, np.zeros_like(errors), outside
         by_group = self._outer(states[:, None], today[:, None], means)

@@ -8,6 +8,7 @@ import numpy as np
 from nlceq_hpc.accuracy.equation_errors import ErrorMeter
 from nlceq_hpc.accuracy.sampling import quadrature
 from nlceq_hpc.arrays import Arrays, Floats
+from nlceq_hpc.exceptions import NumericalError
 from nlceq_hpc.model.definition import stem
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.nodes import NodeSolver
@@ -76,4 +77,6 @@ def error_sources(
     parts = {"horizon": short - left, "fit": fitted - short, "risk": risky - fitted + left}
     reported = Reported(model, policy.steady)
     parts["doubling"] = _distance(*(reported(states, path(states)) for path in reversed(fresh)))
+    if not all(np.isfinite(part).all() for part in parts.values()):
+        raise NumericalError("fresh paths leave an error or an output without a finite value")
     return {name: float(np.abs(part).max()) for name, part in parts.items()}

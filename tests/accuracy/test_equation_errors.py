@@ -66,6 +66,27 @@ def test_a_policy_without_a_value_is_never_called_accurate():
     assert (summary["global"]["max"], summary["not_finite"]) == (None, 1)
 
 
+def test_a_variable_without_a_value_counts_though_no_measure_reads_it():
+    def two(m):
+        lognormal_mean(m)
+        m.equation("unmeasured", m.control("y") == 1)
+
+    policy = Given(two, lambda d: [np.ones_like(d), np.where(d > 1, np.nan, 1.0)])
+    summary = equation_errors(policy, np.array([[0.9], [1.1]]), quadrature(policy.model)).summary()
+    assert (summary["global"]["max"], summary["not_finite"]) == (None, 1)
+
+
+def test_an_output_without_a_value_is_not_taken_for_a_short_horizon():
+    def rooted(m):
+        z = m.ar1("z", 0.5, 0.01, mean=0.1, domain=(-1, 1))
+        m.equation("same", (x := m.control("x")) == z)
+        m.output("root", x**0.5)
+
+    with pytest.warns(nlceq_hpc.NlceqWarning, match="could not be checked"):
+        errors = nlceq_hpc.solve(rooted, {"errors.points": 20}).summary["errors"]
+    assert "horizon_doubling" not in errors
+
+
 def test_leaving_the_domain_is_counted():
     settings = {"domain": {"fit.d": [np.exp(-0.1), np.exp(0.1)]}, "errors.rule": "monte-carlo"}
     summary = nlceq_hpc.solve(
