@@ -12,6 +12,7 @@ from nlceq_hpc.methods.problem import Problem
 from nlceq_hpc.methods.validation import plain
 from nlceq_hpc.model.encoding import encode
 from nlceq_hpc.parallel import Work, has_checkpoint, write_atomically
+from nlceq_hpc.parallel.fingerprint import fingerprint
 from nlceq_hpc.report.markup import REPORT_NAME, is_report
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.solution.storage import FILE_NAME, load
@@ -35,7 +36,7 @@ def check_folder(folder: Path, resume: bool, overwrite: bool) -> None:
 def run_into(
     folder: Path, problem: Problem, work: Work, resume: bool, overwrite: bool, seconds: float | None
 ) -> Solution:
-    identity = _identity(problem)
+    identity, start = _identity(problem), problem.start
     unfinished = has_checkpoint(folder)
     if resume and not unfinished and (folder / FILE_NAME).exists():
         return _finished(folder, identity, work)
@@ -43,7 +44,9 @@ def run_into(
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder}: cannot make the folder: {error.strerror}") from None
-    with work.checkpoint(folder, identity, resume=resume, seconds=seconds, overwrite=overwrite):
+    # Saved iterations follow from where they began, though the finished result does not.
+    begun = identity | ({"start": fingerprint(start.to_arrays()).hex()} if start else {})
+    with work.checkpoint(folder, begun, resume=resume, seconds=seconds, overwrite=overwrite):
         try:
             check_folder(folder, resume, overwrite)  # again, now that no other run can finish here
             solution = run(problem, work)
