@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 from nlceq_hpc.accuracy.lower_bounds import LowerBounds
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.jobs import Job, JobSource, find_job, with_overrides
+from nlceq_hpc.jobs import Job, JobSource, find_job, job_overrides, with_overrides
 from nlceq_hpc.methods import driver
 from nlceq_hpc.methods.assessment import assess
 from nlceq_hpc.methods.bounding import bound_solution
@@ -47,7 +47,7 @@ def solve(
     """
 
     def main(work: Work) -> Solution:
-        found = find_job(job, _merged(settings, parameters))
+        found = find_job(job, job_overrides(settings, parameters))
         return solve_job(
             found, work, None if out is None else Path(out), resume, overwrite, start=start
         )
@@ -99,7 +99,7 @@ def solve_paths(
     """
 
     def main(work: Work) -> Table:
-        found = find_job(job, _merged(settings, parameters))
+        found = find_job(job, job_overrides(settings, parameters))
         return path_table(found.model(), found.settings, states, shocks, all_periods, work)
 
     return on_all_ranks(main, workers)
@@ -153,10 +153,3 @@ def lower_bounds(
 
 def on_all_ranks(main: Callable[[Work], T], workers: int, progress: bool = False) -> T:
     return cast(T, lead(main, workers=workers, progress=progress, share=True))
-
-
-def _merged(
-    settings: Mapping[str, Any] | None, parameters: Mapping[str, Any] | None
-) -> dict[str, Any]:
-    merged = with_overrides({}, settings or {})
-    return with_overrides(merged, {"model.parameters": parameters}) if parameters else merged

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from nlceq_hpc.api import on_all_ranks, solve_job
 from nlceq_hpc.exceptions import InputError, NumericalError, suggestion
-from nlceq_hpc.jobs import Job, JobSource, find_job, with_overrides
+from nlceq_hpc.jobs import Job, JobSource, find_job, job_overrides, with_overrides
 from nlceq_hpc.methods.comparison import FAILURES, METHODS, measure, method_label, reason
 from nlceq_hpc.methods.differences import require_one_model
 from nlceq_hpc.methods.settings import Settings
@@ -51,9 +51,7 @@ def compare(
     `source` is a job, as for `solve`, or a list of solutions or their folders. With `out`, the
     solutions and the table are stored in that folder.
     """
-    overrides = with_overrides({}, settings or {})
-    if parameters:
-        overrides = with_overrides(overrides, {"model.parameters": parameters})
+    overrides = job_overrides(settings, parameters)
     folder = None if out is None else Path(out)
 
     def main(work: Work) -> Comparison:

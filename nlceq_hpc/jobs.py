@@ -108,6 +108,14 @@ def with_overrides(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> dic
     return merged
 
 
+def job_overrides(
+    settings: Mapping[str, Any] | None, parameters: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """Join the two ways in which a Python call changes a job."""
+    merged = with_overrides({}, settings or {})
+    return with_overrides(merged, {"model.parameters": parameters}) if parameters else merged
+
+
 def parse_toml(text: str) -> dict[str, Any]:
     try:
         data = tomllib.loads(text)

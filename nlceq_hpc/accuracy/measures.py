@@ -6,7 +6,7 @@ from nlceq_hpc.kernels.program import Program
 from nlceq_hpc.model.calculus import terms
 from nlceq_hpc.model.definition import Measure, Model, stem
 from nlceq_hpc.model.expressions import Expr, apply, constant, total
-from nlceq_hpc.paths.equations import equations_of
+from nlceq_hpc.paths.equations import dated_symbols, equations_of
 from nlceq_hpc.paths.steady import SteadyState
 
 
@@ -31,7 +31,7 @@ class _Sizes:
         equations = equations_of(model)
         self._response = equations.scales(*steady.point)[0]
         sides = [side for item in model.equations for side in _sides(item.residual)]
-        inputs = [*map(model.dated, (-1, 0, 1)), *map(model.dated_exogenous, (0, 1))]
+        inputs = dated_symbols(model)
         usual = Program([_size(side) for side in sides], inputs, steady.constants(model))
         self._usual = dict(zip(sides, np.nan_to_num(usual(*steady.point[:-1])).tolist()))
         # A multiplier is measured against the largest effect that it has on another equation.

@@ -16,6 +16,11 @@ from nlceq_hpc.model.expressions import EXOGENOUS, KINK, STEADY, VARIABLE, Expr,
 LAGS, CURRENT, LEADS, TODAY, TOMORROW, SETTLED = range(6)
 
 
+def dated_symbols(model: Model) -> list[list[Expr]]:
+    """The groups from `LAGS` to `TOMORROW`."""
+    return [*map(model.dated, (-1, 0, 1)), *map(model.dated_exogenous, (0, 1))]
+
+
 def steady_symbols(model: Model) -> list[Expr]:
     """The steady-state symbols of the variables, then of the exogenous states."""
     names = [*model.variable_names, *(state.name for state in model.exogenous_states)]
@@ -27,8 +32,7 @@ class Equations:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._groups = [*map(model.dated, (-1, 0, 1)), *map(model.dated_exogenous, (0, 1))]
-        self._groups.append(steady_symbols(model))
+        self._groups = [*dated_symbols(model), steady_symbols(model)]
         plain = [item.residual for item in model.equations]
         self.smooth = smoothed(plain)
         self.kinked = any(item.flags & KINK for item in plain)

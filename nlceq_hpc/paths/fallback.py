@@ -12,7 +12,7 @@ from nlceq_hpc.model.definition import Model, describe_state
 from nlceq_hpc.model.expressions import ZERO
 from nlceq_hpc.paths.continuation import Setting
 from nlceq_hpc.paths.curvature import is_maximum
-from nlceq_hpc.paths.equations import equations_of
+from nlceq_hpc.paths.equations import dated_symbols, equations_of
 from nlceq_hpc.paths.ipopt import EquilibriumProblem, PlannerProblem
 from nlceq_hpc.paths.steady import SteadyState
 from nlceq_hpc.paths.terminal import Ending
@@ -114,7 +114,7 @@ class Fallback:
     def _utilities(self) -> Program:
         model, planner = self._model, self._model.planner
         assert planner
-        inputs = [*map(model.dated, (-1, 0, 1)), *map(model.dated_exogenous, (0, 1))]
+        inputs = dated_symbols(model)
         return Program([planner.objective, planner.terminal or ZERO], inputs, self._constants)
 
     def _objective(self, node: Setting, path: Floats) -> float:
