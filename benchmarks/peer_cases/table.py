@@ -36,7 +36,8 @@ def merge(path, rows, cases):
     kept = {(row.case, row.problem, row.tool): row for row in [*_read(path), *rows]}
     problems = [problem for _, problem, _ in kept]
     merged = sorted(
-        kept.values(), key=lambda row: (cases.index(row.case), problems.index(row.problem))
+        kept.values(),
+        key=lambda row: (cases.index(row.case), problems.index(row.problem), row.tool),
     )
     path.parent.mkdir(exist_ok=True)
     with path.open("w", newline="", encoding="utf-8") as file:
