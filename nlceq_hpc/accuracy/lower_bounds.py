@@ -1,8 +1,7 @@
 """Lower bounds on a policy's errors (Judd, Maliar and Maliar 2017). See docs/bounds.md."""
 
 import itertools
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -14,9 +13,10 @@ from nlceq_hpc.accuracy.branches import Branches
 from nlceq_hpc.accuracy.nearest import Change, Nearest
 from nlceq_hpc.accuracy.outlook import Formulas, Outlook
 from nlceq_hpc.accuracy.reduced import Reduced, least_units
+from nlceq_hpc.accuracy.sizes import by_stem, max_and_mean
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.model.definition import Model, find_names, stem
+from nlceq_hpc.model.definition import Model, find_names
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.expectations import Draws
 from nlceq_hpc.solution.policy import Policy
@@ -48,10 +48,10 @@ class LowerBounds:
         """`max` and `mean` are the largest of today's variables'. With no point left, None."""
         solved = np.isfinite(self.norm)
         deltas = np.abs(self.deltas[solved])
-        return _entry(deltas) | {
-            "variables": _by_name(self.names, deltas),
-            "tomorrow": _by_name(self.leads, self.tomorrow[solved]),
-            "norm": _entry(self.norm[solved, None]),
+        return max_and_mean(deltas) | {
+            "variables": by_stem(self.names, deltas),
+            "tomorrow": by_stem(self.leads, self.tomorrow[solved]),
+            "norm": max_and_mean(self.norm[solved, None]),
             "points": len(solved),
             "failed": int((~solved).sum()),
             "exact": self.exact,
@@ -184,16 +184,3 @@ def _weights(model: Model, weights: Mapping[str, float], counted: list[int]) -> 
             raise InputError(f'"{name}" takes no weight: it follows from the other variables')
         found[places] = weight
     return found
-
-
-def _by_name(names: Sequence[str], sizes: Floats) -> dict[str, dict[str, float | None]]:
-    columns: dict[str, list[int]] = {}
-    for column, name in enumerate(names):
-        columns.setdefault(stem(name), []).append(column)
-    return {name: _entry(sizes[:, places]) for name, places in columns.items()}
-
-
-def _entry(sizes: Floats) -> dict[str, Any]:
-    if not sizes.size or not math.isfinite(sizes.max()):
-        return {"max": None, "mean": None}
-    return {"max": float(sizes.max()), "mean": float(sizes.mean(axis=0).max())}

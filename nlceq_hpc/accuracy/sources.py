@@ -7,9 +7,9 @@ import numpy as np
 
 from nlceq_hpc.accuracy.equation_errors import ErrorMeter
 from nlceq_hpc.accuracy.sampling import quadrature
+from nlceq_hpc.accuracy.sizes import by_stem, max_and_mean
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import NumericalError
-from nlceq_hpc.model.definition import stem
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.nodes import NodeSolver
 from nlceq_hpc.solution.expectations import Draws
@@ -46,18 +46,9 @@ def approximation_errors(
     task = _Gaps(policy, solver, reported, states)
     found = work.gather("approximation error", task, len(states), solver.batch_size)
     gaps = found["gaps"][found["solved"]]
-    columns: dict[str, list[int]] = {}
-    for column, name in enumerate([*reported.names, "value"][: gaps.shape[1]]):
-        columns.setdefault(stem(name), []).append(column)
-
-    def entry(block: Floats) -> dict[str, float | None]:
-        if not block.size or not np.isfinite(block).all():
-            return {"max": None, "mean": None}
-        return {"max": float(block.max()), "mean": float(block.mean(axis=0).max())}
-
-    variables = {name: entry(gaps[:, places]) for name, places in columns.items()}
+    variables = by_stem([*reported.names, "value"][: gaps.shape[1]], gaps)
     counts = {"points": len(gaps), "unsolved": len(states) - len(gaps)}
-    return entry(gaps) | counts | {"variables": variables}
+    return max_and_mean(gaps) | counts | {"variables": variables}
 
 
 def error_sources(

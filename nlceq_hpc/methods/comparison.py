@@ -11,8 +11,8 @@ import numpy as np
 from nlceq_hpc.accuracy.equation_errors import ErrorMeter, equation_errors
 from nlceq_hpc.accuracy.lower_bounds import lower_bounds
 from nlceq_hpc.accuracy.sampling import check_sample, quadrature, simulated_states, uniform_states
+from nlceq_hpc.accuracy.sizes import max_and_mean
 from nlceq_hpc.accuracy.welfare import welfare_cost
-from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, NumericalError
 from nlceq_hpc.methods import highlights
 from nlceq_hpc.methods.findings import ByName, Findings, Row
@@ -172,7 +172,7 @@ class _CommonTest:
             raise NumericalError(
                 f"the policy has no finite value at {count:,} of {len(gaps):,} points"
             )
-        row.distances = {name: _sizes(gaps[:, places]) for name, places in columns.items()}
+        row.distances = {name: max_and_mean(gaps[:, places]) for name, places in columns.items()}
         for key in ("max", "mean") if columns else ():
             row.cells[f"distance_{key}"] = max(entry[key] for entry in row.distances.values())
 
@@ -194,10 +194,6 @@ class _CommonTest:
         row.cells |= _finite(
             {"welfare_cost": found.cost, "welfare_standard_error": found.standard_error}
         )
-
-
-def _sizes(gaps: Floats) -> dict[str, float]:
-    return {"max": float(gaps.max()), "mean": float(gaps.mean(axis=0).max())}
 
 
 def _finite(entry: Mapping[str, float | None]) -> dict[str, float]:

@@ -12,6 +12,7 @@ from nlceq_hpc.kernels.program import Program
 from nlceq_hpc.methods.node_values import with_regime
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.paths.exogenous import processes_of
+from nlceq_hpc.paths.expansion import equation_inputs
 from nlceq_hpc.paths.steady import SteadyState
 from nlceq_hpc.solution.expectations import Draws
 from nlceq_hpc.solution.targets import Targets
@@ -44,8 +45,7 @@ class Residuals:
         # (nodes, tomorrow's regimes, draws)
         chances = np.repeat(processes.transition, grid.size, axis=0)
         self._chances = chances[:, :, None] * (draws.shares @ draws.weights)
-        inputs = [[state.symbol for state in model.states], model.dated(0)]
-        inputs += [model.dated(1), model.dated_exogenous(1)]
+        inputs = equation_inputs(model)
         self._integrands = Program(expecting.terms.integrands, inputs, steady.constants(model))
 
     def __call__(self, coefficients: Floats) -> Floats:

@@ -10,6 +10,7 @@ from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.kernels.program import Program
 from nlceq_hpc.model.definition import Model, find_names
 from nlceq_hpc.model.expressions import FUTURE
+from nlceq_hpc.paths.expansion import equation_inputs
 from nlceq_hpc.paths.nodes import NodeSolver, Paths
 from nlceq_hpc.paths.steady import SteadyState
 from nlceq_hpc.solution.completion import (
@@ -129,9 +130,7 @@ def _named(model: Model, names: Sequence[str]) -> list[int]:
 
 
 def _integrands(model: Model, steady: SteadyState, terms: ExpectedTerms) -> Program:
-    inputs = [[state.symbol for state in model.states], model.dated(0)]
-    inputs += [model.dated(1), model.dated_exogenous(1)]
-    return Program(terms.integrands, inputs, steady.constants(model))
+    return Program(terms.integrands, equation_inputs(model), steady.constants(model))
 
 
 def _along(integrands: Program, states: Floats, paths: Paths) -> Floats:
