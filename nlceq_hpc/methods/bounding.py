@@ -5,10 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from nlceq_hpc.accuracy.backward import backward_errors
 from nlceq_hpc.accuracy.boxes import sobol_states, tensor_states
 from nlceq_hpc.accuracy.lower_bounds import LowerBounds, lower_bounds
 from nlceq_hpc.accuracy.sampling import quadrature, simulated_states
+from nlceq_hpc.approximation.slanted import SlantedBox
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, NlceqWarning
 from nlceq_hpc.methods.settings import ErrorSettings, Settings
@@ -65,9 +68,16 @@ def _points(solution: Solution, sample: str | States, box: str, settings: ErrorS
         if sample == "simulation":
             return visited
         lower, upper = visited.min(axis=0)[: len(lower)], visited.max(axis=0)[: len(lower)]
+    # The box around a slanted domain has corners far outside it, so its own axes are filled.
+    if slanted := box == "test" and isinstance(solution.test, SlantedBox):
+        lower, upper = -np.ones_like(lower), np.ones_like(upper)
     if sample == "tensor":
-        return tensor_states(model, lower, upper, count)
-    return sobol_states(model, lower, upper, count, seed)
+        states = tensor_states(model, lower, upper, count)
+    else:
+        states = sobol_states(model, lower, upper, count, seed)
+    if slanted:
+        states[:, : len(lower)] = solution.test.from_unit(states[:, : len(lower)])
+    return states
 
 
 def bounds_verdict(summary: Mapping[str, Any]) -> str:

@@ -108,6 +108,8 @@ def _scenario(shocks: Mapping[str, Any]) -> Scenario:
     dates = columns.pop("period", None)
     if dates is not None and (dates % 1 != 0).any() | (len(set(dates)) < len(dates)):
         raise InputError("the periods of the shocks must be whole numbers, each given once")
+    if dates is not None and any(len(column) != len(dates) for column in columns.values()):
+        raise InputError(f"each shock needs one value for each of the {len(dates):,} periods given")
     dated = tuple(
         (name, int(row if dates is None else dates[row]), value)
         for name, column in columns.items()
