@@ -72,7 +72,8 @@ def _overridden(
 def _from_spread(
     model: Model, deviations: float, open_: list[int], note: Note
 ) -> tuple[Floats, Floats, Floats]:
-    purpose = "a default domain (or give each state its own, in domain.fit)"
+    lacking = listing(model.continuous_states[place].name for place in open_)
+    purpose = f"a default domain for {lacking} (or give your own, in domain.fit)"
     centre = steady_state(model).require(purpose).states(model)
     linear = first_order(model).require(purpose)
     variance, power = linear.impact @ model.covariance @ linear.impact.T, linear.transition

@@ -5,6 +5,7 @@ from typing import Any
 from nlceq_hpc.solution.solution import Solution
 
 _GRADES = ((1e-4, "Very accurate"), (1e-3, "Accurate"), (1e-2, "Fair"), (5e-2, "Rough"))
+_ROUNDING = 1e-11  # paths are solved to this, so no setting lowers a smaller error
 _REMEDIES = {
     "horizon": "raise horizon.periods",
     "fit": "use a finer grid",
@@ -44,6 +45,8 @@ def _advice(job: dict[str, Any], errors: dict[str, Any]) -> str:
     def is_set(table: str, key: str, value: str) -> bool:
         return bool(job.get(table, {}).get(key) == value)
 
+    if errors["global"]["max"] < _ROUNDING:
+        return ""
     if sources := errors.get("sources"):
         main = max(sources, key=sources.get)
         remedy = _REMEDIES[main]

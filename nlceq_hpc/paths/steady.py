@@ -110,7 +110,10 @@ def _exogenous(model: Model) -> tuple[Floats, str | None]:
             step = np.where(np.abs(step) > 1e-12, step / 2, 0.0)
         z[:size] += step
     name = states[np.argmax(np.nan_to_num(np.abs(gap), nan=np.inf))].name
-    return guess, f'exogenous state "{name}" does not settle at any value near its guess'
+    return guess, (
+        f'exogenous state "{name}" does not settle at any value near its guess. A trend needs '
+        "a law that settles, or a planner's terminal value and a domain for every state"
+    )
 
 
 class _Search:
