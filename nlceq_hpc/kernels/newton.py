@@ -96,7 +96,9 @@ class Newton:
                 rows, columns = np.broadcast_arrays(forward[:, :, None], states[:, None, :])
                 if rows.size:
                     parts = [
-                        np.asarray(closure.own[rows.ravel(), columns.ravel()]).reshape(rows.shape)
+                        np.asarray(closure.own[rows.flatten(), columns.flatten()]).reshape(
+                            rows.shape
+                        )
                     ]
                 parts += [closure.left[forward], right[:, states].transpose(1, 0, 2)]
             flat = np.hstack([part.reshape(len(part), -1) for part in parts])

@@ -23,6 +23,7 @@ from nlceq_hpc.solution.targets import NoExpectations
 _FIRST_HORIZON = 50
 _LONGEST_HORIZON = 1000
 _RISK_LIMIT = 5e7  # nodes times draws times variables in one step of time iteration
+_LARGEST_EVEN_GRID = 40_000
 _GROWTH = 3  # a round is expected to take this many times as long as the last
 
 
@@ -141,9 +142,11 @@ class _Plan:
         dimensions = len(self._model.continuous_states)
         grid = GridSettings(fit="expectations" if self.fit == "expectations" else "all")
         if dimensions <= 3 and defaults.kinked(self._model):
-            return replace(
-                grid, kind="multilinear", points=2 ** (level + (4 if dimensions == 3 else 5)) + 1
-            )
+            points = 2 ** (level + (4 if dimensions == 3 else 5)) + 1
+            if points**dimensions <= _LARGEST_EVEN_GRID:
+                return replace(grid, kind="multilinear", points=points)
+            # From here on only the kinks need more nodes.
+            return replace(grid, kind="adaptive", tolerance=0, max_nodes=1200 * 2**level)
         if dimensions <= 3:
             return replace(grid, kind="chebyshev", degree=round(4 * 1.5**level))
         if not level:
