@@ -133,7 +133,8 @@ class Solution:
 
 def starting_state(policy: Policy, start: States | None) -> Floats:
     model, steady = policy.model, policy.steady
-    states = state_array(model, steady, {} if start is None else start, note=False)
+    # The steady state is the expected start; a guess, such as the middle of a trend, is not.
+    states = state_array(model, steady, {} if start is None else start, note=bool(steady.failure))
     if len(states) != 1:
         raise InputError(f"a simulation starts from one state, not from {len(states)}")
     return states

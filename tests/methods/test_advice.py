@@ -3,10 +3,10 @@
 import pytest
 
 import nlceq_hpc
-from nlceq_hpc import InputError, log
+from nlceq_hpc import InputError, NlceqWarning, log
 
 
-def test_a_trend_names_the_states_that_need_a_domain():
+def test_a_trend_names_the_states_that_need_a_domain_or_a_start():
     def model(m):
         t = m.exogenous("t", domain=(0, 10))
         m.law(t, t + 1)
@@ -17,6 +17,12 @@ def test_a_trend_names_the_states_that_need_a_domain():
 
     with pytest.raises(InputError, match=r'domain for "a" .* A trend needs'):
         nlceq_hpc.solve(model)
+
+    solution = nlceq_hpc.solve(
+        model, {"domain.fit.a": [0.9, 1.1], "grid.level": 1, "errors.points": 0}
+    )
+    with pytest.warns(NlceqWarning, match='no value for "t": using the model.s guess'):
+        assert solution.simulate(1, start={"k": 1.5, "a": 1}).paths["t"][0] == 5
 
 
 def test_an_exact_solution_is_not_told_to_lower_its_error():
