@@ -6,6 +6,7 @@ import numpy as np
 
 from nlceq_hpc.accuracy.sampling import quadrature
 from nlceq_hpc.approximation import Grid
+from nlceq_hpc.approximation.held import Held
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import NumericalError
 from nlceq_hpc.methods.node_values import count_of, points_in, with_regime
@@ -17,7 +18,7 @@ from nlceq_hpc.solution.expectations import Draws, Expectations
 from nlceq_hpc.solution.fitted import FittedPolicy, fit_policy
 from nlceq_hpc.solution.targets import Targets
 
-_MEMORY = 20
+_PIECEWISE_LINEAR = ("multilinear", "adaptive")  # these extrapolate mildly by themselves
 _MIXING = 0.7
 _PATIENCE = 80  # iterations without a new best, after which it has failed
 _BATCH = 1_000_000  # nodes times draws times variables
@@ -65,6 +66,7 @@ def time_iteration(
     update = Updates(problem, targets, work)
     typical = np.abs(values).mean(axis=(0, 1))
     scale = np.maximum(np.abs(values), np.where(typical > 1e-10, 0.3 * typical, 1.0))
+    guides = fit_policy(model, steady, targets, grid, values.copy()).approximants
     start = problem.start
     if isinstance(start, FittedPolicy) and start.model.variable_names == model.variable_names:
         implied = update(start, grid)
@@ -73,7 +75,10 @@ def time_iteration(
     mixer = Anderson(values.size)
     best, best_values, best_step, since_best = np.inf, values, 0 * values, 0
     for iteration in range(1, settings.max_iterations + 1):
-        step = update(fit_policy(model, steady, targets, grid, values.copy()), grid) - values
+        policy = fit_policy(model, steady, targets, grid, values.copy())
+        if problem.settings.grid.kind not in _PIECEWISE_LINEAR:
+            policy.approximants = [Held(*pair) for pair in zip(policy.approximants, guides)]
+        step = update(policy, grid) - values
         change = float(np.abs(step / scale).max())
         if change <= settings.tolerance:
             return values + step, {"iterations": iteration, "change": change}
@@ -107,8 +112,9 @@ class Anderson:
     """Anderson's acceleration: step to where the last few residuals would cancel."""
 
     def __init__(self, size: int) -> None:
-        self._moves, self._changes = np.zeros((2, _MEMORY, size))
-        self._gram = np.zeros((_MEMORY, _MEMORY))
+        self._memory = memory = min(max(1_000_000 // size, 20), 60)
+        self._moves, self._changes = np.zeros((2, memory, size))
+        self._gram = np.zeros((memory, memory))
         self._last: tuple[Floats, Floats] | None = None
         self._count = 0
 
@@ -117,12 +123,14 @@ class Anderson:
         last, self._last = self._last, (plain, residual)
         if last is None:
             return plain
-        slot, self._count = self._count % _MEMORY, self._count + 1
+        slot, self._count = self._count % self._memory, self._count + 1
         length = np.linalg.norm(residual - last[1]) or 1.0
         self._moves[slot], self._changes[slot] = (
             (plain - last[0]) / length,
             (residual - last[1]) / length,
         )
         self._gram[slot] = self._gram[:, slot] = self._changes @ self._changes[slot]
-        weights = np.linalg.solve(self._gram + 1e-10 * np.eye(_MEMORY), self._changes @ residual)
+        weights = np.linalg.solve(
+            self._gram + 1e-10 * np.eye(self._memory), self._changes @ residual
+        )
         return plain - weights @ self._moves

@@ -185,3 +185,13 @@ def test_an_earlier_solution_shortens_time_iteration():
     assert warm.summary["risk"]["iterations"] < cold.summary["risk"]["iterations"]
     state = {"b": 1.0, "y": 1.02}
     assert warm.evaluate(state)["c"] == pytest.approx(cold.evaluate(state)["c"], abs=1e-6)
+
+
+def test_time_iteration_converges_on_polynomials_whose_edge_nodes_lead_outside():
+    settings = {"risk.treatment": "iterate", "errors.points": 0}
+    smooth = nlceq_hpc.solve(
+        "investment_floor", settings | {"grid": {"kind": "chebyshev", "degree": 20}}
+    )
+    even = nlceq_hpc.solve("investment_floor", settings | {"grid.points": 81})
+    states = even.test.sample(500, np.random.default_rng(0))
+    assert np.abs(smooth.evaluate(states)["c"] / even.evaluate(states)["c"] - 1).mean() < 3e-4
