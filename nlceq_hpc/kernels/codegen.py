@@ -1,5 +1,6 @@
 """Write the C code of one shape. It holds only numbers and places, never a user's names."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,8 +32,21 @@ class Layout:
 
 def write_shape(number: int, shape: Shape, system: System, bordered: bool) -> Layout:
     first = shape.members[0]
-    size, shared = len(first.block.unknowns), len(first.shared_rows)
-    forms = shape.forms[:1] if shape.forms[0] == shape.forms[1] else shape.forms
+    forms = tuple(dict.fromkeys(map(tuple, shape.forms)))
+    positive = tuple(system.unknowns[k] in system.positive for k in first.block.unknowns)
+    return _written(number, forms, positive, len(first.shared_rows), len(first.columns), bordered)
+
+
+@functools.lru_cache(maxsize=64)
+def _written(
+    number: int,
+    forms: tuple[tuple[Expr, ...], ...],
+    positive: tuple[bool, ...],
+    shared: int,
+    columns: int,
+    bordered: bool,
+) -> Layout:
+    size = len(positive)
     slopes = [
         {
             (row, int(by.name), by.shift): slope
@@ -82,7 +96,7 @@ def write_shape(number: int, shape: Shape, system: System, bordered: bool) -> La
         "NK": len(lead_rows) * bordered,
         "NP": len(pairs),
         "NB": len(border),
-        "NV": len(first.columns),
+        "NV": columns,
         "NC": len(writer.constants),
         "NR": writer.carried,
     }
@@ -92,7 +106,7 @@ def write_shape(number: int, shape: Shape, system: System, bordered: bool) -> La
         "lead_row": [row_at[row] for row in lead_rows],
         "pair_unknown": [border.index(column) for column, _ in pairs],
         "pair_shift": [shift for _, shift in pairs],
-        "positive": [int(system.unknowns[first.columns[k]] in system.positive) for k in order],
+        "positive": [int(positive[k]) for k in order],
     }
     macros = sizes | bodies | {"OWN(name)": f"name##_{number}"}
     lines = [f"#define {name} {value}" for name, value in macros.items()]

@@ -81,7 +81,11 @@ def _processor() -> str:
 
 
 def _key(source: str) -> str:
-    target = os.environ.get("NLCEQ_CFLAGS") or _processor()
+    return _digest(os.environ.get("NLCEQ_CFLAGS") or _processor(), source)
+
+
+@functools.lru_cache(maxsize=32)
+def _digest(target: str, source: str) -> str:
     parts = [platform.machine(), target, c_source("kernels/simd.h"), source]
     return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:32]
 

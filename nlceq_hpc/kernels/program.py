@@ -1,6 +1,7 @@
 """Evaluate any expressions at many points. They become a tape, so nothing is compiled for them."""
 
 import ctypes
+import functools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -33,11 +34,8 @@ class Program:
     ) -> None:
         self.width = len(outputs)
         self._columns = [len(group) for group in inputs]
-        recorder = _Recorder(inputs)
-        for column, root in enumerate(lower(outputs)):
-            recorder.emit("output", (recorder.record(root),), column)
-        self._tape, self._registers = _allocate(recorder.steps)
-        self._constants = np.array(evaluate(list(recorder.constants), constants), dtype=float)
+        self._tape, self._registers, cited = _taped(tuple(outputs), tuple(map(tuple, inputs)))
+        self._constants = np.array(evaluate(cited, constants), dtype=float)
         self._library = library(c_source("kernels/tape.c"))
 
     def __call__(
@@ -75,6 +73,17 @@ class Program:
         ):
             raise MemoryError
         return out
+
+
+@functools.lru_cache(maxsize=64)
+def _taped(
+    outputs: tuple[Expr, ...], inputs: tuple[tuple[Expr, ...], ...]
+) -> tuple[np.ndarray, int, list[Expr]]:
+    """A tape does not depend on the parameters' values, so a calibration records it once."""
+    recorder = _Recorder(inputs)
+    for column, root in enumerate(lower(outputs)):
+        recorder.emit("output", (recorder.record(root),), column)
+    return *_allocate(recorder.steps), list(recorder.constants)
 
 
 class _Recorder:

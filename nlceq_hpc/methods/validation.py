@@ -1,6 +1,7 @@
 """Check plain data against a dataclass's annotations, once, where it enters."""
 
 import dataclasses
+import functools
 import json
 import numbers
 import types
@@ -31,8 +32,13 @@ def plain(settings: Any) -> dict[str, Any]:
     )
 
 
+@functools.cache
+def _members(kind: Any) -> dict[str, Any]:
+    return typing.get_type_hints(kind, include_extras=True)
+
+
 def _keys(kind: Any, prefix: str) -> Iterator[str]:
-    for name, member in typing.get_type_hints(kind).items():
+    for name, member in _members(kind).items():
         yield prefix + name
         if dataclasses.is_dataclass(member):
             yield from _keys(member, f"{prefix}{name}.")
@@ -81,7 +87,7 @@ def _table(kind: Any, value: Any, key: str, known: list[str]) -> Any:
     if typing.get_origin(kind) is dict:
         member = typing.get_args(kind)[1]
         return {name: _checked(member, item, prefix + name, known) for name, item in value.items()}
-    members = typing.get_type_hints(kind, include_extras=True)
+    members = _members(kind)
     for name, item in value.items():
         if name not in members:
             whole = prefix + name
