@@ -15,7 +15,7 @@ tools/bin/pip wheel --quiet --no-deps --wheel-dir dist "$root"
 
 for case in "$@"; do
     echo "== $case"
-    source="nlceq-hpc[mpich] @ git+file://$root"
+    source="nlceq-hpc[mpich] @ git+file://localhost$root"
     [ "${case#*-}" = git ] || source="$(echo "$scratch"/dist/*.whl)[mpich]"
     if [ "${case%-*}" = uv ]; then
         tools/bin/pip install --quiet uv

@@ -17,7 +17,9 @@ import numpy as np
 BENCHMARKS = Path(__file__).resolve().parents[1]
 PACKAGES = {"casadi": ["casadi"], "econpizza": ["econpizza"], "dolo": ["dolo"]}
 PEERS = (*PACKAGES, "dynare", "tasmanian")
-_PATIENCE = 10  # seconds on the wall for each of the processor's, on a busy machine
+_PATIENCE = (
+    10  # seconds on the wall for each of the processor's, when other work shares the machine
+)
 _ONE_THREAD = {
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"),
     "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",

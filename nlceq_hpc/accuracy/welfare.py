@@ -186,7 +186,9 @@ class _Lives:
                 surprise = (prices - self._prices(other, self._reference(other))) / 2
                 if t == self._periods - 1:  # what is left over at the end has a value
                     surprise -= prices
-                gain = np.nan_to_num(surprise * (own - best)[:, :first]).sum(axis=1)
+                gains = surprise * (own - best)[:, :first]
+                # This only cuts the variance, so a term with no value can be left out.
+                gain = np.where(np.isfinite(gains), gains, 0.0).sum(axis=1)
                 sums[:, 0] += self._discount ** (t + 1) * gain
         return {"sums": (sums[:pairs] + sums[pairs:]) / 2}
 

@@ -105,8 +105,8 @@ class Expectations:
                     @ draws.weights[:, some].T
                 )
                 means[rows] += flat.reshape(self.count, len(values), -1).transpose(1, 2, 0)
-                if domain and not begin:  # the first pass is sample enough
+                if domain and not (begin and draws.random):  # of random draws, some will do
                     weights = draws.shares @ draws.weights[:, some]
                     inside = domain.contains_draws(today[rows][:, self._model.carried], exogenous)
-                    outside[rows] = ~inside @ weights / weights.sum()
+                    outside[rows] += ~inside @ weights / (weights.sum() if draws.random else 1)
         return means, np.clip(outside, 0, 1)

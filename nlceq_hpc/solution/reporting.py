@@ -1,5 +1,6 @@
 """Move between users' named columns and the solvers' arrays of states and variables."""
 
+import typing
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -23,9 +24,9 @@ def state_array(model: Model, steady: SteadyState, states: States, note: bool = 
     """Return (points, states) from an array, or from columns by name with the rest at rest."""
     size = len(model.states)
     try:
-        if hasattr(states, "keys"):  # a DataFrame is no Mapping
-            named: Any = states
-            array = _by_name(model, steady, {str(k): named[k] for k in named}, note)
+        if hasattr(states, "keys"):  # pandas's tables are no Mapping
+            named = dict(typing.cast(Any, states))
+            array = _by_name(model, steady, {str(k): v for k, v in named.items()}, note)
         else:
             array = np.atleast_2d(np.asarray(states, dtype=float))
     except (TypeError, ValueError) as error:
