@@ -37,7 +37,7 @@ def assess(
     slow = solver.solver == "ipopt"
     count = settings.approximation_points
     if count is None:  # the paper's 1,000 where nodes are cheap
-        count = min(settings.points, 16 if slow else 1000 if solver.batch_size >= 64 else 200)
+        count = min(settings.points, 16 if slow else 1000 if solver.batch_size >= 128 else 200)
     if count:
         fresh = uniform_states(model, solution.domain, count, settings.seed, stream=2)
         errors["approximation"] = approximation_errors(policy, solver, fresh, work)

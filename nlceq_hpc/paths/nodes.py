@@ -98,7 +98,7 @@ class NodeSolver:
         unknowns = self.periods * len(self.model.variables)
         if self._continuation is None:
             return max(1, 4000 // unknowns)
-        return 8 * min(max(80_000 // unknowns, 1), 64)
+        return 8 * min(max(160_000 // unknowns, 1), 64)
 
     @property
     def workspace_bytes(self) -> int:
