@@ -275,9 +275,9 @@ class NodeSolver:
             return system, True
         period, closing = lagrangians(planner)
         tests = curvature_tests(model, period)
-        last_tests = curvature_tests(model, period + closing) if planner.terminal else tests
+        closing_tests = curvature_tests(model, closing) if planner.terminal else []
         final = planner.objective + planner.discount * (planner.terminal or ZERO)
         system = replace(system, objective=(planner.objective, final))
-        if tests is None or last_tests is None:
+        if tests is None or closing_tests is None:
             return system, False
-        return replace(system, monitors=(tests, last_tests)), True
+        return replace(system, monitors=(tests, tests + closing_tests)), True
