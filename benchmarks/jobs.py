@@ -3,7 +3,7 @@
     python benchmarks/jobs.py [GROUP ...] [--ranks N]
 
 The group `frontier` also plots error against core-seconds, beside the paper's Table 3.
-Memory is the peak of all ranks' proportional set sizes added up, which needs Linux.
+Memory is the peak, sampled each second, of all ranks' proportional set sizes added up, which needs Linux.
 """
 
 import argparse
@@ -48,15 +48,15 @@ PUBLISHED = {
 }
 
 
-def memory_below(pid):
-    """Return the bytes that a process and its descendants hold, shared pages counted once."""
+def memory_of(marker):
+    """Return the bytes held by the processes whose command has `marker`, shared pages once."""
     size = 0
-    with contextlib.suppress(OSError, IndexError):
-        size = 1024 * int(Path(f"/proc/{pid}/smaps_rollup").read_text().split("Pss:")[1].split()[0])
-    for entry in Path("/proc").glob("[0-9]*/stat"):
-        with contextlib.suppress(OSError):
-            if int(entry.read_text().rpartition(")")[2].split()[1]) == pid:
-                size += memory_below(int(entry.parent.name))
+    for process in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError, IndexError):
+            if marker.encode() in (process / "cmdline").read_bytes():
+                size += 1024 * int(
+                    (process / "smaps_rollup").read_text().split("Pss:")[1].split()[0]
+                )
     return size
 
 
@@ -71,9 +71,9 @@ def measure(case, ranks):
             [*command, "--out", folder], env=os.environ | cache, stdout=sys.stderr
         )
         while process.returncode is None:
-            peak = max(peak, memory_below(process.pid))
+            peak = max(peak, memory_of(folder))
             with contextlib.suppress(subprocess.TimeoutExpired):
-                process.wait(0.5)
+                process.wait(1)
         if process.returncode:
             sys.exit(f"{case} failed")
         summary = json.loads(Path(folder, "summary.json").read_text())
