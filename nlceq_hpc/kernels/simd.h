@@ -102,18 +102,24 @@ INLINE vec vsqrt(vec x) {
 }
 
 INLINE vec vexp(vec x) {
-    vec shifted = x * M_LOG2E + ROUNDER, n = shifted - ROUNDER;
-    vec half_scale = (vec)(((bits)shifted + 1022) << 52);
-    vec y = exp_near_zero((x - n * LN2_HIGH) - n * LN2_LOW) * half_scale * 2.;
-    return pick(x < -707.5, all(0), pick(x > 709.78, all(INFINITY), y));
+    /* At these ends the scale is zero, or the product overflows. A NaN passes through. */
+#if LANES == 4 && !defined(__clang__)
+    x = __builtin_ia32_minpd256(all(710), __builtin_ia32_maxpd256(all(-708.2), x));
+#else
+    x = pick(x > 710., all(710), pick(x < -708.2, all(-708.2), x));
+#endif
+    vec shifted = x * M_LOG2E + (ROUNDER + 1022), n = shifted - (ROUNDER + 1022);
+    vec half_scale = (vec)((bits)shifted << 52);
+    return (exp_near_zero((x - n * LN2_HIGH) - n * LN2_LOW) * 2.) * half_scale;
 }
 
 INLINE vec vlog(vec x) {
     bits exponent = ((bits)x + (0x3ff0000000000000ULL - 0x3fe6a09e00000000ULL)) >> 52;
     vec m = (vec)((bits)x - ((exponent - 1023) << 52));
     vec n = (vec)(exponent | 0x4330000000000000ULL) - (0x1p52 + 1023);
-    vec y = pick(x < INFINITY, n * M_LN2 + log_near_one(m), x);
-    return pick(x < 0., all(NAN), pick(x < 0x1p-1022, all(-INFINITY), y));
+    vec y = n * M_LN2 + log_near_one(m);
+    if (__builtin_expect(!any(~((x >= 0x1p-1022) & (x < INFINITY))), 1)) return y;
+    return pick(x < 0., all(NAN), pick(x < 0x1p-1022, all(-INFINITY), pick(x < INFINITY, y, x)));
 }
 #endif
 
