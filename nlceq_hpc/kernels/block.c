@@ -34,6 +34,14 @@ static long OWN(scratch)(const Problem *problem) {
     return (N + NO) * WIDE + T * NO * RIGHT + (T * NK + 2 * NS) * columns + T * NK;
 }
 
+enum { OWN(unknowns) = N, OWN(columns) = NV };
+
+static Table OWN(alone)(const Problem *problem, const Table *table, long member) {
+    const long links = problem->links;
+    return (Table){1, table->places + member * PLACES, table->constants + member * NC,
+                   table->closure + member * CLOSURE};
+}
+
 /* Add one block's response to the border's system. The last column is the right-hand side. */
 INLINE void OWN(couple)(Work *work, const stored *X, const vec *Y, vec *s, long columns,
                         const int64_t *shared, const int64_t *border_place, const double *right) {

@@ -13,11 +13,12 @@ from nlceq_hpc.kernels.native import c_source, library
 from nlceq_hpc.kernels.shapes import group_shapes
 from nlceq_hpc.kernels.structure import Structure, System
 
-TOLERANCE = 1e-11
+TOLERANCE = 5e-11
 # Newton stops above the tolerance only where rounding keeps it from going further.
-ACCEPTED = 300 * TOLERANCE
+ACCEPTED = 60 * TOLERANCE
 # Narrow enough to leave no trace, and wide enough to give a slope exactly at a kink.
 NO_SMOOTHING = 1e-14
+_FEWEST_BLOCKS_TO_ANCHOR = 16  # as in anchor.c
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Newton:
         self.owner = np.full(self.unknowns, -1)
         for number, block in enumerate(structure.blocks):
             self.owner[block.unknowns] = number
+        self._anchors = self._dynamic and len(structure.blocks) >= _FEWEST_BLOCKS_TO_ANCHOR
         self._monitored = structure.fully_monitored
         self._border_equations = np.array(structure.border_equations, dtype=np.int64)
         self._positive = np.array([n in system.positive for n in system.unknowns], dtype=np.int64)
@@ -80,7 +82,8 @@ class Newton:
             self._ends.append((columns[:, layout.forward], columns[:, layout.states]))
             sources.append(layout.source)
         shapes = " ".join(f"SHAPE({number})" for number in range(len(self._places)))
-        sources += [f"#define SHAPES {shapes}\n", c_source("kernels/newton.c")]
+        sources.append(f"#define SHAPES {shapes}\n")
+        sources += [c_source(f"kernels/{name}.c") for name in ("newton", "anchor", "entry")]
         self._library = library("".join(sources))
         self.close_with(None)
 
@@ -106,9 +109,7 @@ class Newton:
 
     @property
     def workspace_bytes(self) -> int:
-        function = self._library.functions.workspace_bytes
-        function.restype = ctypes.c_long
-        return function(ctypes.byref(self._problem()))
+        return self._bytes(self._problem()) * (1 + self._anchors)
 
     def solve(
         self,
@@ -122,40 +123,72 @@ class Newton:
         smoothing: float = NO_SMOOTHING,
         iterations: int = 40,
         kept: int | None = None,
+        anchor: np.ndarray | None = None,
     ) -> Outcome:
         """Solve, and keep the first `kept` periods; the one after the last may be kept too.
 
         `given` is (nodes, periods + 1, inputs), or one period long for a static system. `guess`
         broadcasts to (nodes, periods, unknowns), and `before` and `after` to (nodes, 1, unknowns).
-        `weights` (equations, periods) make the residuals unit-free.
+        `weights` (equations, periods) make the residuals unit-free. `anchor` is what
+        `factored` returned for the same guess.
         """
         nodes, periods, n = len(given), self.periods, self.unknowns
         kept = min(kept or periods, periods + self._dynamic)
         values = np.empty((kept, n, nodes)).transpose(2, 0, 1)
         report = np.empty((1, 4, nodes)).transpose(2, 0, 1)
-        weights = np.ascontiguousarray(np.broadcast_to(weights, (n, periods)), dtype=float)
         discounts = np.zeros(periods) + (0 if discounts is None else discounts)
-        arrays = {
-            "given": (given, periods + self._dynamic, self.inputs),
-            "guess": (guess, periods, n),
-            "before": (0.0 if before is None else before, 1, n),
-            "after": (0.0 if after is None else after, 1, n),
-            "solution": (values, kept, n),
-            "report": (report, 1, 4),
-        }
-        problem = self._problem()
-        held = []
-        for name, (array, *shape) in arrays.items():
-            held.append(np.broadcast_to(np.asarray(array, dtype=float), (nodes, *shape)))
-            node, period, column = (stride // 8 for stride in held[-1].strides)
-            setattr(problem, name, _View(held[-1].ctypes.data, node, column, period))
-        problem.weights, problem.discounts = weights.ctypes.data, discounts.ctypes.data
-        problem.nodes, problem.kept, problem.iterations = nodes, kept, iterations
-        problem.smoothing, problem.tolerance = smoothing, TOLERANCE
-        memory = _workspace(self.workspace_bytes)
-        self._library.functions.solve(ctypes.byref(problem), ctypes.c_void_p(memory.ctypes.data))
+        problem = self._posed(given, guess, weights, before, after)
+        problem.show("solution", values, kept, n)
+        problem.show("report", report, 1, 4)
+        problem.discounts, problem.kept, problem.iterations = (
+            discounts.ctypes.data,
+            kept,
+            iterations,
+        )
+        problem.smoothing = smoothing
+        memory = _workspace(self._bytes(problem))
+        self._library.functions.solve(
+            ctypes.byref(problem),
+            ctypes.c_void_p(memory.ctypes.data),
+            ctypes.c_void_p(None if anchor is None else anchor.ctypes.data),
+        )
         residual, steps, objective, doubt = report[:, 0].T
         return Outcome(values, residual, steps, objective, (doubt > 0) | (not self._monitored))
+
+    def factored(
+        self, given: Floats, path: Floats, weights: Floats, before: Floats, after: Floats
+    ) -> np.ndarray | None:
+        """Factor one solved node, for `solve` to start others from; None if that cannot help."""
+        if not self._anchors:
+            return None
+        problem = self._posed(given, path, weights, before, after)
+        memory = np.empty(self._bytes(problem), dtype=np.uint8)
+        address = ctypes.c_void_p(memory.ctypes.data)
+        solved = self._library.functions.set_anchor(ctypes.byref(problem), address)
+        return memory if solved else None
+
+    def _posed(
+        self,
+        given: Floats,
+        guess: Floats,
+        weights: Floats,
+        before: Floats | None,
+        after: Floats | None,
+    ) -> "_Problem":
+        problem, periods, n = self._problem(), self.periods, self.unknowns
+        problem.nodes, problem.smoothing, problem.tolerance = len(given), NO_SMOOTHING, TOLERANCE
+        problem.held = [np.ascontiguousarray(np.broadcast_to(weights, (n, periods)), dtype=float)]
+        problem.weights = problem.held[0].ctypes.data
+        problem.show("given", given, periods + self._dynamic, self.inputs)
+        problem.show("guess", guess, periods, n)
+        problem.show("before", 0.0 if before is None else before, 1, n)
+        problem.show("after", 0.0 if after is None else after, 1, n)
+        return problem
+
+    def _bytes(self, problem: "_Problem") -> int:
+        function = self._library.functions.workspace_bytes
+        function.restype = ctypes.c_long
+        return function(ctypes.byref(problem))
 
     def _problem(self) -> "_Problem":
         tables = (_Table * len(self._places))()
@@ -210,3 +243,10 @@ class _Problem(ctypes.Structure):
         *_fields(ctypes.c_long, "nodes"),
         *_fields(_View, "before after given guess solution report"),
     ]
+
+    def show(self, name: str, array: Floats | float, periods: int, columns: int) -> None:
+        """Point a view at an array, and keep the array alive."""
+        whole = np.broadcast_to(np.asarray(array, dtype=float), (self.nodes, periods, columns))
+        self.held.append(whole)
+        node, period, column = (stride // 8 for stride in whole.strides)
+        setattr(self, name, _View(whole.ctypes.data, node, column, period))

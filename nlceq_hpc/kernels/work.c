@@ -45,6 +45,8 @@ typedef struct {
     stored *taken, *factors;
     vec *scratch, *links;
     vec *schur, *shares, *step;       /* the border: (size, size + 1), (size), (size) */
+    vec *whole;                       /* with `changed`, only for a start from an anchor */
+    mask *changed;
     long size, *slots;
     vec smoothing, objective;
     Norms norms;

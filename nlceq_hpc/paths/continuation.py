@@ -1,5 +1,6 @@
 """Newton's method that does not give up at once: it rounds off kinks, then moves by small steps."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
@@ -42,11 +43,22 @@ class Continuation:
     kinked: bool
     discounts: Floats | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: item for name, item in vars(self).items() if name != "_factored"}
+
+    @functools.cached_property
+    def _factored(self) -> np.ndarray | None:
+        node, path = self.anchor, self.path[: self.newton.periods]
+        return self.newton.factored(node.given, path, self.weights, node.before, node.after)
+
     def solve(
         self, nodes: Setting, guess: Floats | None = None, kept: int | None = None
     ) -> Outcome:
         """A node that fails is left unsolved in the outcome."""
-        outcome = self._newton(nodes, self.path if guess is None else guess, kept=kept)
+        if guess is None:
+            outcome = self._newton(nodes, self.path, kept=kept, anchor=self._factored)
+        else:
+            outcome = self._newton(nodes, guess, kept=kept)
         remedies: list[Callable[[Setting], Outcome]] = [self._stepping]
         if self.kinked:
             remedies = [self._smoothing, self._stepping_smoothly, self._stepping]
@@ -67,6 +79,7 @@ class Continuation:
         guess: Floats,
         smoothing: float = NO_SMOOTHING,
         kept: int | None = None,
+        anchor: np.ndarray | None = None,
     ) -> Outcome:
         periods = self.newton.periods
         return self.newton.solve(
@@ -78,6 +91,7 @@ class Continuation:
             discounts=self.discounts,
             smoothing=smoothing,
             kept=kept or periods + 1,
+            anchor=anchor,
         )
 
     def _smoothing(self, nodes: Setting, guess: Floats | None = None, first: int = 0) -> Outcome:

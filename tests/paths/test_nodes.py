@@ -17,6 +17,26 @@ def test_a_node_does_not_depend_on_its_neighbours():
     assert together == pytest.approx(alone, abs=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("model", "terminal"),
+    [(multicountry, "value"), (multicountry, "manifold"), (multicountry_floor, "steady")],
+)
+def test_a_start_from_the_centres_factors_saves_steps_and_changes_no_answer(model, terminal):
+    parameters = {"countries": 24, "gamma": np.linspace(0.25, 0.9, 24)}
+    solver = NodeSolver(build(model.model, parameters), 15, solver="newton", terminal=terminal)
+    generator = np.random.default_rng(0)
+    states = np.tile(solver.steady.states(solver.model), (19, 1))
+    for row, state in enumerate(states):  # from the centre itself, to too many changes to help
+        state[generator.choice(48, row % 6, replace=False)] = generator.uniform(0.5, 1.5, row % 6)
+    method, nodes = solver._continuation, solver._setting(states)
+    anchored, plain = method.solve(nodes), method.solve(nodes, guess=method.path)
+    assert anchored.solved.all()
+    assert anchored.values == pytest.approx(plain.values, abs=1e-8)
+    assert anchored.steps[1::6].sum() < plain.steps[1::6].sum()
+    for row in (1, 8, 16):
+        assert (method.solve(nodes[[row]]).values == anchored.values[row]).all()
+
+
 def test_the_stable_manifold_does_the_work_of_a_longer_horizon():
     model = build(multicountry.model, {"countries": 12, "gamma": np.linspace(0.25, 0.9, 12)})
     states = np.random.default_rng(0).uniform(0.95, 1.05, (8, 24))
