@@ -57,12 +57,14 @@ def paths():
 
 def global_solutions():
     dolo = {"nodes": 2, "tol": 1e-4, "plain_steps": 0, "improved": {"invmethod": "gmres"}}
+    reach, k = 0.33, economies.floor().k  # both tools fit just past the test domain
+    domain = {"k": [k * (1 - reach), k * (1 + reach)], "a": [1 - reach, 1 + reach]}
     floor = {
         "model": "investment_floor",
-        "settings": {"grid.kind": "chebyshev", "grid.degree": 24, "grid.fit": "expectations"}
-        | {"horizon.periods": 50},
+        "settings": {"grid.kind": "chebyshev", "grid.degree": 14, "grid.fit": "expectations"}
+        | {"horizon.periods": 50, "domain.fit": domain},
     }
-    floor_dolo = {"orders": [30, 50], "reach": 0.33, "interpolation": "linear", "bounded": True}
+    floor_dolo = {"orders": [30, 50], "reach": reach, "interpolation": "linear", "bounded": True}
     countries = {
         "model": "multicountry",
         "countries": 2,

@@ -62,8 +62,11 @@ class Grid(Protocol):
 
 def check_size(size: int, grid: str) -> None:
     if size > MAX_NODES:
-        count = f"{size:,}" if size < 10**15 else f"about 1e{int(size.bit_length() * 0.30103)}"
-        raise InputError(f"{grid} has {count} nodes; the limit is {MAX_NODES:,}")
+        raise InputError(f"{grid} has {rough_count(size)} nodes; the limit is {MAX_NODES:,}")
+
+
+def rough_count(count: int) -> str:
+    return f"{count:,}" if count < 10**15 else f"about 1e{int(count.bit_length() * 0.30103)}"
 
 
 def checked_values(values: Floats, size: int) -> Floats:

@@ -1,5 +1,6 @@
 """Tensor grids: complete Chebyshev polynomials, and multilinear interpolation."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -37,6 +38,11 @@ def tensor_points(axes: Sequence[Floats], start: int, stop: int) -> Floats:
     return points
 
 
+@functools.lru_cache(maxsize=2)
+def _complete_terms(dimensions: int, degree: int) -> Integers:
+    return terms_within(np.ones(dimensions, dtype=np.int64), degree, range(degree + 2))
+
+
 class ChebyshevGrid:
     """Complete polynomials of a degree, by least squares on degree + 1 Chebyshev nodes a dimension.
 
@@ -51,7 +57,7 @@ class ChebyshevGrid:
         check_size(self.size, f"a Chebyshev grid of degree {degree} in {dimensions} dimensions")
         self._roots = np.sin(np.pi * np.arange(-degree, count, 2) / (2 * count))
         self._reach = self._roots[-1] if stretch and degree else 1.0
-        terms = terms_within(np.ones(dimensions, dtype=np.int64), degree, range(count + 1))
+        terms = _complete_terms(dimensions, degree)
         self._basis = Basis(CHEBYSHEV, terms, box.centre, self._reach / box.radius)
         places = index_of(terms) * count ** np.maximum(dimensions - 1 - dimension_of(terms), 0)
         self._kept = places.sum(axis=1)

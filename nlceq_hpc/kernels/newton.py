@@ -246,7 +246,11 @@ class _Problem(ctypes.Structure):
 
     def show(self, name: str, array: Floats | float, periods: int, columns: int) -> None:
         """Point a view at an array, and keep the array alive."""
-        whole = np.broadcast_to(np.asarray(array, dtype=float), (self.nodes, periods, columns))
-        self.held.append(whole)
-        node, period, column = (stride // 8 for stride in whole.strides)
-        setattr(self, name, _View(whole.ctypes.data, node, column, period))
+        array = np.asarray(array, dtype=float)
+        array = array[(None,) * (3 - array.ndim)]
+        shape = self.nodes, periods, columns
+        if any(n not in (1, wanted) for n, wanted in zip(array.shape, shape, strict=True)):
+            raise ValueError(f"{name} has the shape {array.shape}, not {shape}")
+        self.held.append(array)
+        node, period, column = (s // 8 * (n > 1) for n, s in zip(array.shape, array.strides))
+        setattr(self, name, _View(array.ctypes.data, node, column, period))

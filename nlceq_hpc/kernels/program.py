@@ -49,7 +49,8 @@ class Program:
         arrays = tuple(np.asarray(array, dtype=float) for array in arrays)
         if [array.shape[-1] for array in arrays] != self._columns:
             raise ValueError("the arrays do not have the program's columns")
-        shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+        shapes = {array.shape[:-1] for array in arrays}
+        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
         if out is None:
             out = np.empty((self.width, *shape)).transpose(*range(1, len(shape) + 1), 0)
         elif out.shape != (*shape, self.width) or out.dtype != float:

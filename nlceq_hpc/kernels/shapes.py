@@ -1,5 +1,6 @@
 """Group blocks of the same shape, so that each shape is differentiated and compiled once."""
 
+import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,6 +44,7 @@ class Shape:
         return result
 
 
+@functools.lru_cache(maxsize=8)
 def group_shapes(system: System, structure: Structure) -> list[Shape]:
     """A column counts through the unknowns, and on through the inputs."""
     place = {("variable", name): index for index, name in enumerate(system.unknowns)}

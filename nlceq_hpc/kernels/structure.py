@@ -1,5 +1,6 @@
 """Find the independent blocks of a system, and the narrow border that ties them together."""
 
+import functools
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,12 +12,13 @@ LARGEST_BLOCK = 600
 LARGEST_BORDER = 3000  # border variables times periods
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class System:
     """Square equations for each period, in unknowns dated -1, 0 and +1, and known `inputs`.
 
     `equations`, `objective` and `monitors` each hold two forms: for the last period, second.
     The objective is summed over periods; a monitor raises a flag by being positive.
+    Systems that differ only in `constants` are equal, so that they share their analysis.
     """
 
     unknowns: Sequence[str]
@@ -27,8 +29,19 @@ class System:
     objective: tuple[Expr, Expr] = (ZERO, ZERO)
     monitors: tuple[Sequence[Expr], Sequence[Expr]] = ((), ())
 
+    @functools.cached_property
+    def _form(self) -> tuple[object, ...]:
+        lists = (self.unknowns, self.inputs, *self.equations, self.objective, *self.monitors)
+        return self.positive, *map(tuple, lists)
 
-@dataclass
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, System) and self._form == other._form
+
+    def __hash__(self) -> int:
+        return hash(self._form)
+
+
+@dataclass(eq=False)
 class Block:
     """Unknowns, their own equations, and their shares of what is summed over blocks.
 
@@ -48,22 +61,26 @@ class Block:
 class Structure:
     """The last block has no unknowns: it holds terms in the border's unknowns alone."""
 
-    blocks: list[Block]
-    border_unknowns: list[int]
-    border_equations: list[int]
+    blocks: tuple[Block, ...]
+    border_unknowns: tuple[int, ...]
+    border_equations: tuple[int, ...]
     fully_monitored: bool
 
 
 def structures(system: System, periods: int) -> Iterator[Structure]:
     """Yield the ways to split the system that fit the limits, cheapest first."""
-    graph = _Graph(system)
-    splits = {}
-    for threshold in graph.thresholds():
-        owner, rows = graph.split(threshold)
-        splits[tuple(owner)] = (graph.cost(owner, periods), owner, rows)
-    for cost, owner, rows in sorted(splits.values()):
+    graph = _graph_of(system)
+    costed = [(graph.cost(owner, periods), owner, rows) for owner, rows in graph.splits]
+    for cost, owner, rows in sorted(costed):
         if cost < float("inf"):
-            yield graph.structure(owner, rows)
+            if tuple(owner) not in graph.structures:
+                graph.structures[tuple(owner)] = graph.structure(owner, rows)
+            yield graph.structures[tuple(owner)]
+
+
+@functools.lru_cache(maxsize=8)
+def _graph_of(system: System) -> "_Graph":
+    return _Graph(system)
 
 
 class _Graph:
@@ -76,6 +93,9 @@ class _Graph:
         self.degree = Counter(unknown for row in self.rows for unknown in row)
         lags = walk([*system.equations[0], *system.equations[1]], LAG)
         self.states = {self.place[item.name] for item in lags if not item.args}
+        splits = map(self.split, self.thresholds())
+        self.splits = list({tuple(owner): (owner, rows) for owner, rows in splits}.values())
+        self.structures: dict[tuple[int, ...], Structure] = {}
 
     def uses(self, *roots: Expr) -> list[int]:
         for root in roots:
@@ -157,4 +177,4 @@ class _Graph:
                     monitored = False
                 else:
                     blocks[max(touched, default=-1)].monitors[form].append(monitor)
-        return Structure(blocks, border_unknowns, border_equations, monitored)
+        return Structure(tuple(blocks), tuple(border_unknowns), tuple(border_equations), monitored)

@@ -1,12 +1,14 @@
 """Build the grid that a job asks for, after checking that it can fit in memory."""
 
 import contextlib
+import functools
 import os
 from pathlib import Path
 
 import numpy as np
 
 from nlceq_hpc.approximation import ChebyshevGrid, Grid, MultilinearGrid, SmolyakGrid, smolyak_size
+from nlceq_hpc.approximation.interfaces import rough_count
 from nlceq_hpc.approximation.slanted import placed, upright
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.methods.problem import Problem
@@ -47,12 +49,13 @@ def check_fits(model: Model, settings: GridSettings) -> None:
     if needed > available:
         nodes = node_count(model, settings)
         raise InputError(
-            f"the {settings.kind} grid has {_rough(nodes)} nodes in {len(model.continuous_states)} "
-            f"dimensions, and needs {_rough(needed // GIBIBYTE)} GiB of memory; this machine has "
+            f"the {settings.kind} grid has {rough_count(nodes)} nodes in {len(model.continuous_states)} "
+            f"dimensions, and needs {rough_count(needed // GIBIBYTE)} GiB of memory; this machine has "
             f'{available / GIBIBYTE:.0f} GiB. Use a coarser grid, or grid.kind = "dimension-adaptive"'
         )
 
 
+@functools.cache
 def machine_memory() -> int:
     """The machine's memory, or the share that a scheduler or container allows."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
@@ -85,7 +88,3 @@ def _weights(model: Model, settings: GridSettings) -> list[float] | None:
     for name, weight in settings.weights.items():
         weights[find_names(name, names, "state in grid.weights:")] = weight
     return weights.tolist()
-
-
-def _rough(count: int) -> str:
-    return f"{count:,}" if count < 10**15 else f"about 1e{int(count.bit_length() * 0.30103)}"

@@ -1,5 +1,6 @@
 """Walk, rewrite, differentiate and evaluate expressions. Nothing recurses, so depth is no limit."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -127,6 +128,11 @@ def terms(root: Expr) -> list[Expr]:
 
 def gradient(root: Expr, within: int = VARIABLE) -> dict[Expr, Expr]:
     """Differentiate by every symbol that has one of the flags, in one reverse sweep."""
+    return dict(_gradient(root, within))
+
+
+@functools.lru_cache(maxsize=2**15)  # a calibration differentiates the same expressions again
+def _gradient(root: Expr, within: int) -> tuple[tuple[Expr, Expr], ...]:
     parts: dict[Expr, list[Expr]] = {root: [ONE]}
     result = {}
     for item in reversed(walk([root], within)):
@@ -138,7 +144,7 @@ def gradient(root: Expr, within: int = VARIABLE) -> dict[Expr, Expr]:
         for position, argument in enumerate(item.args):
             if argument.flags & within:
                 parts.setdefault(argument, []).append(_chain(item, position, weight))
-    return dict(reversed(result.items()))
+    return tuple(reversed(result.items()))
 
 
 def _chain(item: Expr, position: int, weight: Expr) -> Expr:
@@ -186,7 +192,7 @@ def evaluate(roots: Sequence[Expr], values: Mapping[Expr, Any]) -> list[Any]:
     """Evaluate with NumPy. `values` gives each symbol a number or an array."""
     known: dict[Expr, Any] = {}
     with np.errstate(all="ignore"):
-        for item in walk(roots):
+        for item in _ordered(tuple(roots)):
             if item.args:
                 known[item] = NUMERIC[item.op](*[known[argument] for argument in item.args])
             elif item.op == "const":
@@ -196,6 +202,11 @@ def evaluate(roots: Sequence[Expr], values: Mapping[Expr, Any]) -> list[Any]:
             else:
                 raise InputError(f'"{item.name}" has no value here: use numbers and parameters')
     return [known[root] for root in roots]
+
+
+@functools.lru_cache(maxsize=256)
+def _ordered(roots: tuple[Expr, ...]) -> list[Expr]:
+    return walk(roots)
 
 
 def positive_variables(roots: Iterable[Expr]) -> set[str]:

@@ -45,6 +45,11 @@ class Quantity:
     __hash__ = None  # type: ignore[assignment]
 
     def __init__(self, content: Any) -> None:
+        self.array: NDArray[Any]
+        if isinstance(content, Expr | float | int):  # most are single, and NumPy is slow on one
+            self.array = np.empty((), dtype=object)
+            self.array[()] = wrap(content)
+            return
         if isinstance(content, list | tuple):
             content = np.array([Quantity(member).array for member in content], dtype=object)
         content = content.array if isinstance(content, Quantity) else content
@@ -52,7 +57,7 @@ class Quantity:
         members = [
             wrap(x.item() if isinstance(x, np.ndarray) else x) for x in array.ravel().tolist()
         ]
-        self.array: NDArray[Any] = np.array(members, dtype=object).reshape(array.shape)
+        self.array = np.array(members, dtype=object).reshape(array.shape)
 
     __add__, __radd__ = _operator(Expr.__add__), _operator(Expr.__add__, True)
     __sub__, __rsub__ = _operator(Expr.__sub__), _operator(Expr.__sub__, True)
@@ -187,6 +192,8 @@ class Relation:
 
 def _each(function: Callable[..., Expr], *operands: Any) -> Quantity:
     arrays = [x.array if isinstance(x, Quantity) else Quantity(x).array for x in operands]
+    if not any(array.ndim for array in arrays):
+        return Quantity(function(*[array[()] for array in arrays]))
     with np.errstate(all="ignore"):
         return Quantity(np.frompyfunc(function, len(arrays), 1)(*arrays))
 

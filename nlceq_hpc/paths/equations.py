@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nlceq_hpc.arrays import Floats
+from nlceq_hpc.arrays import Booleans, Floats
 from nlceq_hpc.kernels.newton import NO_SMOOTHING
 from nlceq_hpc.kernels.program import Program
 from nlceq_hpc.model.calculus import SMOOTHING, gradient, positive_variables, smoothed, substitute
@@ -44,6 +44,7 @@ class Equations:
                 entries.append((row, *place[by]))
                 slopes.append(slope)
         self.rows, self.groups, self.columns = np.array(entries).T
+        self._filled, self._starts = np.unique(self.rows, return_index=True)
         self._slopes = self._program(slopes)
 
     def _program(self, outputs: list[Expr]) -> Program:
@@ -96,8 +97,6 @@ class Equations:
 
         Each array of the point is (periods, columns), or has one row for all periods.
         """
-        from scipy.sparse import csr_array
-
         point = tuple(np.atleast_2d(array) for array in point)
         periods = max(len(array) for array in point)
         sizes = np.zeros((periods, len(self.rows)))
@@ -108,16 +107,18 @@ class Equations:
         slopes = np.abs(self.slopes(*point))
         if self.kinked:  # so that both sides of each kink count
             slopes = np.fmax(slopes, np.abs(self.slopes(*point, smoothing=1.0)))
-        slopes = np.nan_to_num(slopes, nan=0.0, posinf=0.0)
-        entries = np.arange(len(self.rows))
-        by_row = csr_array(
-            (np.ones(len(entries)), (self.rows, entries)), (len(self.smooth), len(entries))
-        )
-        scales = (by_row @ (slopes * sizes).T).T / 2
+        slopes = np.where(slopes < np.inf, slopes, 0.0)
+        scales = self._by_row(slopes * sizes) / 2
         # Variables that are all near zero are deviations, and their own size says nothing.
-        deviations = (by_row @ (sizes > 0.01).T).T == 0
-        scales = np.where(deviations, (by_row @ (slopes * (sizes > 0)).T).T * 0.005, scales)
+        deviations = self._by_row(sizes > 0.01) == 0
+        scales = np.where(deviations, self._by_row(slopes * (sizes > 0)) * 0.005, scales)
         return np.where(scales > 0, scales, 1.0)
+
+    def _by_row(self, entries: Floats | Booleans) -> Floats:
+        """Add (periods, entries) up into (periods, equations)."""
+        sums = np.zeros((len(entries), len(self.smooth)))
+        sums[:, self._filled] = np.add.reduceat(entries, self._starts, axis=1, dtype=float)
+        return sums
 
 
 @functools.lru_cache(maxsize=4)

@@ -218,8 +218,10 @@ def _solve(matrix: Any, right: Floats) -> Floats:
 
 def _least_squares(matrix: Any, right: Floats, damping: float) -> Floats:
     """Solve by the augmented system, which stays sparse where the normal equations do not."""
-    from scipy.sparse import block_array, eye_array
+    from scipy.sparse import csc_array
 
-    rows, columns = matrix.shape
-    blocks = [[eye_array(rows), matrix], [matrix.T, -damping * eye_array(columns)]]
-    return _solve(block_array(blocks, format="csc"), np.r_[right, np.zeros(columns)])[rows:]
+    (rows, columns), entries = matrix.shape, matrix.tocoo()
+    diagonal, i, j = np.arange(rows + columns), entries.row, entries.col + rows
+    values = np.r_[np.where(diagonal < rows, 1.0, -damping), entries.data, entries.data]
+    augmented = csc_array((values, (np.r_[diagonal, i, j], np.r_[diagonal, j, i])))
+    return _solve(augmented, np.r_[right, np.zeros(columns)])[rows:]

@@ -36,7 +36,7 @@ def test_a_random_linear_system_is_solved_in_a_step_or_two(seed, size):
     ]
     system = System(names, ["z"], (equations, equations), {})
     structure = next(structures(system, periods))
-    assert structure.border_unknowns == [count - 2, count - 1]
+    assert structure.border_unknowns == (count - 2, count - 1)
 
     given = generator.normal(size=(11, periods + 1, 1))
     before, after = generator.normal(size=(2, 11, 1, count))
