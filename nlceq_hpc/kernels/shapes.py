@@ -75,7 +75,8 @@ def _is_slot(parent: Expr | None, position: int, argument: Expr) -> bool:
     """A constant may differ between members, unless it decides what code is written."""
     if argument.flags & VARYING or argument is ZERO:
         return False
-    return not (parent and parent.op == "pow" and position and argument.op == "const")
+    exponent = parent and parent.op == "pow" and position and argument.op == "const"
+    return not (exponent and (argument.value.is_integer() or abs(argument.value) == 0.5))
 
 
 def _signature(

@@ -6,6 +6,7 @@ import pytest
 from nlceq_hpc import log
 from nlceq_hpc.kernels.native import Library
 from nlceq_hpc.kernels.newton import Newton
+from nlceq_hpc.kernels.shapes import group_shapes
 from nlceq_hpc.kernels.structure import System, structures
 from nlceq_hpc.library import multicountry
 from nlceq_hpc.model.expressions import exogenous, total, variable
@@ -72,3 +73,14 @@ def test_a_function_of_a_wide_sum_keeps_the_blocks_apart():
     paths = solver.solve(np.full((1, 30), 0.1))
     assert paths.variables[0, 0, :30] == pytest.approx(0.3 * 0.95 * 0.1**0.3)
     assert not paths.by_ipopt.any()
+
+
+def test_blocks_that_differ_only_in_written_exponents_share_their_code():
+    exponents = [1.1, 1.3, 2.7, -0.4]
+    names = [f"x{k}" for k in range(4)]
+    equations = [variable(name) ** power - 2 for name, power in zip(names, exponents)]
+    system = System(names, [], (equations, equations), {}, frozenset(names))
+    structure = next(structures(system, 1))
+    assert [len(shape.members) for shape in group_shapes(system, structure)] == [4, 1]
+    found = Newton(system, structure, None).solve(np.zeros((1, 1, 0)), np.ones(4), np.ones((4, 1)))
+    assert found.values[0, 0] == pytest.approx(2 ** (1 / np.array(exponents)))
