@@ -1,7 +1,7 @@
 /* One shape of block, eliminated backward in time. Included once for each shape, with:
      N unknowns and equations, NO shares of border equations, NM monitors, NV columns, NC constants,
      NS lagged and NF led unknowns, NL rows with leads, NB border unknowns in NP dated pairs,
-     and NR results that a period hands to the one before it.
+     NR results that a period hands to the one before it, and TAPED if its equations are a tape.
    Each period's step is  dy = -X [dx(-1); s; db; 1],  where db is the border's step and the NK
    entries of s carry the effect of db in later periods:  s(-1) = Z [s; db].                     */
 
@@ -10,10 +10,19 @@
 #define KEPT (N * RIGHT + NK * (NK + NP)) /* X and Z of one period */
 #define PLACES (NV + N + NO + NB)
 #define CLOSURE (NF * NS + (NF + NS) * links)
-#if N <= SMALL && WIDE <= 24
+
+/* A large block's tables would overflow the stack, so they lie at the start of the scratch. */
+#define AT_LEAD ((N + NO + 1) * WIDE)
+#define AT_LATER (AT_LEAD + (NL + 1) * (NF + 1))
+#define AT_CARRY (AT_LATER + (NF + 1) * RIGHT)
+#define TABLES (AT_CARRY + (NS + NO + 1) * RIGHT)
+#define IN_REGISTERS (N <= SMALL && WIDE <= 24 && !TAPED)
+#if IN_REGISTERS
 #define EACH(i, n) UNROLL FOR(i, n)
+#define TABLE(name, rows, columns, at) vec name[rows][columns]
 #else
 #define EACH FOR
+#define TABLE(name, rows, columns, at) vec(*name)[columns] = (vec(*)[columns])(work->scratch + at)
 #endif
 #define MEMBER \
     const int64_t *column = table->places + member * PLACES, *equation = column + NV; \
@@ -31,7 +40,7 @@ static long OWN(kept)(const Problem *problem) {
 
 static long OWN(scratch)(const Problem *problem) {
     long T = problem->periods, columns = NB * T + problem->links + 1;
-    return (N + NO) * WIDE + T * NO * RIGHT + (T * NK + 2 * NS) * columns + T * NK;
+    return TABLES + T * NO * RIGHT + (T * NK + 2 * NS) * columns + T * NK;
 }
 
 enum { OWN(unknowns) = N, OWN(columns) = NV };
@@ -76,7 +85,8 @@ INLINE void OWN(couple)(Work *work, const stored *X, const vec *Y, vec *s, long 
     vec *dx = s + T * NK * columns;
     FOR(j, NS * columns) dx[j] = all(0);
     FOR(t, T) {
-        vec carry[NS + NO + 1][RIGHT], *out[NO + 1];
+        TABLE(carry, NS + NO + 1, RIGHT, AT_CARRY);
+        vec *out[NO + 1];
         EACH(i, NS) EACH(j, RIGHT) carry[i][j] = -UNPACK(X[t * KEPT + OWN(state)[i] * RIGHT + j]);
         EACH(o, NO) EACH(j, RIGHT) carry[NS + o][j] = Y[(t * NO + o) * RIGHT + j];
         EACH(o, NO) out[o] = work->schur + (t * border + shared[o]) * wide;
@@ -172,7 +182,7 @@ static void OWN(link)(Work *work, const Table *table, stored *factors) {
 
 /* Ask for the next block's data while this one computes. */
 #define FETCH_AHEAD \
-    if (member + 1 < table->members) { \
+    if (!TAPED && member + 1 < table->members) { \
         const char *next = (const char *)(X + T * KEPT + NK * links + t * KEPT); \
         EACH(i, (long)(KEPT * sizeof(stored) + 63) / 64) __builtin_prefetch(next + 64 * i, 0, 2); \
         EACH(i, NV) __builtin_prefetch(ROW(work, values, column[PLACES + i]) + t, 0, 2); \
@@ -183,18 +193,14 @@ static void OWN(link)(Work *work, const Table *table, stored *factors) {
 static void OWN(factor)(Work *work, const Table *table, stored *factors) {
     const Problem *problem = work->problem;
     const long T = problem->periods, links = problem->links, columns = NB * T + links + 1;
-    vec *Y = work->scratch + (N + NO) * WIDE, *s = Y + T * NO * RIGHT;
+    vec *Y = work->scratch + TABLES, *s = Y + T * NO * RIGHT;
     FOR(member, table->members) {
         MEMBER
         READY
-        vec later[NF + 1][RIGHT];
+        TABLE(later, NF + 1, RIGHT, AT_LATER);
         for (long t = T - 1; t >= 0; t--) {
-            vec lead[NL + 1][NF + 1];
-#if N <= SMALL && WIDE <= 24
-            vec A[N + NO + 1][WIDE];
-#else
-            vec (*A)[WIDE] = (vec(*)[WIDE])work->scratch;
-#endif
+            TABLE(A, N + NO + 1, WIDE, 0);
+            TABLE(lead, NL + 1, NF + 1, AT_LEAD);
             EACH(i, N + NO) EACH(j, WIDE) A[i][j] = all(0);
             EACH(l, NL) EACH(f, NF) lead[l][f] = all(0);
             FETCH_AHEAD
@@ -226,7 +232,7 @@ static void OWN(factor)(Work *work, const Table *table, stored *factors) {
                         X[T * KEPT + l * links + r] = PACK(s[(t * NK + l) * columns + T * NB + r]);
                 }
             }
-            if (N <= SMALL && WIDE <= 24) eliminate_small(&A[0][0], N, N + NO, WIDE);
+            if (IN_REGISTERS) eliminate_small(&A[0][0], N, N + NO, WIDE);
             else eliminate(&A[0][0], N, N + NO, WIDE);
             EACH(i, N) EACH(j, RIGHT) here[i * RIGHT + j] = PACK(A[i][N + j]);
             EACH(f, NF) EACH(j, RIGHT) later[f][j] = A[OWN(forward)[f]][N + j];
@@ -266,6 +272,12 @@ static void OWN(check)(Work *work, const Table *table, stored *factors) {
 #undef PLACES
 #undef CLOSURE
 #undef EACH
+#undef AT_LEAD
+#undef AT_LATER
+#undef AT_CARRY
+#undef TABLES
+#undef IN_REGISTERS
+#undef TABLE
 #undef MEMBER
 #undef BORDER_STEP
 #undef READY

@@ -7,10 +7,14 @@ import numpy as np
 
 from nlceq_hpc.kernels.native import c_source
 from nlceq_hpc.kernels.shapes import Shape
-from nlceq_hpc.kernels.statements import Writer
+from nlceq_hpc.kernels.statements import Assignments, TapeWriter, Target, Writer
 from nlceq_hpc.kernels.structure import System
-from nlceq_hpc.model.calculus import gradient
-from nlceq_hpc.model.expressions import Expr
+from nlceq_hpc.model.calculus import gradient, walk
+from nlceq_hpc.model.expressions import VARYING, Expr
+
+# A compiler's time grows with the square of a body's length: minutes for 360 equations. A large
+# block spends its time in elimination, so it loses little by running its equations as a tape.
+_LARGE_BLOCK, _MOST_COMPILED = 30, 600
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Layout:
     states: list[int]
     forward: list[int]
     border: list[int]
+    taped: bool
 
 
 def write_shape(number: int, shape: Shape, system: System, bordered: bool) -> Layout:
@@ -71,19 +76,22 @@ def _written(
     row_at = {row: k for k, row in enumerate([*rows, *range(size, size + shared)])}
     column_at = {column: k for k, column in enumerate(order)}
 
-    def target(row: int, column: int, shift: int) -> str:
+    def target(row: int, column: int, shift: int) -> Target:
         if column >= size:
-            return f"A[{row_at[row]}][N + NS + NK + {pairs.index((column, shift))}]"
+            return "A", row_at[row], f"N + NS + NK + {pairs.index((column, shift))}"
         if shift > 0:
-            return f"lead[{lead_rows.index(row)}][{forward.index(column)}]"
-        return f"A[{row_at[row]}][{size + states.index(column) if shift else column_at[column]}]"
+            return "lead", lead_rows.index(row), forward.index(column)
+        return "A", row_at[row], size + states.index(column) if shift else column_at[column]
 
-    writer = Writer(column_at)
-    derivatives, residuals = [], []
+    derivatives: list[Assignments] = []
+    residuals: list[Assignments] = []
     for form, slope in zip(forms, slopes):
-        values = {f"A[{row_at[row]}][WIDE - 1]": form[row] for row in row_at}
+        values: Assignments = {("A", row_at[row], "WIDE - 1"): form[row] for row in row_at}
         derivatives.append(values | {target(*key): s for key, s in slope.items()})
-        residuals.append({f"f[{row_at.get(k, k)}]": item for k, item in enumerate(form)})
+        residuals.append({("f", row_at.get(k, k)): item for k, item in enumerate(form)})
+    operations = len(walk(derivatives[0].values(), VARYING))
+    taped = operations > (_MOST_COMPILED if size > _LARGE_BLOCK else 10 * _MOST_COMPILED)
+    writer = TapeWriter(column_at) if taped else Writer(column_at)
     bodies = {"DERIVATIVES": writer.sweep(derivatives), "RESIDUALS": writer.sweep(residuals)}
 
     sizes = {
@@ -99,6 +107,7 @@ def _written(
         "NV": columns,
         "NC": len(writer.constants),
         "NR": writer.carried,
+        "TAPED": int(taped),
     }
     tables = {
         "state": [column_at[column] for column in states],
@@ -114,7 +123,7 @@ def _written(
         lines.append(f"static const int OWN({name})[] = {{{', '.join(map(str, [*table, 0]))}}};")
     lines += [c_source("kernels/block.c"), *(f"#undef {name.split('(')[0]}" for name in macros)]
     source = "\n".join(lines) + "\n"
-    return Layout(source, list(writer.constants), order, rows, states, forward, border)
+    return Layout(source, list(writer.constants), order, rows, states, forward, border, taped)
 
 
 def _elimination_order(pattern: np.ndarray) -> tuple[list[int], list[int]]:

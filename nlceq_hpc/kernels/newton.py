@@ -80,6 +80,8 @@ class Newton:
             self._places.append(np.array(places, dtype=np.int64))
             self._constants.append(shape.values(layout.constants, system))
             self._ends.append((columns[:, layout.forward], columns[:, layout.states]))
+            if layout.taped and c_source("kernels/tape.c") not in sources:
+                sources.append(c_source("kernels/tape.c"))
             sources.append(layout.source)
         shapes = " ".join(f"SHAPE({number})" for number in range(len(self._places)))
         sources.append(f"#define SHAPES {shapes}\n")

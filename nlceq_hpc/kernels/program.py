@@ -17,7 +17,7 @@ _NAMES = (
     "input constant output add sub neg mul div exp log sqrt abs max min positive "
     "select sin cos atan tanh erfc scale offset"
 )
-_CODES = {name: code for code, name in enumerate(_NAMES.split())}
+CODES = {name: code for code, name in enumerate(_NAMES.split())}
 
 # An operation, the values that it reads, and a column or constant that it cites.
 Step = tuple[str, tuple[int, ...], int]
@@ -34,7 +34,7 @@ class Program:
     ) -> None:
         self.width = len(outputs)
         self._columns = [len(group) for group in inputs]
-        self._tape, self._registers, cited = _taped(tuple(outputs), tuple(map(tuple, inputs)))
+        self._tape, self._registers, cited = taped(tuple(outputs), tuple(map(tuple, inputs)))
         self._constants = np.array(evaluate(cited, constants), dtype=float)
         self._library = library(c_source("kernels/tape.c"))
 
@@ -77,7 +77,7 @@ class Program:
 
 
 @functools.lru_cache(maxsize=64)
-def _taped(
+def taped(
     outputs: tuple[Expr, ...], inputs: tuple[tuple[Expr, ...], ...]
 ) -> tuple[np.ndarray, int, list[Expr]]:
     """A tape does not depend on the parameters' values, so a calibration records it once."""
@@ -168,5 +168,5 @@ def _allocate(steps: list[Step]) -> tuple[np.ndarray, int]:
                 free.append(count)
                 count += 1
             register[index] = free.pop()
-        tape += (_CODES[op], register[index], a, b, c if op == "select" else cites)
+        tape += (CODES[op], register[index], a, b, c if op == "select" else cites)
     return np.array(tape, dtype=np.int32).reshape(-1, 5), count

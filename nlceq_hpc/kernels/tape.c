@@ -4,7 +4,7 @@ enum { INPUT, CONSTANT, OUTPUT, ADD, SUB, NEG, MUL, DIV, EXP, LOG, SQRT, ABS, MA
        SELECT, SIN, COS, ATAN, TANH, ERFC, SCALE, OFFSET };
 
 typedef struct { int32_t op, to, a, b, c; } Step;
-typedef struct { double *data; long outer, inner, column; } View; /* strides count doubles */
+typedef struct { double *data; long outer, inner, column; } Array; /* strides count doubles */
 
 /* Vectors in a register. A few hide the cost of the switch; more read each column in longer runs,
    so there are as many as fit the first-level cache. */
@@ -14,7 +14,7 @@ enum { LEAST_DEPTH = 8, MOST_DEPTH = 64, CACHE_BYTES = 16384 };
 
 /* The last view is the output. Returns 0 when memory runs out. */
 int run(const Step *tape, long steps, long registers, const double *constants,
-        const View *views, long output, long outer, long inner) {
+        const Array *views, long output, long outer, long inner) {
     long depth = CACHE_BYTES / (sizeof(vec) * (registers + 1));
     depth = depth < LEAST_DEPTH ? LEAST_DEPTH : depth > MOST_DEPTH ? MOST_DEPTH : depth;
     if (depth * LANES > inner) depth = (inner + LANES - 1) / LANES;
@@ -28,7 +28,7 @@ int run(const Step *tape, long steps, long registers, const double *constants,
             const vec *a = memory + step->a * depth, *b = memory + step->b * depth;
             switch (step->op) {
             case INPUT: case OUTPUT: {
-                View v = views[step->op == INPUT ? step->c % output : output];
+                Array v = views[step->op == INPUT ? step->c % output : output];
                 long column = step->op == INPUT ? step->c / output : step->c;
                 double *p = v.data + i * v.outer + j * v.inner + column * v.column;
                 long whole = v.inner != 1 ? 0 : left / LANES < n ? left / LANES : n;
@@ -74,3 +74,6 @@ int run(const Step *tape, long steps, long registers, const double *constants,
     free(memory);
     return 1;
 }
+
+#undef EACH
+#undef QUICK
