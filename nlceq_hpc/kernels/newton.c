@@ -91,7 +91,8 @@ static vec iterate(Work *work) {
     vec recent[MEMORY], steps = all(0), retreats = all(0), forgiven = all(0), last = all(INFINITY);
     mask open = ~(mask){0};
     FOR(iteration, work->problem->iterations) {
-        if (!any(open & ~(last * last < 10 * tolerance))) { /* the last step should have done it */
+        int done_by_guess = !iteration && work->problem->nearly_solved;
+        if (done_by_guess || !any(open & ~(last * last < 10 * tolerance))) { /* or by the last step */
             evaluate(work, 0);
             open &= ~(work->norms.largest <= tolerance);
             if (!any(open)) return steps;

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from nlceq_hpc.arrays import Booleans, Floats
+from nlceq_hpc.kernels.chord import Chord, Form
 from nlceq_hpc.kernels.codegen import write_shape
 from nlceq_hpc.kernels.native import c_source, library
 from nlceq_hpc.kernels.shapes import group_shapes
@@ -19,6 +20,7 @@ ACCEPTED = 60 * TOLERANCE
 # Narrow enough to leave no trace, and wide enough to give a slope exactly at a kink.
 NO_SMOOTHING = 1e-14
 _FEWEST_BLOCKS_TO_ANCHOR = 16  # as in anchor.c
+_SMALLEST_CHORD_BLOCK = 48
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,9 @@ class Outcome:
         return self.residual <= ACCEPTED
 
 
+Anchor = Chord | np.ndarray  # the kernel's own memory, for a system of many blocks
+
+
 class Newton:
     """Solves a system at many nodes at once. With `periods` None, it has no leads or lags."""
 
@@ -60,6 +65,9 @@ class Newton:
         for number, block in enumerate(structure.blocks):
             self.owner[block.unknowns] = number
         self._anchors = self._dynamic and len(structure.blocks) >= _FEWEST_BLOCKS_TO_ANCHOR
+        largest = max(len(block.unknowns) for block in structure.blocks)
+        chords = self._dynamic and largest >= max(_SMALLEST_CHORD_BLOCK, self.unknowns / 2)
+        self._forms = [Form(system, form, NO_SMOOTHING) for form in system.equations if chords]
         self._monitored = structure.fully_monitored
         self._border_equations = np.array(structure.border_equations, dtype=np.int64)
         self._positive = np.array([n in system.positive for n in system.unknowns], dtype=np.int64)
@@ -92,7 +100,7 @@ class Newton:
     def close_with(self, closure: Closure | None) -> None:
         """Set the terminal rule. With none, the unknowns after the last period are as given."""
         right = closure.right if closure else np.zeros((0, self.unknowns))
-        self._links = len(right)
+        self._closure, self._links = closure, len(right)
         self._border_right = np.ascontiguousarray(right[:, self.border])
         self._closures = []
         for forward, states in self._ends:
@@ -125,7 +133,7 @@ class Newton:
         smoothing: float = NO_SMOOTHING,
         iterations: int = 40,
         kept: int | None = None,
-        anchor: np.ndarray | None = None,
+        anchor: Anchor | None = None,
     ) -> Outcome:
         """Solve, and keep the first `kept` periods; the one after the last may be kept too.
 
@@ -139,6 +147,10 @@ class Newton:
         values = np.empty((kept, n, nodes)).transpose(2, 0, 1)
         report = np.empty((1, 4, nodes)).transpose(2, 0, 1)
         discounts = np.zeros(periods) + (0 if discounts is None else discounts)
+        nearly_solved = isinstance(anchor, Chord)
+        if isinstance(anchor, Chord):
+            assert before is not None and after is not None
+            guess, anchor = anchor.improve(given, guess, before, after), None
         problem = self._posed(given, guess, weights, before, after)
         problem.show("solution", values, kept, n)
         problem.show("report", report, 1, 4)
@@ -147,7 +159,7 @@ class Newton:
             kept,
             iterations,
         )
-        problem.smoothing = smoothing
+        problem.smoothing, problem.nearly_solved = smoothing, nearly_solved
         memory = _workspace(self._bytes(problem))
         self._library.functions.solve(
             ctypes.byref(problem),
@@ -159,8 +171,14 @@ class Newton:
 
     def factored(
         self, given: Floats, path: Floats, weights: Floats, before: Floats, after: Floats
-    ) -> np.ndarray | None:
+    ) -> Anchor | None:
         """Factor one solved node, for `solve` to start others from; None if that cannot help."""
+        if self._forms:
+            rule = np.zeros((self.unknowns, self.unknowns))
+            if closure := self._closure:
+                rule = closure.own + closure.left @ closure.right
+            positive = np.flatnonzero(self._positive)
+            return Chord.about(self._forms, rule, weights, positive, given, path, before, after)
         if not self._anchors:
             return None
         problem = self._posed(given, path, weights, before, after)
@@ -237,7 +255,7 @@ class _Table(ctypes.Structure):
 class _Problem(ctypes.Structure):
     _fields_ = [
         *_fields(ctypes.c_long, "unknowns inputs periods span first border links shapes"),
-        *_fields(ctypes.c_long, "iterations kept"),
+        *_fields(ctypes.c_long, "iterations kept nearly_solved"),
         ("tables", ctypes.POINTER(_Table)),
         *_fields(ctypes.c_void_p, "border_unknowns border_equations positive border_right"),
         *_fields(ctypes.c_void_p, "weights discounts"),

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from nlceq_hpc.model.calculus import terms, walk
 from nlceq_hpc.model.expressions import LAG, VARIABLE, ZERO, Expr, total
 
-LARGEST_BLOCK = 600
+LARGEST_BLOCK = 1500
+LARGEST_FACTORS = 50_000_000  # numbers for one node; the kernel holds up to eight nodes
 LARGEST_BORDER = 3000  # border variables times periods
 
 
@@ -147,7 +148,9 @@ class _Graph:
         """Count roughly the arithmetic of one Newton step."""
         sizes, states = Counter(owner), Counter(owner[i] for i in self.states)
         border = sizes.pop(-1, 0) * periods
-        if border > LARGEST_BORDER or max(sizes.values(), default=0) > LARGEST_BLOCK:
+        factors = periods * sum(size * states[block] for block, size in sizes.items())
+        largest = max(sizes.values(), default=0)
+        if border > LARGEST_BORDER or largest > LARGEST_BLOCK or factors > LARGEST_FACTORS:
             return float("inf")
         cost = border**3 / 3
         for block, size in sizes.items():

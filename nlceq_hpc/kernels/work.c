@@ -13,6 +13,7 @@ typedef struct {
    The products right * states are `links`: unknowns that join the border's system. */
 typedef struct {
     long unknowns, inputs, periods, span, first, border, links, shapes, iterations, kept;
+    long nearly_solved; /* the guess is worth checking before anything is factored */
     const Table *tables;
     const int64_t *border_unknowns, *border_equations, *positive;
     const double *border_right;

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.kernels.newton import NO_SMOOTHING, Newton, Outcome
+from nlceq_hpc.kernels.newton import NO_SMOOTHING, Anchor, Newton, Outcome
 
 _SMOOTHINGS = (3e-2, 1e-2, 3e-3, 1e-3, 2e-4, 3e-5, 3e-6, 1e-7)
 _SHORTEST_STEP = 1 / 512
@@ -47,7 +47,7 @@ class Continuation:
         return {name: item for name, item in vars(self).items() if name != "_factored"}
 
     @functools.cached_property
-    def _factored(self) -> np.ndarray | None:
+    def _factored(self) -> Anchor | None:
         node, path = self.anchor, self.path[: self.newton.periods]
         return self.newton.factored(node.given, path, self.weights, node.before, node.after)
 
@@ -79,7 +79,7 @@ class Continuation:
         guess: Floats,
         smoothing: float = NO_SMOOTHING,
         kept: int | None = None,
-        anchor: np.ndarray | None = None,
+        anchor: Anchor | None = None,
     ) -> Outcome:
         periods = self.newton.periods
         return self.newton.solve(
