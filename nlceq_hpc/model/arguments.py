@@ -3,7 +3,6 @@
 import math
 import numbers
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,23 +12,9 @@ from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.assemble import MAX_VARIABLES
 from nlceq_hpc.model.definition import Interval, State
 from nlceq_hpc.model.expressions import STEADY, VARYING, Expr, symbol
-from nlceq_hpc.model.quantity import Quantity, Relation
+from nlceq_hpc.model.quantity import Index, Quantity, Relation
 
 Shape = tuple[int, ...]
-
-
-@dataclass(frozen=True)
-class Index:
-    """A set to declare things over, such as countries or sectors."""
-
-    name: str
-    size: int
-
-    def __len__(self) -> int:
-        return self.size
-
-    def __iter__(self) -> Any:
-        return iter(range(self.size))
 
 
 Over = Index | Sequence[Index] | None
@@ -74,6 +59,7 @@ def as_numbers(value: Any, shape: Shape, what: str) -> Floats:
         raise InputError(f"{what} has rows of different lengths") from None
     if values.shape not in ((), shape):
         wanted = f"one number or {' x '.join(map(str, shape))}" if shape else "one number"
+        wanted += "" if shape else ", or declare it with over= an index set"
         raise InputError(f"{what} has {' x '.join(map(str, values.shape))} values; give {wanted}")
     return np.broadcast_to(values, shape)
 
@@ -100,17 +86,20 @@ def state_records(name: str, shape: Shape, guess: Any, domain: Any, test: Any) -
 def _intervals(pair: Any, shape: Shape, what: str) -> Sequence[Interval | None]:
     if pair is None:
         return [None] * math.prod(shape)
+    pair = pair.tolist() if isinstance(pair, np.ndarray) else pair
     if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise InputError(f"{what} must be a pair (lower, upper)")
+        each = ", each a number or a list over the index set" if shape else ""
+        raise InputError(f"{what} must be a pair (lower, upper){each}")
     lower, upper = (as_numbers(end, shape, what).ravel().tolist() for end in pair)
     return list(zip(lower, upper))
 
 
 def spread(value: Any, shape: Shape, what: str) -> list[Expr]:
     array = Quantity(value).array
-    if array.shape not in ((), shape):
-        raise InputError(f"{what} has the shape {array.shape}, but its state has {shape}")
-    return list(np.broadcast_to(array, shape).flat)
+    try:
+        return list(np.broadcast_to(array, shape).flat)
+    except ValueError:
+        raise InputError(f"{what} has the shape {array.shape}, where {shape} is needed") from None
 
 
 def as_scalar(value: Any, what: str) -> Expr:

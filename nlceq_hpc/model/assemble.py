@@ -9,13 +9,14 @@ from typing import NoReturn
 import numpy as np
 
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.model.calculus import evaluate, symbols, terms
+from nlceq_hpc.model.calculus import evaluate, rewrite, symbols, terms, walk
 from nlceq_hpc.model.definition import Chain, Model, Planner, State
 from nlceq_hpc.model.expressions import (
     EXOGENOUS,
     EXOGENOUS_LEAD,
     EXPECTATION,
     FUTURE,
+    KINK,
     LEAD,
     PARAMETER,
     SHOCK,
@@ -27,6 +28,7 @@ from nlceq_hpc.model.expressions import (
 )
 from nlceq_hpc.model.lifting import prepare
 from nlceq_hpc.model.planner import first_order_conditions
+from nlceq_hpc.model.timing import DECIDED_TODAY
 
 MAX_VARIABLES = 200_000
 MAX_DISCRETE_STATES = 10_000
@@ -45,6 +47,7 @@ def assemble(declared: Model) -> Model:
     if model.planner:
         _check_planner(model, model.planner)
     _check_timing(model)
+    _check_factors(model)
     model = prepare(model)
     if model.planner:
         model = replace(model, equations=first_order_conditions(model, model.planner))
@@ -97,8 +100,11 @@ def _check_state(state: State) -> None:
     elif not state.lag_of:
         if state.law is None:
             _fail(f'exogenous state "{state.name}" has no law of motion')
-        if state.law.flags & (VARIABLE | EXOGENOUS_LEAD):
-            _fail(f'the law of "{state.name}" may use only exogenous states of today, and shocks')
+        if state.law.flags & (VARIABLE | EXOGENOUS_LEAD | STEADY):
+            _fail(
+                f'the law of "{state.name}" may use only parameters, shocks and exogenous states: '
+                "no controls, endogenous states, steady() or .next of a Markov chain"
+            )
 
 
 def _check_chain(name: str, chain: Chain) -> None:
@@ -119,15 +125,28 @@ def _check_chain(name: str, chain: Chain) -> None:
 
 def _check_planner(model: Model, planner: Planner) -> None:
     if planner.discount.flags & (VARYING | STEADY):
-        _fail("the discount factor must be a number or a function of parameters")
+        _fail(
+            "the discount factor must be a number or a function of parameters. For a shock to "
+            "patience, multiply the objective by an exogenous state; for other discounting, "
+            "write the first-order conditions with equation()"
+        )
     discount = float(evaluate([planner.discount], model.constants)[0])
     if not 0 < discount < 1:
         _fail(f"the discount factor is {discount}; it must lie strictly between 0 and 1")
+    closing = {c.slack for c in planner.constraints if c.terminal}
+    roles = {v.name: v.role for v in model.variables if v.role in ("multiplier", "terminal")}
     for name, part in _declared_parts(model):
         allowed = EXOGENOUS_LEAD if name == "the terminal value" else 0
-        terminal = any(c.terminal and c.slack is part for c in planner.constraints)
-        if part.flags & (LEAD if terminal else FUTURE | EXPECTATION) & ~allowed:
-            _fail(f"{name} looks past tomorrow's states; write such a model as equations")
+        if part.flags & (LEAD if part in closing else FUTURE | EXPECTATION) & ~allowed:
+            advice = f". {DECIDED_TODAY}; or" if part.flags & EXOGENOUS_LEAD else ";"
+            _fail(f"{name} looks past tomorrow's states{advice} write such a model as equations")
+        for leaf in symbols([part], VARIABLE):
+            if roles.get(leaf.name) == "multiplier":
+                _fail(f'{name} uses the multiplier "{leaf.name}"; write such a model as equations')
+            if leaf.name in roles and not (allowed or part in closing):
+                _fail(f'{name} uses "{leaf.name}", which is chosen only in the terminal value')
+    if closing and planner.terminal is None:
+        _fail("a control with terminal=True needs a terminal value")
     _check_repeats([(c.name, c.slack) for c in planner.constraints if c.equality], "constraints")
 
 
@@ -147,7 +166,10 @@ def _check_timing(model: Model) -> None:
         _fail(f"{listing(name.removesuffix('(+1)') for name in idle)} appears in no equation")
     for name, part in parts:
         if part.flags & SHOCK:
-            _fail(f"{name} uses a shock; a shock may enter only the law of an exogenous state")
+            _fail(
+                f"{name} uses a shock; a shock may enter only the law of an exogenous state, "
+                'such as m.ar1("z", 0, sigma)'
+            )
     for item in model.outputs:
         if item.expressions[0].flags & (FUTURE | SHOCK):
             _fail(f'output "{item.name}" may not look past tomorrow\'s states')
@@ -160,6 +182,28 @@ def _check_timing(model: Model) -> None:
             _fail(f'"{leaf.name}" is used {leaf.shift:+d} periods away; declare a state for that')
         if leaf.op == "parameter" and not math.isfinite(model.constants[leaf]):
             _fail(f'parameter "{leaf.name}" has no finite value')
+
+
+def _check_factors(model: Model) -> None:
+    """Name a division by zero that the parameters cause, which no guess can mend."""
+    names, parts = zip(*_declared_parts(model)) if model.planner or model.equations else ((), ())
+    # A branch that is not taken may hold any value.
+    taken = rewrite(parts, lambda item, _: ZERO if item.op == "select" else None, KINK)
+    scaled = [
+        (item, factor)
+        for item in walk(taken, VARYING)
+        for factor in {"mul": item.args, "div": item.args[1:]}.get(item.op, ())
+        if not factor.flags & (VARYING | STEADY)
+    ]
+    for (item, factor), value in zip(scaled, evaluate([f for _, f in scaled], model.constants)):
+        if not (abs(value) > 0 if item.op == "div" else math.isfinite(value)):
+            name = next(n for n, part in zip(names, taken) if item in walk([part], VARYING))
+            given = [f"{p.name} = {model.constants[p]:g}" for p in symbols([factor], PARAMETER)]
+            _fail(
+                f"{name} divides by zero or is undefined"
+                + (f" at {', '.join(given[:6])}" if given else "")
+                + "; for a limit such as log utility, write out that case"
+            )
 
 
 def _check_repeats(named: list[tuple[str, Expr]], kind: str) -> None:

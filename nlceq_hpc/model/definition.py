@@ -6,8 +6,8 @@
 """
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -198,6 +198,29 @@ class Model:
         from nlceq_hpc.model.encoding import decode, encode
 
         return decode, (encode(self),)
+
+
+def rewritten(model: Model, change: Callable[[list[Expr]], list[Expr]]) -> Model:
+    """Pass a declared model's equations, laws, outputs and planner through `change`, at once."""
+    planner = model.planner
+    roots = [item.residual for item in model.equations]
+    roots += [state.law for state in model.states if state.law]
+    roots += [item.expressions[0] for item in model.outputs]
+    if planner:
+        roots += [planner.objective, *(item.slack for item in planner.constraints)]
+        roots += [planner.terminal] if planner.terminal else []
+    new = dict(zip(roots, change(roots)))
+    if planner:
+        constraints = tuple(replace(item, slack=new[item.slack]) for item in planner.constraints)
+        terminal = planner.terminal and new[planner.terminal]
+        planner = Planner(new[planner.objective], planner.discount, constraints, terminal)
+    return replace(
+        model,
+        equations=tuple(replace(item, residual=new[item.residual]) for item in model.equations),
+        states=tuple(replace(s, law=new[s.law]) if s.law else s for s in model.states),
+        outputs=tuple(Measure(item.name, (new[item.expressions[0]],)) for item in model.outputs),
+        planner=planner,
+    )
 
 
 def describe_state(model: Model, state: Floats, usual: Floats) -> str:

@@ -11,7 +11,6 @@ import numpy as np
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, suggestion
 from nlceq_hpc.model.arguments import (
-    Index,
     Over,
     as_numbers,
     as_relation,
@@ -44,10 +43,13 @@ from nlceq_hpc.model.expressions import (
     VARYING,
     Expr,
     apply,
+    constant,
     symbol,
     variable,
 )
-from nlceq_hpc.model.quantity import Quantity, Relation, exp, log
+from nlceq_hpc.model.quantity import Index, Quantity, Relation, exp, expect, log
+from nlceq_hpc.model.switching import with_weighted_regimes
+from nlceq_hpc.model.timing import check_laws, doubtful_equations, with_known_leads
 
 MAX_PARAMETER_ENTRIES = 4_000_000
 
@@ -150,7 +152,9 @@ class Builder:
         test: Any = None,
     ) -> Quantity:
         """Declare an AR(1) state, in levels or logs, with the shock `NAME_shock`."""
-        mean = Quantity(float(logs) if mean is None else mean)
+        rho, mean = Quantity(rho), Quantity(float(logs) if mean is None else mean)
+        if logs and (mean.numbers() <= 0).any():
+            raise InputError(f'the mean of "{name}" is a level: with logs=True it must be positive')
         z = self.exogenous(name, over=over, guess=mean, domain=domain, test=test)
         level, centre = (log(z), log(mean)) if logs else (z, mean)
         law = (1 - rho) * centre + rho * level + sigma * self.shock(f"{name}_shock", over=over)
@@ -159,7 +163,10 @@ class Builder:
 
     def markov(self, name: str, values: Any, transition: Any) -> Quantity:
         """Declare a finite Markov chain. Row i holds the probabilities of moving from value i."""
-        levels = tuple(Quantity(values).numbers().ravel().tolist())
+        given = Quantity(values).numbers()
+        if given.squeeze().ndim > 1:
+            raise InputError(f'Markov chain "{name}" takes one list of values, not a table')
+        levels = tuple(given.ravel().tolist())
         rows = tuple(tuple(Quantity(row).numbers().ravel().tolist()) for row in transition)
         guess = levels[0] if levels else 0.0
         self._add(State(entry_names(name, ())[0], chain=Chain(levels, rows), guess=guess))
@@ -178,6 +185,8 @@ class Builder:
             if matrix.size != len(names) ** 2:
                 raise InputError(f"{what} must be {len(names)} by {len(names)}")
             matrix = matrix.reshape(len(names), -1)
+            if not np.isfinite(matrix).all():
+                raise InputError(f"{what} is not finite")
             if not np.allclose(matrix, matrix.T, rtol=1e-10, atol=0):
                 raise InputError(f"{what} is not symmetric")
             variances = np.diag(matrix)
@@ -208,6 +217,10 @@ class Builder:
 
     def law(self, state: Quantity, tomorrow: Any) -> None:
         """Give a state its value for tomorrow."""
+        if not isinstance(state, Quantity):
+            raise InputError(
+                f"law() takes the state itself, as in m.law(k, ...), not {state!r:.40}"
+            )
         shape = state.array.shape
         for item, value in zip(state.flat, spread(tomorrow, shape, "the law of motion")):
             declared = self._states.get(item)
@@ -233,10 +246,13 @@ class Builder:
         """Constrain the planner, and return the multiplier, which takes the name."""
         return self._constrain(entry_names(name, ())[0], relation, False)
 
-    def terminal(self, value: Any, *, subject_to: Iterable[Relation] = ()) -> None:
+    def terminal(self, value: Any, *, subject_to: Relation | Iterable[Relation] = ()) -> None:
         """Give the value of the states at the horizon, maximised over the terminal controls."""
+        if self._terminal:
+            raise InputError("the model has two terminal values")
         self._terminal = as_scalar(value, "the terminal value")
-        for number, relation in enumerate(subject_to, 1):
+        relations = [subject_to] if isinstance(subject_to, Relation) else subject_to
+        for number, relation in enumerate(relations, 1):
             self._constrain(f"_terminal{number}", relation, True)
 
     def equation(self, name: str, relation: Relation) -> None:
@@ -248,11 +264,11 @@ class Builder:
         self._equations += map(Equation, labels, (-relation.slack).flat)
 
     def complementary(self, name: str, first: Relation, second: Relation) -> None:
-        """Add two inequalities, of which at least one holds with equality."""
+        """Add two inequalities, each in expectation, of which at least one is an equality."""
         first, second = as_relation(first, name), as_relation(second, name)
         if "==" in (first.sense, second.sense):
             raise InputError(f'"{name}" needs two inequalities')
-        pair = np.broadcast(first.slack.array, second.slack.array)
+        pair = np.broadcast(expect(first.slack).array, expect(second.slack).array)
         residuals = [apply("min", a, b) for a, b in pair]
         self._equations += map(Equation, entry_labels(name, pair.shape), residuals)
 
@@ -286,15 +302,18 @@ class Builder:
         return symbol_array("variable", names, guesses.shape)
 
     def _bound(self, name: str, chosen: Quantity, lower: Any, upper: Any, terminal: bool) -> None:
+        shape = chosen.array.shape
         if lower is not None and upper is not None:
             room = Quantity(upper) - lower
             fixed = not any(item.flags & (VARYING | STEADY) for item in room.flat)
             if fixed and (room.numbers() < 0).any():
                 raise InputError(f'the lower bound of "{name}" is above its upper bound')
-        if lower is not None:
-            self._constrain(f"{name}.lower", chosen >= lower, terminal)
-        if upper is not None:
-            self._constrain(f"{name}.upper", chosen <= upper, terminal)
+        for side, bound, sign in (("lower", lower, 1), ("upper", upper, -1)):
+            ends = () if bound is None else spread(bound, shape, f'the {side} bound of "{name}"')
+            for label, item, end in zip(entry_labels(f"{name}.{side}", shape), chosen.flat, ends):
+                if end is not constant(-sign * math.inf):
+                    slack = item - end if sign > 0 else end - item
+                    self._constrain(label, Relation(Quantity(slack), ">="), terminal)
 
     def _constrain(self, name: str, relation: Relation, terminal: bool) -> Quantity:
         relation = as_relation(relation, name)
@@ -352,9 +371,9 @@ class Builder:
         elif constraints or self._terminal:
             raise InputError(
                 "constraints, bounds and a terminal value need maximize(). "
-                "An equilibrium model takes equation() and complementary()"
+                "An equilibrium model takes equation(), and complementary() for a bound"
             )
-        return Model(
+        model = Model(
             name=self.name,
             parameters={item.name: value for item, value in self.values.items()},
             variables=tuple(variables),
@@ -367,3 +386,6 @@ class Builder:
             errors=tuple(self._errors),
             outputs=tuple(self._outputs),
         )
+        model = with_known_leads(model)
+        check_laws(model, [state for state in self._states.values() if state.lag_of])
+        return with_weighted_regimes(replace(model, notes=tuple(doubtful_equations(model))))

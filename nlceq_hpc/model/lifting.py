@@ -13,7 +13,7 @@ from nlceq_hpc.model.calculus import (
     terms,
     walk,
 )
-from nlceq_hpc.model.definition import Constraint, Equation, Model, Planner, Variable
+from nlceq_hpc.model.definition import Constraint, Equation, Measure, Model, Planner, Variable
 from nlceq_hpc.model.expressions import (
     EXOGENOUS_NOW,
     EXPECTATION,
@@ -51,6 +51,15 @@ def guesses(model: Model) -> dict[Expr, float]:
 def prepare(model: Model) -> Model:
     """Return the model with no `expect` in its equations, and its wide sums named."""
     lifter = _Lifter(model)
+    # These keep no variable positive, so nothing is lost by fixing every whole power in them.
+    laws = lifter.whole_powers([state.law or ONE for state in model.states], always=True)
+    outputs = lifter.whole_powers([item.expressions[0] for item in model.outputs], always=True)
+    model = replace(
+        model,
+        states=tuple(replace(s, law=law) if s.law else s for s, law in zip(model.states, laws)),
+        outputs=tuple(Measure(old.name, (new,)) for old, new in zip(model.outputs, outputs)),
+        errors=tuple(Measure(e.name, (*lifter.whole_powers(e.expressions),)) for e in model.errors),
+    )
     planner = model.planner
     if planner is None:
         residuals = [lifter.without_expectations(item.residual) for item in model.equations]
@@ -78,6 +87,8 @@ class _Lifter:
         self.values = guesses(model)
         self.lags = {state.symbol for state in model.endogenous_states}
         self.terminal = {item.name for item in model.variables if item.role == "terminal"}
+        self.values |= {symbol("shock", name): 0.0 for name in model.shocks}
+        self.levels = {s.name for s in model.exogenous_states if not s.law or s.law.op != "exp"}
         self.gaps: dict[str, Expr] = {}
         self.named: dict[Expr, Expr] = {}
 
@@ -98,11 +109,20 @@ class _Lifter:
         slopes = gradient(substitute([residual], marks)[0], SETTING)
         linear = len(slopes) == len(marks)
         linear = linear and not any(slope.flags & (SETTING | FUTURE) for slope in slopes.values())
+        # A condition has no slope, yet is not linear.
+        conditions = (item.args[0] for item in walk([residual], EXPECTATION) if item.op == "select")
+        linear = linear and not any(flag.flags & EXPECTATION for flag in conditions)
 
         def drop(item: Expr, args: tuple[Expr, ...]) -> Expr | None:
             if item.op != "expect":
                 return None
-            return args[0] if linear else self._name(args[0], "expectation")
+            if linear:
+                return args[0]
+            # Today's terms stay outside, where they show the scale that the value is judged on.
+            parts = terms(args[0])
+            known = [part for part in parts if not part.flags & FUTURE]
+            later = total(part for part in parts if part.flags & FUTURE) if known else args[0]
+            return total([*known, self._name(later, "expectation")])
 
         return rewrite([residual], drop, EXPECTATION)[0]
 
@@ -133,15 +153,16 @@ class _Lifter:
             return planner
         return replace(planner, objective=total(parts), constraints=tuple(constraints))
 
-    def whole_powers(self, roots: Sequence[Expr]) -> list[Expr]:
+    def whole_powers(self, roots: Sequence[Expr], always: bool = False) -> list[Expr]:
         """Fix a parameter's whole value as an exponent, where the base may be negative."""
 
         def fix(item: Expr, args: tuple[Expr, ...]) -> Expr | None:
             if item.op != "pow" or args[1].op == "const" or args[1].flags & VARYING:
                 return None
             base, exponent = map(float, evaluate(args, self.values))
-            signed = not base > 0 or args[0].op in ("add", "neg", "log")
-            whole = exponent.is_integer() and (exponent > 0 or base < 0)
+            signed = always or not base > 0 or args[0].op in ("add", "neg", "log")
+            signed = signed or (args[0].op == "exogenous" and args[0].name in self.levels)
+            whole = exponent.is_integer() and (always or exponent >= 0 or base < 0)
             return args[0] ** constant(exponent) if signed and whole else None
 
         return rewrite(roots, fix, VARYING)

@@ -7,14 +7,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.exceptions import InputError, suggestion
 from nlceq_hpc.model.assemble import assemble
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.language import Builder
-from nlceq_hpc.model.quantity import parameter_values
+from nlceq_hpc.model.quantity import TIMING, Quantity, parameter_values
 from nlceq_hpc.text import read_text
 
 Declaration = Callable[[Builder], object]
+_FUNCTIONS = ("exp", "log", "sqrt", "maximum", "minimum", "where", "expect", "steady")
 
 
 def build(declare: Declaration, parameters: Mapping[str, Any] | None = None) -> Model:
@@ -61,10 +62,22 @@ def _located(source: str) -> Iterator[None]:
         yield
     except SyntaxError as error:
         raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}") from None
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == source]
         place = _shown(source)
         place += f", line {lines[-1]}" if lines and place == source else ""
-        cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        raise InputError(f"{place}: {cause}") from error
+        raise InputError(f"{place}: {_cause(error)}") from error
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    text = f"{type(error).__name__}: {error}"
+    if isinstance(error, AttributeError) and isinstance(error.obj, Builder | Quantity):
+        known = [name for name in dir(type(error.obj)) if not name.startswith("_")]
+        dated = error.name in ("prev", "previous", "lag", "last", "past", "lead")
+        return text + (f". {TIMING}" if dated else suggestion(error.name or "", known))
+    if isinstance(error, NameError) and error.name in _FUNCTIONS:
+        return f"{text}; add `from nlceq_hpc import {error.name}`"
+    return text

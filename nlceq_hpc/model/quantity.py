@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextvars
-import operator
+import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -16,6 +16,7 @@ from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.calculus import evaluate, rewrite, shifted
 from nlceq_hpc.model.expressions import (
     EXOGENOUS,
+    STEADY,
     VARIABLE,
     VARYING,
     Expr,
@@ -28,8 +29,22 @@ from nlceq_hpc.model.expressions import (
 # The parameter values of the model being declared, so that `if gamma == 1` works.
 parameter_values: contextvars.ContextVar[dict[Expr, float]] = contextvars.ContextVar("parameters")
 
-_ADVICE = "For functions and choices, use exp, log, sqrt, maximum, minimum and where from nlceq_hpc"
-_TIMING = "Tomorrow's x is x.next; for yesterday's, declare a state with m.law(state, x)"
+ADVICE = "For functions and choices, use exp, log, sqrt, maximum, minimum and where from nlceq_hpc"
+TIMING = "Tomorrow's x is x.next; for yesterday's, declare a state with m.law(state, x)"
+
+
+@dataclass(frozen=True)
+class Index:
+    """A set to declare things over, such as countries or sectors."""
+
+    name: str
+    size: int
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __iter__(self) -> Any:
+        return iter(range(self.size))
 
 
 def _operator(op: Callable[[Expr, Expr], Expr], reflected: bool = False) -> Any:
@@ -54,9 +69,7 @@ class Quantity:
             content = np.array([Quantity(member).array for member in content], dtype=object)
         content = content.array if isinstance(content, Quantity) else content
         array = np.asarray(content, dtype=object)
-        members = [
-            wrap(x.item() if isinstance(x, np.ndarray) else x) for x in array.ravel().tolist()
-        ]
+        members = [x if isinstance(x, Expr) else _member(x) for x in array.ravel().tolist()]
         self.array = np.array(members, dtype=object).reshape(array.shape)
 
     __add__, __radd__ = _operator(Expr.__add__), _operator(Expr.__add__, True)
@@ -66,9 +79,14 @@ class Quantity:
     __pow__, __rpow__ = _operator(Expr.__pow__), _operator(Expr.__pow__, True)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
-        if method != "__call__" or options or ufunc not in _UFUNCS:
-            raise InputError(f"this use of np.{ufunc.__name__} does not take variables. {_ADVICE}")
-        return _UFUNCS[ufunc](*map(Quantity, operands))
+        from nlceq_hpc.model.numpy_calls import call_ufunc
+
+        return call_ufunc(ufunc, method, operands, options)
+
+    def __array_function__(self, function: Any, _: Any, operands: Any, options: Any) -> Any:
+        from nlceq_hpc.model.numpy_calls import call_function
+
+        return call_function(function, operands, options)
 
     def __xor__(self, other: Any) -> NoReturn:
         raise InputError("write a power with **, not ^")
@@ -76,7 +94,7 @@ class Quantity:
     __rxor__ = __xor__
 
     def __call__(self, *_: Any) -> NoReturn:
-        raise InputError(f"an expression is followed by brackets; is a * missing? {_TIMING}")
+        raise InputError(f"an expression is followed by brackets; is a * missing? {TIMING}")
 
     def __neg__(self) -> Quantity:
         return _each(Expr.__neg__, self)
@@ -116,7 +134,9 @@ class Quantity:
 
     def __getitem__(self, index: Any) -> Quantity:
         if not self.array.ndim and isinstance(index, int):
-            raise InputError(f"[{index}] is used on a single value. {_TIMING}")
+            raise InputError(f"[{index}] is used on a single value. {TIMING}")
+        if isinstance(index, Index):
+            raise InputError("an index set is no index: x stands for all its entries, x[0] for one")
         return Quantity(self.array[index])
 
     def __len__(self) -> int:
@@ -131,6 +151,30 @@ class Quantity:
     def __float__(self) -> float:
         return float(self.numbers().item())
 
+    def __int__(self) -> int:
+        return int(float(self))
+
+    def __format__(self, form: str) -> str:
+        return format(float(self), form) if form else repr(self)
+
+    def __repr__(self) -> str:
+        fixed = not any(item.flags & (VARYING | STEADY) for item in self.flat)
+        return str(self.numbers() if fixed and parameter_values.get({}) else self.array)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
+
+    @property
+    def size(self) -> int:
+        return self.array.size
+
+    def reshape(self, *shape: Any) -> Quantity:
+        return Quantity(self.array.reshape(*shape))
+
+    def dot(self, other: Any) -> Quantity:
+        return Quantity(np.dot(self.array, Quantity(other).array))
+
     @property
     def flat(self) -> list[Expr]:
         return list(self.array.flat)
@@ -144,24 +188,27 @@ class Quantity:
     def T(self) -> Quantity:
         return Quantity(self.array.T)
 
-    # np.sum, np.mean and np.prod call these three, and pass `dtype` and `out`.
-    def sum(self, axis: int | None = None, dtype: None = None, out: None = None) -> Quantity:
+    def sum(self, axis: int | None = None, *, keepdims: bool = False) -> Quantity:
         if axis is None:
             return Quantity(total(self.flat))
         rows = np.moveaxis(self.array, axis, -1)
         sums = [total(row) for row in rows.reshape(-1, rows.shape[-1])]
-        return Quantity(np.array(sums, dtype=object).reshape(rows.shape[:-1]))
+        array = np.array(sums, dtype=object).reshape(rows.shape[:-1])
+        return Quantity(np.expand_dims(array, axis) if keepdims else array)
 
-    def mean(self, axis: int | None = None, dtype: None = None, out: None = None) -> Quantity:
-        return self.sum(axis) / (self.array.size if axis is None else self.array.shape[axis])
+    def mean(self, axis: int | None = None, *, keepdims: bool = False) -> Quantity:
+        count = self.array.size if axis is None else self.array.shape[axis]
+        return self.sum(axis, keepdims=keepdims) / count
 
-    def prod(self, axis: int | None = None, dtype: None = None, out: None = None) -> Quantity:
-        return Quantity(self.array.prod(axis))
+    def prod(self, axis: int | None = None, *, keepdims: bool = False) -> Quantity:
+        return Quantity(self.array.prod(axis, keepdims=keepdims))
 
     def numbers(self) -> Floats:
         """Evaluate a function of parameters."""
         if any(item.flags & VARYING for item in self.flat):
-            raise InputError(f"a variable was used where a number is needed. {_ADVICE}")
+            raise InputError(f"a variable was used where a number is needed. {ADVICE}")
+        if any(item.flags & STEADY for item in self.flat):
+            raise InputError("steady() is not yet known here; use numbers and parameters")
         values = evaluate(self.flat, parameter_values.get({}))
         return np.array(values, dtype=float).reshape(self.array.shape)
 
@@ -180,6 +227,11 @@ class Relation:
         slack = self.slack.numbers()
         return np.asarray({"==": slack == 0, ">=": slack >= 0}.get(self.sense, slack > 0))
 
+    def __and__(self, other: Any) -> NoReturn:
+        raise InputError("& and | do not join comparisons; nest where(), or add a constraint")
+
+    __or__ = __rand__ = __ror__ = __and__
+
     def __bool__(self) -> bool:
         if any(item.flags & VARYING for item in self.slack.flat):
             raise InputError(
@@ -188,6 +240,16 @@ class Relation:
                 "nlceq_hpc, or one constraint for each side"
             )
         return bool(self.holds())
+
+
+def _member(x: Any) -> Expr:
+    if isinstance(x, Relation):
+        raise InputError("a comparison is no number; write where(comparison, 1, 0), or a - b")
+    x = x.array if isinstance(x, Quantity) else x
+    x = x.item() if isinstance(x, np.ndarray) else x
+    if not isinstance(x, Expr | numbers.Number | np.bool_):
+        raise InputError(f"{x!r:.40} is neither a number nor an expression")
+    return wrap(x)  # type: ignore[arg-type]
 
 
 def _each(function: Callable[..., Expr], *operands: Any) -> Quantity:
@@ -239,6 +301,8 @@ def steady(x: Any) -> Quantity:
 
 def where(condition: Relation | bool, a: Any, b: Any) -> Quantity:
     """Choose `a` where the condition holds. One on parameters is settled at once."""
+    if isinstance(condition, Quantity):
+        condition = condition != 0
     if not isinstance(condition, Relation):
         return Quantity(np.where(condition, Quantity(a).array, Quantity(b).array))
     if not any(item.flags & VARYING for item in condition.slack.flat):
@@ -247,26 +311,3 @@ def where(condition: Relation | bool, a: Any, b: Any) -> Quantity:
         return _function("select", condition.slack, a, b)
     fails = abs(condition.slack) if condition.sense == "==" else -condition.slack
     return _function("select", fails, b, a)
-
-
-# An array on the left of an operator also arrives as one of NumPy's functions.
-_UFUNCS: dict[np.ufunc, Callable[..., Any]] = {
-    np.add: operator.add,
-    np.subtract: operator.sub,
-    np.multiply: operator.mul,
-    np.divide: operator.truediv,
-    np.power: operator.pow,
-    np.matmul: operator.matmul,
-    np.equal: operator.eq,
-    np.not_equal: operator.ne,
-    np.greater_equal: operator.ge,
-    np.less_equal: operator.le,
-    np.greater: operator.gt,
-    np.less: operator.lt,
-    np.absolute: abs,
-    np.exp: exp,
-    np.log: log,
-    np.sqrt: sqrt,
-    np.maximum: maximum,
-    np.minimum: minimum,
-}
