@@ -1,5 +1,6 @@
 """The Python interface. Under mpirun every rank makes the same call, and gets the same answer."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -25,6 +26,7 @@ from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.solution.table import Table
 
 T = TypeVar("T")
+_SOLUTION = "a solution, from solve() or load()"
 
 
 def solve(
@@ -45,6 +47,8 @@ def solve(
     `settings` override its own, as in `{"grid.level": 2}`. With `out`, the run is checkpointed
     and stored in that folder. `start` is an earlier solution of the same model to begin from.
     """
+    _check("out", out, str | os.PathLike | None, "a folder's path")
+    _check("start", start, Solution | None, _SOLUTION)
 
     def main(work: Work) -> Solution:
         found = find_job(job, job_overrides(settings, parameters))
@@ -97,10 +101,15 @@ def solve_paths(
     `shocks` gives each shock's values from period 0 on, all foreseen. With no `states`, the path
     starts from the steady state, or as the model's own scenario says.
     """
+    if shocks is not None and not hasattr(shocks, "keys"):  # pandas's tables are no Mapping
+        raise InputError(f'`shocks` must be a table such as {{"e": [0.01]}}, not {shocks!r:.60}')
 
     def main(work: Work) -> Table:
         found = find_job(job, job_overrides(settings, parameters))
-        return path_table(found.model(), found.settings, states, shocks, all_periods, work)
+        model = found.model()
+        if states is None and shocks is None:
+            model.require_scenario()
+        return path_table(model, found.settings, states, shocks, all_periods, work)
 
     return on_all_ranks(main, workers)
 
@@ -109,6 +118,7 @@ def measure_errors(
     solution: Solution, settings: Mapping[str, Any] | None = None, *, workers: int = 1
 ) -> dict[str, Any]:
     """Measure errors anew, as under `errors` in a summary. `settings` are `{"errors.KEY": ...}`."""
+    _check("solution", solution, Solution, _SOLUTION)
     return on_all_ranks(lambda work: remeasure(solution, settings or {}, work), workers)
 
 
@@ -143,12 +153,19 @@ def lower_bounds(
     the `box` around a "simulation", or the "test" domain. `settings` are `{"errors.KEY": ...}`, for
     points, rule, nodes, draws and seed. `backward` names parameters to find backward errors for.
     """
+    _check("solution", solution, Solution, _SOLUTION)
+    _check("weights", weights, Mapping | None, "a table of numbers by variable")
     changes = with_overrides({}, settings or {})
 
     def main(work: Work) -> LowerBounds:
         return bound_solution(solution, changes, work, sample, box, exact, weights, backward)
 
     return on_all_ranks(main, workers)
+
+
+def _check(name: str, value: object, kind: Any, wanted: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"`{name}` must be {wanted}, not {value!r:.60}")
 
 
 def on_all_ranks(main: Callable[[Work], T], workers: int, progress: bool = False) -> T:

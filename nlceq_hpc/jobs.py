@@ -1,7 +1,9 @@
 """Find a job, apply the overrides to it, and load the model that it names."""
 
+import contextlib
 import importlib
 import os
+import sys
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,6 +16,7 @@ from nlceq_hpc.methods.settings import Settings
 from nlceq_hpc.methods.validation import validated
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.loading import Declaration, build, read_python
+from nlceq_hpc.paths.steady import steady_state
 from nlceq_hpc.text import MEBIBYTE, read_text
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any] | Declaration
@@ -44,7 +47,7 @@ class Job:
         if path.suffix.lower() in (".mod", ".dyn"):
             from nlceq_hpc.model.dynare import read_dynare
 
-            return read_dynare(path, chosen.parameters, chosen.defines)
+            return read_dynare(path, chosen.parameters, chosen.defines, _steady_values)
         if path.suffix.lower() != ".py":
             raise InputError(
                 f'{self.place}: "model.file" must end in .py or .mod, not "{path.name}"'
@@ -54,13 +57,22 @@ class Job:
                 f'{self.place}: "model.defines" is for Dynare files; use "model.parameters"'
             )
         if chosen.file:
-            return build(read_python(path), chosen.parameters)
+            with contextlib.redirect_stdout(sys.stderr):  # what the file prints is no data
+                return build(read_python(path), chosen.parameters)
         try:
             return build(
                 importlib.import_module(f"nlceq_hpc.library.{chosen.name}").model, chosen.parameters
             )
         except InputError as error:
             raise InputError(f"{self.place}: {error}") from None
+
+
+def _steady_values(model: Model) -> dict[str, float]:
+    steady = steady_state(model)
+    if steady.failure:
+        raise InputError(steady.failure)
+    names = [*model.variable_names, *(state.name for state in model.exogenous_states)]
+    return dict(zip(names, steady.point[-1].tolist()))
 
 
 def bundled_models() -> dict[str, Path]:
@@ -76,6 +88,11 @@ def find_job(source: JobSource, overrides: Mapping[str, Any] | None = None) -> J
         data = with_overrides({}, source)
     elif callable(source):
         declare = source
+    elif not isinstance(source, str | os.PathLike):
+        raise InputError(
+            "a job is a file, a bundled job's name, a model function or a table of settings, "
+            f"not {source!r:.60}"
+        )
     else:
         path = _locate(source)
         name, place = path.stem, str(source)
@@ -92,6 +109,8 @@ def find_job(source: JobSource, overrides: Mapping[str, Any] | None = None) -> J
 
 def with_overrides(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Merge settings given by dotted keys, or as nested tables."""
+    if not isinstance(overrides, Mapping):
+        raise InputError(f'settings are a table such as {{"grid.level": 2}}, not {overrides!r:.60}')
     merged = dict(data)
     for key, value in overrides.items():
         head, dot, rest = str(key).partition(".")
@@ -139,9 +158,9 @@ def _validated(data: Mapping[str, Any], place: str) -> Settings:
 
 def _locate(source: str | os.PathLike[str]) -> Path:
     path, jobs = Path(source), bundled_jobs()
-    if str(source) in jobs and not path.is_file():
+    if str(source) in jobs and not os.path.isfile(path):
         return jobs[str(source)]
-    if not path.is_file():
+    if not os.path.isfile(path):
         hint = suggestion(path.stem, jobs) or "; `nlceq list` shows the bundled jobs"
         raise InputError(f'"{source}" is neither a file nor a bundled job{hint}')
     return path

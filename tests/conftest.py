@@ -28,3 +28,14 @@ def nlceq(capsys, tmp_path, monkeypatch):
         return Outcome(status, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def mod(tmp_path):
+    """Save a Dynare file's text, and return its path."""
+
+    def save(text):
+        (tmp_path / "main.mod").write_text(text)
+        return tmp_path / "main.mod"
+
+    return save

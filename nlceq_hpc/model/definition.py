@@ -107,12 +107,14 @@ class Scenario:
 
     `initial` gives states in period 0, before its shocks; `shocks` gives (name, period, value),
     counting from 0; `permanent` gives the value that a shock has at all other dates.
+    `fault` says why the experiment could not be read, and the rest is then empty.
     """
 
     initial: Mapping[str, float] = field(default_factory=dict)
     shocks: tuple[tuple[str, int, float], ...] = ()
     permanent: Mapping[str, float] = field(default_factory=dict)
     periods: int | None = None
+    fault: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,6 +187,11 @@ class Model:
             correlation[place[first], place[second]] = value
             correlation[place[second], place[first]] = value
         return correlation * np.outer(self.deviations, self.deviations)
+
+    def require_scenario(self) -> None:
+        """Refuse to go on without a perfect-foresight experiment that could not be read."""
+        if self.scenario and self.scenario.fault:
+            raise InputError(f"{self.scenario.fault}; or give the path's states or shocks yourself")
 
     def dated(self, shift: int) -> list[Expr]:
         """Every variable's symbol, `shift` periods from now."""

@@ -1,14 +1,16 @@
 """Numbers with named columns: what evaluating, simulating and solving paths return."""
 
 import csv
+import errno
 import html
 import io
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.exceptions import InputError, NlceqError
 from nlceq_hpc.model.definition import find_names
 
 _SHOWN = 10
@@ -24,7 +26,7 @@ class Table(Mapping[str, Floats]):
         if name in self.names:
             return self.array[:, self.names.index(name)]
         try:
-            return self.array[:, find_names(name, self.names, "column")]
+            return self.array[:, find_names(str(name), self.names, "column")]
         except InputError as error:
             raise KeyError(str(error)) from None
 
@@ -36,9 +38,15 @@ class Table(Mapping[str, Floats]):
 
     def to_csv(self, target: str | Path | TextIO) -> None:
         """Write a header, and every number at full precision."""
-        if isinstance(target, str | Path):
-            with open(target, "w", encoding="utf-8", newline="") as file:
-                return self.to_csv(file)
+        if isinstance(target, str | os.PathLike):
+            try:
+                with open(target, "w", encoding="utf-8", newline="") as file:
+                    return self.to_csv(file)
+            except OSError as error:
+                kind = NlceqError if error.errno in (errno.ENOSPC, errno.EDQUOT) else InputError
+                raise kind(f"{target}: cannot write the file: {error.strerror}") from None
+        if not hasattr(target, "write"):
+            raise InputError(f"to_csv takes a path or an open file, not {target!r:.60}")
         csv.writer(target, lineterminator="\n").writerow(map(inert, self.names))
         for row in self.array:
             target.write(",".join(repr(x + 0.0).removesuffix(".0") for x in row.tolist()) + "\n")

@@ -32,15 +32,6 @@ def path_of(file, names, **arguments):
     return np.column_stack([table[name] for name in names])
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(text):
-        (tmp_path / "main.mod").write_text(text)
-        return tmp_path / "main.mod"
-
-    return save
-
-
 @pytest.mark.parametrize("name", sorted(REFERENCE))
 def test_parameters_shocks_and_steady_state_are_dynares(name):
     model, expected = load(name), REFERENCE[name]
@@ -96,8 +87,8 @@ def test_limit_that_binds_at_rest_goes_slack_after_good_news():
     np.testing.assert_allclose(np.minimum(y - b, mu), 0, atol=1e-9)
 
 
-def test_path_that_needs_negative_capital_is_refused_by_its_equation(saved):
-    file = saved(
+def test_path_that_needs_negative_capital_is_refused_by_its_equation(mod):
+    file = mod(
         """var k y; varexo drain; model; [name='output'] y = k(-1)^0.3;
         k = 0.9*k(-1) + 0.2*y - drain; end; initval; k = 2; y = 1; end; steady;
         shocks; var drain; periods 2; values 5; end;"""
@@ -106,8 +97,8 @@ def test_path_that_needs_negative_capital_is_refused_by_its_equation(saved):
         solve_paths(file)
 
 
-def test_random_walk_with_drift_is_refused_by_name(saved):
-    file = saved("var y a; varexo e; model; y = 0.5*y(+1) + a; a = 0.01 + a(-1) + e; end;")
+def test_random_walk_with_drift_is_refused_by_name(mod):
+    file = mod("var y a; varexo e; model; y = 0.5*y(+1) + a; a = 0.01 + a(-1) + e; end;")
     with pytest.raises(InputError, match='"a" does not settle'):
         solve(file)
 
@@ -121,15 +112,15 @@ def test_global_solution_of_a_linear_model_with_a_unit_root_is_dynares_rule():
         assert found[name] == pytest.approx(value, abs=1e-7)
 
 
-def test_shocks_in_percent_are_named_as_the_cause_of_an_infeasible_domain(saved):
+def test_shocks_in_percent_are_named_as_the_cause_of_an_infeasible_domain(mod):
     text = (HERE / "models/growth.mod").read_text().replace("stderr 0.01", "stderr 1")
     with pytest.raises(InputError, match="out of the feasible set.* in percent"):
-        solve(saved(text))
+        solve(mod(text))
 
 
 @pytest.mark.parametrize("block", ["steady_state_model", "initval"])
-def test_process_may_centre_on_a_steady_state_value(saved, block):
-    file = saved(
+def test_process_may_centre_on_a_steady_state_value(mod, block):
+    file = mod(
         f"""var y g; varexo e; model; y = 1 + 0.5*y(+1) + g;
         g = 0.5*0.25*steady_state(y) + 0.5*g(-1) + e; end; {block}; y = 4; g = 1; end;"""
     )

@@ -33,15 +33,6 @@ def claim(m):
     m.equation("price", p == expect(a.next))
 
 
-@pytest.fixture
-def mod(tmp_path):
-    def save(text):
-        (tmp_path / "main.mod").write_text(text)
-        return tmp_path / "main.mod"
-
-    return save
-
-
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("logs", [True, ["k", "a", "c"]])
 def test_log_linear_model_is_solved_exactly_in_logs(order, logs):

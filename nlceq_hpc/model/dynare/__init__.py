@@ -8,7 +8,7 @@ from types import MappingProxyType
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.assemble import assemble
 from nlceq_hpc.model.definition import Model
-from nlceq_hpc.model.dynare.lowering import lower
+from nlceq_hpc.model.dynare.lowering import SteadySolver, lower
 from nlceq_hpc.model.dynare.macros import expand
 from nlceq_hpc.model.dynare.parser import parse
 from nlceq_hpc.model.dynare.syntax import ModFile
@@ -21,14 +21,16 @@ def read_dynare(
     path: Path,
     parameters: Mapping[str, object] = _NOTHING,
     defines: Mapping[str, object] = _NOTHING,
+    solver: SteadySolver | None = None,
 ) -> Model:
     """Return the model of a `.mod` file.
 
     `parameters` replace the file's values, and those that depend on them follow. `defines` are
-    macro variables, as Dynare's -D gives them.
+    macro variables, as Dynare's -D gives them. `solver` serves a file that computes with the result
+    of a `steady` command.
     """
     file = parse(expand(Path(path), defines))
-    declared = replace(lower(file, parameters), notes=_notes(file))
+    declared = replace(lower(file, parameters, solver), notes=_notes(file))
     try:
         return assemble(declared)
     except InputError as error:

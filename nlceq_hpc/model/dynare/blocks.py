@@ -4,6 +4,7 @@ from nlceq_hpc.exceptions import suggestion
 from nlceq_hpc.model.dynare.grammar import ORDERINGS, Grammar
 from nlceq_hpc.model.dynare.syntax import (
     Bounds,
+    Call,
     Constraint,
     Dated,
     Equation,
@@ -128,6 +129,8 @@ class Blocks(Grammar):
             inner.take("end", "the end of the mcp tag")
         at = tokens.at
         left = self.expression()
+        if isinstance(left, Call) and left.function == "==" and tokens.text != "=":
+            raise self.file.source.error(left.at, "an equation is written with =, not ==")
         right = self.expression() if tokens.accept("=") else Number(0.0, at)
         if tokens.kind == "perpendicular" and bounds is None:
             tokens.advance()
@@ -214,8 +217,8 @@ class Blocks(Grammar):
             raise tokens.error(f"there are {len(ranges)} period(s) but {len(values)} value(s)")
         return [Dated(shock, periods, value) for periods, value in zip(ranges, values)]
 
-    def estimated_params(self) -> None:
-        """Keep each line's starting value, or else its prior mean."""
+    def estimated_params(self, overriding: bool) -> None:
+        """Keep each line's starting value, or else its prior mean. A name's first one counts."""
         tokens = self.tokens
         self.options()
         tokens.expect(";")
@@ -231,7 +234,8 @@ class Blocks(Grammar):
             prior = shapes.index(True) if any(shapes) else len(fields)
             starts = [field for field in fields[: min(prior, 1)] + fields[prior + 1 :][:1] if field]
             if starts and not is_correlation:
-                self.file.estimated.append((target, starts[0]))
+                estimated = self.file.estimated
+                estimated.insert(0 if overriding else len(estimated), (target, starts[0]))
 
     def occbin_constraints(self) -> None:
         tokens = self.tokens

@@ -1,12 +1,15 @@
-"""Follow a file's assignments in order, as Dynare would, to the numbers that they give."""
+"""Follow a file's statements in order, as Dynare would, to the numbers that they give."""
 
+import copy
 import math
-from collections.abc import Mapping
-from numbers import Real
+from collections.abc import Callable, Mapping
+
+import numpy as np
 
 from nlceq_hpc.exceptions import InputError, suggestion
 from nlceq_hpc.model.assemble import listing
 from nlceq_hpc.model.dynare.grammar import ARITIES
+from nlceq_hpc.model.dynare.matlab import SETS_SHOCKS
 from nlceq_hpc.model.dynare.syntax import (
     Assignment,
     Call,
@@ -19,38 +22,43 @@ from nlceq_hpc.model.dynare.syntax import (
     Shocks,
     Values,
 )
-from nlceq_hpc.model.dynare.translation import Translator
+from nlceq_hpc.model.dynare.workspace import NotRun, Value, Workspace
 from nlceq_hpc.model.expressions import Expr, constant
 
 MAX_DATED_VALUES = 1_000_000
 SHOCK_KINDS = ("varexo", "varexo_det")
 # A first guess that suits a share as well as a level.
-_STAND_IN = 0.5
+STAND_IN = 0.5
 
-# A value that could not be found is kept as its error, which is raised only if it is needed.
-Value = float | list[float] | InputError
+Settle = Callable[["Calibration"], Mapping[str, float]]
 
 
-class Calibration(Translator):
+class Calibration(Workspace):
     """Parameters, starting values and shocks, as they stand at the file's first solution.
 
     `levels` holds the latest `initval` or `endval`, and `start` the levels before an `endval`.
     `initial` holds the values that a path starts from, unless they are a steady state.
+    `fault` says why the dated shocks are not known. `settle` solves for a steady state.
     """
 
-    def __init__(self, file: ModFile, overrides: Mapping[str, object]) -> None:
-        super().__init__(file)
-        self._overrides = _checked(overrides, file)
-        self.values: dict[str, Value] = dict(self._overrides)
+    def __init__(
+        self, file: ModFile, overrides: Mapping[str, object], settle: Settle | None = None
+    ) -> None:
+        super().__init__(file, overrides)
         self.levels: dict[str, float] = {}
         self.start: dict[str, float] | None = None
-        self.initial: dict[str, float] | None = None
-        self.history: dict[tuple[str, int], float] | None = None
+        self.initial: dict[str, float | NotRun] | None = None
+        self.history: dict[tuple[str, int], float | NotRun] | None = None
         self.covariances: dict[tuple[str, str], float] = {}
         self.dated: dict[tuple[str, int], float] = {}
+        self.fault: NotRun | None = None
+        self._settle = settle
         self._unsolved: set[str] = set()
-        self._begun = self._rested = self._guessing = False
-        self._exact = False
+        self._missing: dict[str, NotRun] = {}
+        # Copies of this object at the latest `steady`, and at the one that a path starts from.
+        self._rest: Calibration | None = None
+        self._origin: Calibration | None = None
+        self._begun = self._guessing = self._exact = False
         self._temporaries: dict[str, float] = {}
         for statement in file.script:
             if isinstance(statement, Assignment):
@@ -60,10 +68,12 @@ class Calibration(Translator):
             elif isinstance(statement, Shocks):
                 self._shocks(statement)
             elif statement.name == "steady":
-                self._unsolved = set() if self.steady_model() else set(file.names("var"))
-                self._begun = self._rested = True
-                self.initial = None if self.start is None else self.initial
+                self._steady()
+            elif statement.name == SETS_SHOCKS and file.has_path:
+                self.fault = self.not_run(statement.at, "MATLAB sets the shocks, and is not run")
         self._start_estimation()
+        if self.start is None and (file.steady_model or file.steady_script):
+            self.initial = None  # with no endval, Dynare fills the whole path from that block
 
     def _start_estimation(self) -> None:
         """What only `estimated_params` gives a value takes the one that an estimation starts at."""
@@ -82,50 +92,47 @@ class Calibration(Translator):
                 taken[0].at, f"the starting values of estimated_params stand for {names}"
             )
 
-    def parameter(self, node: Name) -> float:
-        value = self.values.get(node.name)
-        if isinstance(value, InputError):
-            raise value
-        if isinstance(value, float):
-            return value
-        helpers = self.values.keys() - self.file.kinds.keys()
-        message = f'the parameter "{node.name}" has no value here'
-        if hint := suggestion(node.name, helpers):
-            message += f"; the file assigns the undeclared {hint.split()[-1][:-1]}"
-        if (script := self.file.steady_script) and not hint:
-            message += f"; {script.name} is not run, so set it in a steady_state_model block"
-        raise self.error(node.at, message)
+    def _steady(self) -> None:
+        self._unsolved = set() if self.steady_model() else set(self.file.names("var"))
+        self._begun, self._missing = True, {}
+        rest = self._rest = copy.copy(self)
+        rest.values, rest.levels = dict(self.values), dict(self.levels)
+        rest.dated, rest._missing, rest._unsolved = {}, {}, set(self._unsolved)
+        rest.start = rest.initial = rest.history = rest._rest = rest._origin = None
+        if self.start is None:
+            self.initial, self._origin = None, rest
+
+    def _solved(self, at: int, name: str) -> dict[str, float]:
+        """Return the levels of a copy made at a `steady`, solving for them when first needed."""
+        if self._unsolved:
+            message = f'"{name}" stands for its steady state, which '
+            if self._settle is None:
+                raise self.not_run(at, message + "is not yet solved here")
+            try:
+                self.levels.update(self._settle(self))
+            except InputError as error:
+                raise self.not_run(at, f"{message}was not found: {error}") from None
+            self._unsolved = set()
+        return self.levels
 
     def name(self, node: Name) -> Expr:
-        kind, value = self.file.kinds.get(node.name), self.values.get(node.name)
         if node.name in self._temporaries:
             return constant(self._temporaries[node.name])
-        if node.name in self._unsolved and not self._guessing:
-            message = f'"{node.name}" stands for its steady state, which is not yet solved here'
-            raise self.error(node.at, message + "; give a number, or a steady_state_model block")
-        if kind == "var" or kind in SHOCK_KINDS:
+        if node.name in self._missing:
+            raise self._missing[node.name]
+        if self._rest and node.name in self._unsolved and not self._guessing:
+            return constant(self._rest._solved(node.at, node.name)[node.name])
+        if self.file.kinds.get(node.name) in ("var", *SHOCK_KINDS):
             return constant(self.levels.get(node.name, 0.0))
-        if isinstance(value, list):
-            if not 1 <= node.shift <= len(value):
-                raise self.error(node.at, f'"{node.name}" needs an index from 1 to {len(value)}')
-            return constant(value[node.shift - 1])
-        if kind == "parameters" or value is not None:
-            return constant(self.parameter(node))
-        return constant(math.pi) if node.name == "pi" else super().name(node)
+        return super().name(node)
 
     def operator(self, node: Call) -> Expr:
-        if not self._guessing or node.function in ARITIES:
+        if not self._guessing or node.function in ARITIES or self.knows(node.function):
             return super().operator(node)
         message = f"{node.function}() is not run, so the steady state is found numerically"
         self.file.doubt(node.at, message)
         self._exact = False
-        return constant(_STAND_IN)
-
-    def number(self, node: Node, target: Name) -> float:
-        value = self.translate(node).value
-        if not math.isfinite(value):
-            raise self.error(target.at, f'the value for "{target.name}" is {value}, not finite')
-        return value
+        return constant(STAND_IN)
 
     def _assign(self, statement: Assignment) -> None:
         target, node = statement
@@ -133,53 +140,74 @@ class Calibration(Translator):
             if target.at > self.file.declared_at[target.name]:
                 message = f'"{target.name}" is no parameter, so it can be set only inside a block'
                 raise self.error(target.at, message)
-        elif target.name not in self._overrides:
-            value: Value
-            if node is None:
-                value = self.error(target.at, f'"{target.name}" is set by MATLAB, which is not run')
-            else:
-                try:
-                    value = node if isinstance(node, list) else self.number(node, target)
-                except InputError as error:
-                    value = error
-            if self._changes_start(target.name, value):
-                message = f'"{target.name}" changes after `steady`: a path starts from the new'
-                self.file.doubt(target.at, message + " steady state, not the old")
+        elif target.name not in self.overrides:
+            value = self.value(target, node)
+            self._keep_start(target, value)
             self.values[target.name] = value
 
-    def _changes_start(self, name: str, value: Value) -> bool:
-        changed = name in self.file.kinds and self.values.get(name, value) != value
-        return changed and self._rested and self.file.periods is not None
+    def _keep_start(self, target: Name, value: Value) -> None:
+        """A path starts from the steady state of the parameters that `steady` was run with."""
+        old, origin = self.values.get(target.name), self._origin
+        changed = isinstance(old, float) and isinstance(value, float) and old != value
+        if changed and origin and self.file.has_path and target.name in self.file.kinds:
+            names = self.file.names("var", *SHOCK_KINDS)
+            try:
+                levels = origin._solved(target.at, names[0])
+                self.initial = {name: levels.get(name, 0.0) for name in names}
+            except NotRun as error:
+                self.initial = dict.fromkeys(names, error)
 
     def _block(self, block: Values) -> None:
+        names = self.file.names("var", *SHOCK_KINDS)
         if block.block == "histval":
             self.history = {}
         elif block.block == "initval":
-            self.start, self.history, self._rested = None, None, False
+            self.start = self.history = self._origin = None
         elif block.block == "endval" and self._begun:
-            self.initial = self.initial if self.start is None else None
+            if self.start is not None:
+                self.initial, self._origin = None, self._rest
             self.start = dict(self.levels)
+        elif block.block == "endval" and self.file.has_path:
+            self._begun, self.start, self.initial = True, {}, dict.fromkeys(names, 0.0)
         for target, node in block.entries:
             kind = self.file.kinds.get(target.name)
             if kind == "parameters" and block.block == "homotopy_setup":
                 self._assign(Assignment(target, node))
             elif kind != "var" and kind not in SHOCK_KINDS:
-                hint = suggestion(target.name, self.file.names("var", *SHOCK_KINDS))
+                hint = suggestion(target.name, names)
                 raise self.error(target.at, f'"{target.name}" is not a variable{hint}')
             elif self.history is not None and block.block == "histval":
                 if target.shift > 0:
                     raise self.error(target.at, "histval takes period 0 and earlier ones")
-                self.history[target.name, target.shift] = self.number(node, target)
+                self.history[target.name, target.shift] = self._if_known(node, target)
+            elif kind == "var":
+                self._level(target, node, block.block == "initval")
             else:
-                self._guessing = kind == "var" and block.block != "initval"
                 self.levels[target.name] = self.number(node, target)
-                self._guessing = False
-                if block.block == "initval":
-                    self._unsolved.discard(target.name)
         if block.block in ("initval", "endval") and self.start is None:
             self._begun = True
-            known = set(self.file.names("var", *SHOCK_KINDS)) - self._unsolved
-            self.initial = {name: self.levels.get(name, 0.0) for name in known}
+            known = set(names) - self._unsolved
+            self.initial = {name: self.levels.get(name, 0.0) for name in known} | self._missing
+
+    def _if_known(self, node: Node, target: Name) -> float | NotRun:
+        try:
+            return self.number(node, target)
+        except NotRun as error:
+            return error
+
+    def _level(self, target: Name, node: Node, starts_path: bool) -> None:
+        """A variable's value is only a guess, unless a path starts from it."""
+        self._guessing = not starts_path
+        value = self._if_known(node, target)
+        self._guessing = False
+        if isinstance(value, NotRun):
+            self._missing[target.name] = value
+            self.file.doubts.append(f"{value}; starting values that need it are left out")
+            return
+        self._missing.pop(target.name, None)
+        self.levels[target.name] = value
+        if starts_path:
+            self._unsolved.discard(target.name)
 
     def steady_model(self) -> bool:
         """Run `steady_state_model`, which may set parameters; say whether it gave exact values."""
@@ -193,8 +221,9 @@ class Calibration(Translator):
             if kind == "var":
                 self.levels[target.name] = value
                 self._unsolved.discard(target.name)
+                self._missing.pop(target.name, None)
             elif kind == "parameters":
-                self.values[target.name] = self._overrides.get(target.name, value)
+                self.values[target.name] = self.overrides.get(target.name, value)
             else:
                 self._temporaries[target.name] = value
         self._temporaries, self._guessing = {}, False
@@ -205,7 +234,7 @@ class Calibration(Translator):
             self.file.skipped.append(Command("shocks(surprise)", block.at))
             return
         if "overwrite" in block.options:
-            self.covariances, self.dated = {}, {}
+            self.covariances, self.dated, self.fault = {}, {}, None
         # A correlation uses the variances of its own block, wherever they stand in it.
         for moment in sorted(block.moments, key=lambda moment: moment.kind == "corr"):
             self._moment(moment)
@@ -214,8 +243,11 @@ class Calibration(Translator):
         for dated in block.dated:
             name = dated.shock.name
             scale = self.levels.get(name, 0.0) if "mshocks" in block.options else 1.0
-            for period, value in zip(dated.periods, self._dated(dated)):
-                self.dated[name, period] = scale * value
+            try:
+                for period, value in zip(dated.periods, self._dated(dated)):
+                    self.dated[name, period] = scale * value
+            except NotRun as error:
+                self.fault = error
 
     def _moment(self, moment: Moment) -> None:
         first, second = sorted((moment.first.name, moment.second.name))
@@ -241,21 +273,9 @@ class Calibration(Translator):
         shock, periods, node = dated
         if self.file.kinds[shock.name] not in SHOCK_KINDS:
             raise self.error(shock.at, f'"{shock.name}" is endogenous, and takes no dated values')
-        vector = self.values.get(node.name) if isinstance(node, Name) and not node.shift else None
-        if not isinstance(vector, list):
+        vector = self.whole(node)
+        if vector.size == 1:
             return [self.number(node, shock)] * len(periods)
-        if len(vector) != len(periods) or not all(map(math.isfinite, vector)):
+        if vector.size != len(periods) or not np.isfinite(vector).all():
             raise self.error(node.at, f"{len(periods)} finite value(s) are needed here")
-        return vector
-
-
-def _checked(overrides: Mapping[str, object], file: ModFile) -> dict[str, float]:
-    path, checked = file.source.path, {}
-    for name, value in overrides.items():
-        if file.kinds.get(name) != "parameters":
-            hint = suggestion(name, file.names("parameters"))
-            raise InputError(f'{path}: unknown parameter "{name}"{hint}')
-        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-            raise InputError(f'{path}: parameter "{name}" must be a number, not {value!r:.60}')
-        checked[name] = float(value)
-    return checked
+        return list(map(float, vector.ravel("F")))

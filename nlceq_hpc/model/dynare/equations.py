@@ -67,6 +67,8 @@ class ModelBlock(Translator):
             binds, name = self._regime(equation), equation.tags.get("name", "")
             if not binds and (not name or name in groups):
                 name = f"{name or 'equation'}_{len(groups) + 1}"
+                while name in groups:
+                    name += "_"
             groups.setdefault(name, []).append(_Variant(binds, self._condition(name, equation)))
         self.conditions = [self._merged(variants) for variants in groups.values()]
         self.conditions += self.expectations

@@ -102,6 +102,8 @@ class Grammar:
         if tokens.text.lower() == "end":
             raise tokens.unexpected("a value")
         name = tokens.take("name", 'a number, a name or "("')
+        while name.partition(".")[0] in ("M_", "oo_") and tokens.accept("."):
+            name += "." + tokens.take("name", "a field")
         if tokens.accept("|"):
             if tokens.text not in _KINDS_ON_THE_FLY:
                 raise tokens.unexpected('"e", "x" or "p"')

@@ -2,19 +2,20 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.model.assemble import listing
+from nlceq_hpc.model.assemble import assemble, listing
 from nlceq_hpc.model.calculus import evaluate, substitute, symbols, terms
 from nlceq_hpc.model.definition import Equation, Model, Scenario, Variable
-from nlceq_hpc.model.dynare.calibration import SHOCK_KINDS, Calibration
+from nlceq_hpc.model.dynare.calibration import SHOCK_KINDS, STAND_IN, Calibration
 from nlceq_hpc.model.dynare.equations import DATED, Condition, ModelBlock
 from nlceq_hpc.model.dynare.leads import Leads
 from nlceq_hpc.model.dynare.processes import find_processes
 from nlceq_hpc.model.dynare.states import StateSpace
 from nlceq_hpc.model.dynare.syntax import ModFile
 from nlceq_hpc.model.dynare.trends import detrended
+from nlceq_hpc.model.dynare.workspace import NotRun
 from nlceq_hpc.model.expressions import (
     PARAMETER,
     STEADY,
@@ -25,6 +26,9 @@ from nlceq_hpc.model.expressions import (
     parameter,
     variable,
 )
+
+# Returns the steady values of a model's variables and exogenous states, or raises an input error.
+SteadySolver = Callable[[Model], Mapping[str, float]]
 
 
 class _Guesses(dict[Expr, float]):
@@ -43,12 +47,22 @@ class _Guesses(dict[Expr, float]):
         return float(evaluate([item], self)[0])
 
 
-def lower(file: ModFile, overrides: Mapping[str, object]) -> Model:
+def lower(file: ModFile, overrides: Mapping[str, object], solver: SteadySolver | None) -> Model:
     """Return the model as declared, for `assemble`."""
     block = ModelBlock(file)
     conditions = detrended(block)
     _check_counts(file, block)
-    calibration = Calibration(file, overrides)
+
+    def settle(calibration: Calibration) -> dict[str, float]:
+        assert solver
+        found = solver(assemble(_calibrated(block, conditions, calibration)))
+        return {name: found[name] for name in file.names("var")}
+
+    return _calibrated(block, conditions, Calibration(file, overrides, settle if solver else None))
+
+
+def _calibrated(block: ModelBlock, conditions: list[Condition], calibration: Calibration) -> Model:
+    file = block.file
     exact = calibration.steady_model()
     parameters = {name: calibration.parameter(use) for name, use in block.parameters.items()}
     for name in file.names("parameters"):
@@ -126,13 +140,14 @@ def _check_counts(file: ModFile, block: ModelBlock) -> None:
 def _complete_guesses(
     file: ModFile, block: ModelBlock, conditions: list[Condition], guesses: _Guesses
 ) -> None:
-    """Start a variable with no value at zero, as Dynare does, or at one where zero is no use."""
+    """Start a variable with no value at zero, as Dynare does, or at 1 or 1/2 where that is no use."""
     levels = guesses.levels
     unset = set(file.names("var")) - levels.keys()
     residuals = [condition.residual for condition in conditions]
-    for residual, value in zip(residuals, evaluate(residuals, guesses) if unset else ()):
-        if not math.isfinite(value):
-            levels |= {leaf.name: 1.0 for leaf in symbols([residual], DATED) if leaf.name in unset}
+    for guess in (1.0, STAND_IN) if unset else ():
+        values = evaluate(residuals, guesses)
+        undefined = [item for item, value in zip(residuals, values) if not math.isfinite(value)]
+        levels |= {leaf.name: guess for leaf in symbols(undefined, DATED) if leaf.name in unset}
     for item in block.expectations:
         levels[item.name] = _finite(guesses.of(item.residual) + levels[item.name])
 
@@ -178,18 +193,28 @@ def _scenario(
 ) -> Scenario | None:
     """Dynare's period 1 is period 0 here, and shocks are measured from their means."""
     file, history, start = calibration.file, calibration.history, calibration.start
-    if not (calibration.dated or history is not None or start is not None or file.periods):
+    given = calibration.dated or calibration.fault or history is not None or start is not None
+    if not (given or file.periods or file.has_path):
         return None
-    initial = {}
+    found: dict[str, float | NotRun] = {}
+    omitted = []
     for label, (name, lag) in origins.items():
         # An endogenous state already is a lag; an exogenous one is dated before the first shock.
         period = -lag if name in origins else 1 - lag
         if (name, period) in calibration.dated:
-            initial[label] = calibration.dated[name, period]
+            found[label] = calibration.dated[name, period]
         elif history is not None and name in file.kinds:
-            initial[label] = history.get((name, period), 0.0)
+            found[label] = history.get((name, period), 0.0)
+            omitted += [label] * bool((name, period) not in history and levels[name])
         elif calibration.initial and name in calibration.initial:
-            initial[label] = calibration.initial[name]
+            found[label] = calibration.initial[name]
+    if omitted:
+        message = f"histval leaves out {listing(omitted)}: as in Dynare, a path starts with 0 there"
+        file.doubts.append(f"{file.source.path}: {message}")
+    if faults := [x for x in (calibration.fault, *found.values()) if isinstance(x, NotRun)]:
+        file.doubts.append(f"{faults[0]}; only the file's own perfect-foresight path needs it")
+        return Scenario(fault=str(faults[0]))
+    initial = {label: value for label, value in found.items() if not isinstance(value, NotRun)}
     dated = tuple(
         (name, period - 1, value - levels[name])
         for (name, period), value in calibration.dated.items()

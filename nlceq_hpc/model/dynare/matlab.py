@@ -1,15 +1,12 @@
 """Judge the MATLAB lines of a Dynare file, without running them.
 
-A plain number or formula given to a helper name is followed, since parameters may use it.
+A formula given to a helper name is kept, since parameters may use it.
 """
 
 import re
 from collections.abc import Iterator
 
-from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.model.dynare.grammar import Grammar
-from nlceq_hpc.model.dynare.syntax import Assignment, ModFile, Name, Node
-from nlceq_hpc.model.dynare.tokens import Tokens
+from nlceq_hpc.model.dynare.syntax import Assignment, Command, Formula, ModFile, Name
 
 # A quote straight after a value is a transpose, and opens no string.
 _PIECE = re.compile(
@@ -17,14 +14,15 @@ _PIECE = re.compile(
     |(?<![\w)\]}.'])'(?:[^'\n]|'')*+'|"[^"\n]*"|\w+|[<>=~!]=|(?s:.)""",
     re.VERBOSE,
 )
-_NUMBER = r"[-+]?(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"
-_VECTOR = re.compile(rf"\[\s*+({_NUMBER}(?:(?:\s*+[,;]\s*+|\s++){_NUMBER})*+)\s*+\]'?")
 _OPENERS = {"if", "for", "parfor", "while", "switch", "try", "function"}
 _CLOSERS = {"end", "end_try_catch", *(f"end{word}" for word in _OPENERS)}
 _PREFIXES = {"else", "try", "catch", "otherwise"}
 _HARMLESS = {"clc", "clear", "clf", "close", "tic", "toc", "figure", "pause", "drawnow"}
+_HARMLESS |= {"dynare_version", "collect_latex_files"}
 _OPAQUE = {"load", "run", "eval", "evalc", "evalin", "assignin", "source"}
 _SETTERS = {"set_param_value", "set_all_parameters", "set_shock_stderr_value"}
+
+SETS_SHOCKS = "oo_.exo_simul"
 
 Piece = tuple[str, int]
 
@@ -69,6 +67,7 @@ class Matlab:
             words[0] in _HARMLESS | _OPENERS | _CLOSERS | _PREFIXES or words[0] in self.file.kinds
         )
         if not self.solved and (words[0] in _OPAQUE or (script and not known)):
+            self.file.opaque = True
             self.file.doubt(at, f'MATLAB\'s "{words[0]}" is not run; whatever it sets is missing')
         if "=" in words:
             left = words[: words.index("=")]
@@ -87,25 +86,13 @@ class Matlab:
                 continue
             elif name == "oo_":
                 self.file.doubt(at, f"the MATLAB line that sets {''.join(left)[:60]} is not run")
+                if left[2:3] == ["exo_simul"]:
+                    self.file.script.append(Command(SETS_SHOCKS, at))
             elif name not in self.file.kinds:
-                plain = left == [name] and not self.depth and len(pieces) > 2
-                value = self._value(pieces[2:]) if plain else None
+                plain = left[:2] in ([name], [name, "("]) and not self.depth
+                stop = pieces[-1][1] + len(pieces[-1][0])
+                value = Formula(self.file.source.text[at:stop]) if plain else None
                 self.file.script.append(Assignment(Name(name, 0, at), value))
-
-    def _value(self, pieces: list[Piece]) -> Node | list[float] | None:
-        source = self.file.source
-        start, stop = pieces[0][1], pieces[-1][1] + len(pieces[-1][0])
-        if vector := _VECTOR.fullmatch(source.text, start, stop):
-            is_matrix = ";" in vector[1] and re.search(r"[0-9.][\s,]+[-+.0-9]", vector[1])
-            return None if is_matrix else [float(item) for item in re.findall(_NUMBER, vector[1])]
-        if any(text == "|" for text, _ in pieces):
-            return None
-        try:
-            tokens = Tokens(source, start, stop)
-            value = Grammar(tokens, self.file).expression()
-        except InputError:
-            return None
-        return value if tokens.kind == "end" else None
 
     def _changes(self, at: int, action: str) -> None:
         if not self.solved:

@@ -1,5 +1,6 @@
 """Read the statements of a Dynare file, and decide which to keep, skip or refuse."""
 
+import itertools
 import re
 
 from nlceq_hpc.model.dynare.blocks import MAX_PERIOD, Blocks
@@ -18,7 +19,7 @@ _DECLARATIONS = (*_TYPES, "model_local_variable", "trend_var", "log_trend_var")
 _VALUE_BLOCKS = _words("initval endval histval homotopy_setup")
 _DEFINITIONS = _VALUE_BLOCKS.union(_DECLARATIONS) | _words(
     """model predetermined_variables change_type steady_state_model occbin_constraints shocks
-    mshocks estimated_params"""
+    mshocks estimated_params estimated_params_init"""
 )
 # The first of these fixes the model: what follows it is another experiment.
 _SOLVERS = _words(
@@ -39,24 +40,24 @@ _COMMANDS = _SOLVERS | _words(
     ms_compute_probabilities ms_irf ms_forecast ms_variance_decomposition prior_function
     posterior_function print_bytecode_dynamic_model print_bytecode_static_model set_time
     write_latex_dynamic_model write_latex_static_model write_latex_original_model
-    write_latex_steady_state_model external_function"""
+    write_latex_steady_state_model write_latex_parameter_table write_latex_definitions
+    write_latex_prior_table external_function"""
 )
 _SKIPPED_BLOCKS = _words(
-    """estimated_params_init estimated_params_bounds estimated_params_remove
+    """estimated_params_bounds estimated_params_remove
     observation_trends deterministic_trends optim_weights osr_params_bounds shock_groups
     conditional_forecast_paths irf_calibration moment_calibration matched_moments matched_irfs
     matched_irfs_weights svar_identification filter_initial_state heteroskedastic_shocks
     init2shocks epilogue generate_irfs"""
 )
+_LOADERS = "load_params_and_steady_state initval_file histval_file smoother2histval"
 _REFUSED = {
     word: reason
     for words, reason in {
         "ramsey_model ramsey_policy ramsey_constraints discretionary_policy": (
             "write the planner's first-order conditions in the model block"
         ),
-        "load_params_and_steady_state initval_file histval_file smoother2histval": (
-            "write the values in the file"
-        ),
+        _LOADERS: "write the values in the file",
         "model_replace model_remove var_remove": "choose between equations with @#if",
         "var_model trend_component_model var_expectation_model pac_model pac_target_info": (
             "write out the expectation in the model block"
@@ -66,6 +67,7 @@ _REFUSED = {
     for word in words.split()
 }
 _VERBATIM_END = re.compile(r"[^\S\n]*end\s*;", re.IGNORECASE)
+_BLOCK_COMMENT = re.compile(r"%([{}])[^\S\n]*$", re.MULTILINE)
 _ASSIGNS = re.compile(r"\s*=(?!=)")
 
 
@@ -73,7 +75,19 @@ def parse(source: Source) -> ModFile:
     parser = _Parser(ModFile(source))
     while parser.tokens.kind != "end":
         parser.statement()
+    _flag_block_comments(parser.file)
     return parser.file
+
+
+def _flag_block_comments(file: ModFile) -> None:
+    """MATLAB hides the lines between %{ and %}, but Dynare reads them."""
+    marks = list(_BLOCK_COMMENT.finditer(file.source.text))
+    for opening, closing in itertools.pairwise(marks):
+        if (opening[1], closing[1]) == ("{", "}") and ";" in opening.string[
+            opening.end() : closing.start()
+        ]:
+            message = "%{ starts no comment in Dynare, so the lines up to %} are read; use /* */"
+            file.doubt(opening.start(), message)
 
 
 class _Parser(Blocks):
@@ -95,6 +109,9 @@ class _Parser(Blocks):
             tokens.expect(";")
         elif word == "verbatim":
             self._verbatim()
+        elif word in _LOADERS.split() and self._matlab.solved and not assigns:
+            self._skip_statement()
+            file.skipped.append(Command(word, at))
         elif word in _REFUSED and not assigns:
             raise tokens.error(f"{word} is not supported; {_REFUSED[word]}")
         elif assigns and word == "sigma_e" and name[0] == "S":
@@ -124,8 +141,8 @@ class _Parser(Blocks):
             file.steady_model.extend(self.assignments(word))
         elif word == "occbin_constraints":
             self.occbin_constraints()
-        elif word == "estimated_params":
-            self.estimated_params()
+        elif word.startswith("estimated_params"):
+            self.estimated_params(overriding=word.endswith("_init"))
             file.skipped.append(Command(word, at))
         elif word in _VALUE_BLOCKS:
             self._run(Values(word, self.assignments(word), at), f"the {word} block stands", at)
@@ -152,6 +169,7 @@ class _Parser(Blocks):
         self.file.skipped.append(Command(word, at))
         if not self._matlab.solved:
             self.file.script.append(Command(word, at))
+            self.file.has_path |= word == "simul" or word.startswith("perfect_foresight")
             if word in _ESTIMATORS:
                 self.file.doubt(at, f"{word} is not run, so parameters keep their assigned values")
         self._matlab.solved |= word in _SOLVERS

@@ -124,7 +124,8 @@ def _solve(residual: Expr, unknown: Expr, guesses: Mapping[Expr, float]) -> Expr
         places = [place for place, argument in enumerate(left.args) if argument in holders]
         if len(places) > 1:
             slope = gradient(left, NOW).get(unknown, ZERO)
-            if left.flags & KINK or unknown in symbols([slope], NOW):
+            jumps = any(item.op == "positive" and item in holders for item in walk([left], NOW))
+            if left.flags & KINK or jumps or unknown in symbols([slope], NOW):
                 return None
             return (right - substitute([left], {unknown: ZERO})[0]) / slope
         undone = _undo(left, places[0], right, guesses)

@@ -61,11 +61,17 @@ class Constraint(NamedTuple):
     relax: Node | None
 
 
+class Formula(NamedTuple):
+    """A whole MATLAB assignment."""
+
+    text: str
+
+
 class Assignment(NamedTuple):
-    """`value` is a list for a MATLAB vector, and None for MATLAB that cannot be followed."""
+    """`value` is None for MATLAB that cannot be followed."""
 
     target: Name
-    value: Node | list[float] | None
+    value: Node | Formula | None
 
 
 class Values(NamedTuple):
@@ -120,6 +126,9 @@ class ModFile:
     locals: dict[str, Node] = field(default_factory=dict)
     equations: list[Equation] = field(default_factory=list)
     periods: int | None = None
+    # Whether it asks for a perfect-foresight path, and whether it loads or runs other code.
+    has_path: bool = False
+    opaque: bool = False
     constraints: dict[str, Constraint] = field(default_factory=dict)
     steady_model: list[tuple[Name, Node]] = field(default_factory=list)
     estimated: list[tuple[Name, Node]] = field(default_factory=list)
