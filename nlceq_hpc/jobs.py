@@ -172,6 +172,7 @@ def _read(path: Path) -> dict[str, Any]:
         data = parse_toml(text)
     except (ValueError, InputError) as error:
         hints = {"“": "straight quotes", "”": "straight quotes", "\u00a0": "plain spaces"}
+        hints["```"] = "no ``` lines around it"
         hint = next(
             (f"; TOML needs {wanted}" for mark, wanted in hints.items() if mark in text), ""
         )

@@ -1,6 +1,7 @@
 """`nlceq check`."""
 
 import argparse
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from nlceq_hpc.cli import options
@@ -19,7 +20,11 @@ def run(arguments: argparse.Namespace) -> int:
         from nlceq_hpc.methods.diagnosis import diagnose
 
         job = options.job_of(arguments)
-        for section in diagnose(job.model(), job.settings, work):
+        model = job.model()
+        # The notes come first, since they may explain why the rest fails.
+        for note in model.notes:
+            work.note(f"note: {note}")
+        for section in diagnose(replace(model, notes=()), job.settings, work):
             print(section, end="\n\n", flush=True)
 
     return options.led(main, arguments)

@@ -44,6 +44,8 @@ def policy_of(arguments: argparse.Namespace, work: "Work") -> tuple["Policy", "B
         return solution.policy, solution.domain
     job = options.job_of(arguments)
     model = job.model()
+    for note in model.notes:
+        work.note(f"note: {note}")
     work.note("solving a fresh deterministic path each period")
     return PathPolicy(model, gridless_solver(model, job.settings, work)), None
 

@@ -6,13 +6,14 @@ import csv
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.exceptions import InputError, suggestion
+from nlceq_hpc.exceptions import InputError, NlceqWarning, suggestion
 from nlceq_hpc.text import MEBIBYTE, read_text
 
 SIZE_LIMIT = 512 * MEBIBYTE
@@ -33,7 +34,7 @@ Line = tuple[int, str]
 def read_table(path: Path | str, known: Collection[str] | None = None) -> tuple[list[str], Floats]:
     """Return a file's column names, and its numbers as (rows, columns). "-" is standard input.
 
-    If `known` is given, every column must be one of those names.
+    If `known` is given, every column of numbers must have one of those names.
     """
     piped = str(path) == "-"
     text = read_text("/dev/stdin" if piped else path, SIZE_LIMIT)
@@ -50,9 +51,14 @@ def _parse(text: str, known: Collection[str] | None) -> tuple[list[str], Floats]
         raise InputError("the file is empty; it needs a line of variable names, then numbers")
     position, delimiter = _find_header(opening, set(known or ()))
     header = _names(opening[position], delimiter)
+    remarks: set[int] = set()
+    if known is not None:
+        header = _recased(header, known)
+        remarks = _remarks(header, known, opening[position + 1 :], delimiter)
+    header = ["" if column in remarks else name for column, name in enumerate(header)]
     names = [name for name in header if name]
     _check_names(names, known, opening[position][0])
-    numbers = _Numbers(header, delimiter)
+    numbers = _Numbers(header, delimiter, remarks)
     for line in itertools.chain(opening[position + 1 :], lines):
         numbers.add(line)
     if not numbers.rows:
@@ -113,6 +119,34 @@ def _starts_numbers(line: Line) -> bool:
     return 2 * numeric > len(words)
 
 
+def _recased(header: list[str], known: Collection[str]) -> list[str]:
+    """Take a name in other letter case for the known one, where only one can be meant."""
+    spellings = collections.defaultdict(set)
+    for name in known:
+        spellings[name.lower()].add(name)
+    result = []
+    for name in header:
+        meant = spellings.get(name.lower(), set())
+        result.append(min(meant) if len(meant) == 1 else name)
+        if result[-1] != name:
+            warnings.warn(f'reading the column "{name}" as "{result[-1]}"', NlceqWarning, 2)
+    return result
+
+
+def _remarks(
+    header: list[str], known: Collection[str], lines: list[Line], delimiter: str
+) -> set[int]:
+    """Find the unknown columns that hold only words, and so cannot be a misspelt state."""
+    expected = {"", *known}
+    columns = {column for column, name in enumerate(header) if name not in expected}
+    if not lines or not expected.intersection(filter(None, header)):
+        return set()
+    for line in lines if columns else ():
+        cells = enumerate(_cells(line, delimiter))
+        columns -= {column for column, cell in cells if not re.match(r"[^\W\d]|$", cell)}
+    return {column for column in columns if not suggestion(header[column][:80], known)}
+
+
 def _check_names(names: list[str], known: Collection[str] | None, line: int) -> None:
     expected = set(names if known is None else known)
     for name, count in collections.Counter(names).items():
@@ -127,8 +161,9 @@ def _check_names(names: list[str], known: Collection[str] | None, line: int) -> 
 class _Numbers:
     """Collects rows, and the evidence of which decimal mark the file uses."""
 
-    def __init__(self, header: list[str], delimiter: str) -> None:
+    def __init__(self, header: list[str], delimiter: str, remarks: set[int]) -> None:
         self.rows = 0
+        self._remarks = remarks
         self._names = header
         self._delimiter = delimiter
         self._width = max(column for column, name in enumerate(header, 1) if name)
@@ -147,7 +182,7 @@ class _Numbers:
                 self._values.extend(row)
                 return
         cells = _cells(line, self._delimiter)
-        while len(cells) > self._width and not cells[-1]:
+        while len(cells) > self._width and (not cells[-1] or len(cells) - 1 in self._remarks):
             cells.pop()
         if len(cells) != self._width:
             commas = self._delimiter == "," and len(cells) > self._width
@@ -158,6 +193,8 @@ class _Numbers:
         for column, (name, cell) in enumerate(zip(self._names, cells), 1):
             if name:
                 self._values.append(self._number(cell, f'line {line[0]}, column "{name}"'))
+            elif column - 1 in self._remarks:
+                continue
             elif cell and not (column == 1 and cell.isdigit()):  # pandas and R number the rows
                 raise InputError(f"line {line[0]}: column {column} has a value but no name")
 

@@ -6,7 +6,7 @@ import pytest
 
 from nlceq_hpc.cli import tables
 from nlceq_hpc.cli.tables import read_table
-from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.exceptions import InputError, NlceqWarning
 
 NAMES = ["k[3]", "a[1,2]", "k(-1)"]
 VALUES = [[1.5, -0.25, 3.0], [0.001, 2.0, 1234.5]]
@@ -72,6 +72,20 @@ def test_a_saved_file_reads_as_the_clean_one(read, content, known):
 def test_a_bad_file_gets_its_place_and_cause(read, content, message):
     with pytest.raises(InputError, match="states.csv: .*" + message):
         read(content, ["k", "theta"])
+
+
+def test_columns_of_remarks_are_passed_over(read):
+    text = "case,k,theta,Remarks\nlow,1,2,from run 3\nhigh,3,4\n"
+    assert read(text, ["k", "theta"]) == (["k", "theta"], [[1, 2], [3, 4]])
+    with pytest.raises(InputError, match='unknown column "capital"'):
+        read("capital,theta\nNaN,2\n1,2\n", ["k", "theta"])
+
+
+def test_letter_case_is_forgiven_where_only_one_name_can_be_meant(read):
+    with pytest.warns(NlceqWarning, match='"K" as "k"'):
+        assert read("K,B\n1,2\n", ["k", "b", "B"])[0] == ["k", "B"]
+    with pytest.raises(InputError, match='unknown column "Ab"'):
+        read("Ab\n1\n", ["ab", "AB"])
 
 
 def test_a_bad_first_row_is_not_taken_for_the_header(read):

@@ -97,6 +97,12 @@ def test_what_dynare_reads_against_the_writers_intent_is_flagged(read, ending, n
     assert note in read(MODEL + ending).notes[-1]
 
 
+@pytest.mark.parametrize("command", ["check", "simulate", "irf"])
+def test_notes_are_shown_once_even_if_the_model_then_fails(mod, nlceq, command):
+    done = nlceq(command, mod(MODEL.replace("0.5*k", "1.5*k") + "load values"))
+    assert done.status == 2 and done.err.count('"load" is not run') == 1
+
+
 def test_initial_values_of_an_estimation_come_before_its_priors(read):
     text = "estimated_params; h, 0.1; end; estimated_params_init; h, 0.2; end;"
     assert read(MODEL + text).parameters["h"] == 0.2
