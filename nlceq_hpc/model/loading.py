@@ -5,6 +5,7 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from nlceq_hpc.exceptions import InputError, suggestion
@@ -38,7 +39,9 @@ def build(declare: Declaration, parameters: Mapping[str, Any] | None = None) -> 
 def read_python(path: Path) -> Declaration:
     """Run a model file, which may import its neighbours, and return its function `model`."""
     text = read_text(path)
-    namespace: dict[str, Any] = {"__name__": "nlceq_model", "__file__": str(path)}
+    # Dataclasses look their module up by its name.
+    module = sys.modules["nlceq_model"] = ModuleType("nlceq_model")
+    module.__file__, namespace = str(path), vars(module)
     folder = str(path.resolve().parent)
     sys.path.append(folder)
     try:

@@ -25,6 +25,7 @@ FIND = "steady;\ni = {};\nrest = oo_.steady_state(i);\nhistval; k(0) = rest/4; e
         ("steady; endval; e = 1; end; g = 2; steady;", 4, 6),
         (BLOCK + "steady; g = 2; endval; y = 8; end; steady;", 3, 4),
         ("steady; g = 2; steady;", 4, 4),
+        ("steady; mshocks; var e; periods 1; values 3; end; endval; e = 1; end; steady;", 5, 4),
         ("steady; histval; k(0) = 0.5*k; end;", 1.5, 2),
         ("steady; initval; k = 0.5*k; end;", 1.5, 2),
         ("steady; endval; e = 0.25*y; end; steady;", 3, 4),
@@ -90,6 +91,8 @@ def test_matlab_that_is_not_followed_gives_no_value(read, line):
     [
         ("%{\ng = 2;\n%}", "3:1: %{ starts no comment in Dynare"),
         ("initval; k = 2; end; histval; y(0) = 1; end;", 'histval leaves out "k'),
+        ("initval; k = 1; end; endval; k = 3; end; simul;", "but here it ends at rest"),
+        ("endval; e = 1; end; steady; simul;", "a path starts from zero"),
         ("estimated_params; h, 0.1; end; stoch_simul; smoother2histval;", 'stand for "h"'),
     ],
 )

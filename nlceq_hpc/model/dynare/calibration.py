@@ -38,7 +38,8 @@ class Calibration(Workspace):
 
     `levels` holds the latest `initval` or `endval`, and `start` the levels before an `endval`.
     `initial` holds the values that a path starts from, unless they are a steady state.
-    `fault` says why the dated shocks are not known. `settle` solves for a steady state.
+    `fault` says why the dated shocks are not known, and `is_steady` whether a `steady` follows
+    the last levels. `settle` solves for a steady state.
     """
 
     def __init__(
@@ -52,7 +53,10 @@ class Calibration(Workspace):
         self.covariances: dict[tuple[str, str], float] = {}
         self.dated: dict[tuple[str, int], float] = {}
         self.fault: NotRun | None = None
+        self.is_steady = False
         self._settle = settle
+        # The dates of `mshocks`, which multiply the levels that a path ends at.
+        self._relative: set[tuple[str, int]] = set()
         self._unsolved: set[str] = set()
         self._missing: dict[str, NotRun] = {}
         # Copies of this object at the latest `steady`, and at the one that a path starts from.
@@ -72,6 +76,8 @@ class Calibration(Workspace):
             elif statement.name == SETS_SHOCKS and file.has_path:
                 self.fault = self.not_run(statement.at, "MATLAB sets the shocks, and is not run")
         self._start_estimation()
+        for name, period in self._relative:
+            self.dated[name, period] *= self.levels.get(name, 0.0)
         if self.start is None and (file.steady_model or file.steady_script):
             self.initial = None  # with no endval, Dynare fills the whole path from that block
 
@@ -94,7 +100,7 @@ class Calibration(Workspace):
 
     def _steady(self) -> None:
         self._unsolved = set() if self.steady_model() else set(self.file.names("var"))
-        self._begun, self._missing = True, {}
+        self._begun, self.is_steady, self._missing = True, True, {}
         rest = self._rest = copy.copy(self)
         rest.values, rest.levels = dict(self.values), dict(self.levels)
         rest.dated, rest._missing, rest._unsolved = {}, {}, set(self._unsolved)
@@ -159,6 +165,7 @@ class Calibration(Workspace):
 
     def _block(self, block: Values) -> None:
         names = self.file.names("var", *SHOCK_KINDS)
+        self.is_steady &= block.block == "histval"
         if block.block == "histval":
             self.history = {}
         elif block.block == "initval":
@@ -169,6 +176,7 @@ class Calibration(Workspace):
             self.start = dict(self.levels)
         elif block.block == "endval" and self.file.has_path:
             self._begun, self.start, self.initial = True, {}, dict.fromkeys(names, 0.0)
+            self.file.doubt(block.at, "with no initval, a path starts from zero, as in Dynare")
         for target, node in block.entries:
             kind = self.file.kinds.get(target.name)
             if kind == "parameters" and block.block == "homotopy_setup":
@@ -234,18 +242,23 @@ class Calibration(Workspace):
             self.file.skipped.append(Command("shocks(surprise)", block.at))
             return
         if "overwrite" in block.options:
-            self.covariances, self.dated, self.fault = {}, {}, None
+            self.covariances, self.dated, self.fault, self._relative = {}, {}, None, set()
         # A correlation uses the variances of its own block, wherever they stand in it.
         for moment in sorted(block.moments, key=lambda moment: moment.kind == "corr"):
             self._moment(moment)
         if len(self.dated) + sum(len(item.periods) for item in block.dated) > MAX_DATED_VALUES:
             raise self.error(block.at, f"dated shocks pass the limit of {MAX_DATED_VALUES:,}")
         for dated in block.dated:
-            name = dated.shock.name
-            scale = self.levels.get(name, 0.0) if "mshocks" in block.options else 1.0
             try:
                 for period, value in zip(dated.periods, self._dated(dated)):
-                    self.dated[name, period] = scale * value
+                    key = dated.shock.name, period
+                    if "mshocks" not in block.options:
+                        self._relative.discard(key)
+                    elif key in self.dated:
+                        value *= self.dated[key]
+                    else:
+                        self._relative.add(key)
+                    self.dated[key] = value
             except NotRun as error:
                 self.fault = error
 

@@ -17,6 +17,7 @@ from nlceq_hpc.model.dynare.syntax import ModFile
 from nlceq_hpc.model.dynare.trends import detrended
 from nlceq_hpc.model.dynare.workspace import NotRun
 from nlceq_hpc.model.expressions import (
+    LEAD,
     PARAMETER,
     STEADY,
     VARIABLE,
@@ -77,7 +78,12 @@ def _calibrated(block: ModelBlock, conditions: list[Condition], calibration: Cal
     parameters |= {mean.name: levels[name] for name, mean in means.items()}
     guesses = _Guesses(levels, parameters)
     _complete_guesses(file, block, conditions, guesses)
-    exact = exact and start is None and _solves(file, conditions, guesses)
+    if exact and start is None and (unmet := _unmet(conditions, guesses)):
+        message = "steady_state_model does not solve this equation, and is used only as a guess"
+        file.doubt(unmet.at, message)
+        exact = False
+    exact = exact and start is None
+    _check_end(calibration, conditions, parameters)
 
     processes = find_processes(conditions, guesses, steady_known=exact)
     # A law of motion is used before the steady state is solved, so it takes that as parameters.
@@ -152,14 +158,25 @@ def _complete_guesses(
         levels[item.name] = _finite(guesses.of(item.residual) + levels[item.name])
 
 
-def _solves(file: ModFile, conditions: list[Condition], guesses: _Guesses) -> bool:
+def _unmet(conditions: list[Condition], guesses: _Guesses) -> Condition | None:
     for condition in conditions:
         parts = evaluate(terms(_bounded(condition, condition.residual, guesses)), guesses)
         if not abs(sum(map(float, parts))) <= 1e-6 * max([1, *map(abs, parts)]):
-            message = "steady_state_model does not solve this equation, and is used only as a guess"
-            file.doubt(condition.at, message)
-            return False
-    return True
+            return condition
+    return None
+
+
+def _check_end(
+    calibration: Calibration, conditions: list[Condition], parameters: dict[str, float]
+) -> None:
+    """Flag a path that Dynare would end at values which are no steady state."""
+    file = calibration.file
+    given = file.has_path and not (calibration.is_steady or file.steady_model or file.steady_script)
+    if given and any(condition.residual.flags & LEAD for condition in conditions):
+        end = _Guesses(defaultdict(float, calibration.levels), parameters)
+        if unmet := _unmet(conditions, end):
+            message = "the last initval or endval does not solve this equation: Dynare would end"
+            file.doubt(unmet.at, f"{message} a path at those values, but here it ends at rest")
 
 
 def _bounded(condition: Condition, residual: Expr, guesses: _Guesses) -> Expr:
