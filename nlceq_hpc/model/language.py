@@ -49,7 +49,7 @@ from nlceq_hpc.model.expressions import (
 )
 from nlceq_hpc.model.quantity import Index, Quantity, Relation, exp, expect, log
 from nlceq_hpc.model.switching import with_weighted_regimes
-from nlceq_hpc.model.timing import check_laws, doubtful_equations, with_known_leads
+from nlceq_hpc.model.timing import check_laws, doubtful_timing, with_known_leads
 
 MAX_PARAMETER_ENTRIES = 4_000_000
 
@@ -388,4 +388,4 @@ class Builder:
         )
         model = with_known_leads(model)
         check_laws(model, [state for state in self._states.values() if state.lag_of])
-        return with_weighted_regimes(replace(model, notes=tuple(doubtful_equations(model))))
+        return with_weighted_regimes(replace(model, notes=tuple(doubtful_timing(model))))

@@ -10,9 +10,11 @@ from nlceq_hpc.model.expressions import (
     EXOGENOUS_LEAD,
     EXPECTATION,
     FUTURE,
+    LAG,
     LEAD,
     ONE,
     SHOCK,
+    VARIABLE,
     Expr,
     exogenous,
     variable,
@@ -63,8 +65,8 @@ def check_laws(model: Model, laws: list[State]) -> None:
             )
 
 
-def doubtful_equations(model: Model) -> list[str]:
-    """Flag equations that read as such a law, though they may be meant in expectation."""
+def doubtful_timing(model: Model) -> list[str]:
+    """Flag equations that read as such a law, and constraints that come a period too late."""
     decided = {variable(state.lag_of): state for state in model.states if state.lag_of}
     notes = []
     for equation in model.equations:
@@ -76,6 +78,12 @@ def doubtful_equations(model: Model) -> list[str]:
                     f'equation "{equation.name}" holds only in expectation: {states[0].name}.next '
                     f'is decided before tomorrow\'s "{name}" is known. Write expect() if that is meant'
                 )
+    for item in model.planner.constraints if model.planner else ():
+        if item.slack.flags & VARIABLE == LAG:
+            notes.append(
+                f'constraint "{item.name}" holds only states, which were decided yesterday. '
+                "If it can bind, write it with .next"
+            )
     return notes[:3]
 
 

@@ -106,6 +106,25 @@ def test_notes_are_shown_once_even_if_the_model_then_fails(mod, nlceq, command):
     assert done.status == 2 and done.err.count('"load" is not run') == 1
 
 
+@pytest.mark.parametrize(
+    ("bounds", "rest", "verdict"),
+    [
+        ("y > 3", 3, "Binding"),
+        ("y > 1", 2, "Slack"),
+        ("y < 1", 1, "Binding"),
+        ("y < 3", 2, "Slack"),
+        ("3 < y < 4", 3, "Binding"),
+        ("0 < y < 1", 1, "Binding"),
+        ("0 < y < 4", 2, "Slack"),
+    ],
+)
+def test_complementarity_binds_when_its_variable_is_at_a_bound(mod, nlceq, bounds, rest, verdict):
+    file = mod(f"var y; model; y = 0.5*y(+1) + 1 _|_ {bounds}; end;")
+    shown = nlceq("check", file).out
+    assert f"{verdict} in" in shown and (verdict == "Binding" or "Binding" not in shown)
+    assert solve_paths(file)["y"] == pytest.approx(rest)
+
+
 def test_initial_values_of_an_estimation_come_before_its_priors(read):
     text = "estimated_params; h, 0.1; end; estimated_params_init; h, 0.2; end;"
     assert read(MODEL + text).parameters["h"] == 0.2

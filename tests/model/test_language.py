@@ -129,6 +129,14 @@ def test_a_fault_in_a_file_gets_its_line(tmp_path, text, message):
         build(read_python(tmp_path / "mine.py"))
 
 
+def test_a_file_may_define_a_dataclass(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import dataclasses\n@dataclasses.dataclass\nclass Economy:\n    size: 'float' = 2\n"
+        "def model(m):\n    m.equation('x', m.control('x') == m.parameter('s', Economy().size))\n"
+    )
+    assert build(read_python(tmp_path / "mine.py")).parameters == {"s": 2}
+
+
 @pytest.mark.parametrize("covariance", [[[4, 1], [1, 1]], [[4, 2], [2, 1]]])
 def test_a_var_has_its_covariance_and_its_mean_path(covariance):
     slopes = np.array([[0.5, 0.2], [-0.1, 0.7]])

@@ -63,6 +63,15 @@ def test_a_state_cannot_wait_for_tomorrows_shock():
     assert not wealth(lambda m, w, later: m.law(w, later), sigma=0).notes
 
 
+def test_a_constraint_on_yesterdays_choice_is_flagged():
+    def model(m):
+        k = m.state("k")
+        m.maximize(log(k**0.3 - k.next), discount=0.95)
+        m.constraint("floor", k >= 0.18)
+
+    assert "write it with .next" in build(model).notes[0]
+
+
 def test_laws_and_planners_may_use_a_lead_that_a_law_gives():
     def model(m):
         t, z = m.exogenous("t", guess=0), m.exogenous("z", guess=0)

@@ -183,11 +183,12 @@ def _bounded(condition: Condition, residual: Expr, guesses: _Guesses) -> Expr:
     """The residual may be positive at the lower bound, and negative at the upper one."""
     if condition.bounded is None:
         return residual
-    residual = apply("expect", residual)
+    # A complementarity counts as binding when its first side is zero, so the bound comes first.
+    residual, sign = apply("expect", residual), 1
     if condition.upper and guesses.of(condition.upper) != math.inf:
-        residual = -apply("min", -residual, condition.upper - condition.bounded)
+        residual, sign = apply("min", condition.upper - condition.bounded, -residual), -1
     if condition.lower and guesses.of(condition.lower) != -math.inf:
-        residual = apply("min", residual, condition.bounded - condition.lower)
+        residual = apply("min", condition.bounded - condition.lower, sign * residual)
     return residual
 
 
