@@ -29,9 +29,9 @@ def assigned(statement: str, lookup: Lookup) -> Matrix:
     """Return what `x = ...` or `x(...) = ...` leaves in x, or raise one of `FAULTS`."""
     reader = _Reader(statement, lookup)
     name = reader.advance()
-    indices = reader.arguments() if reader.text == "(" else None
-    reader.expect("=")
     with np.errstate(all="ignore"):
+        indices = reader.arguments() if reader.text == "(" else None
+        reader.expect("=")
         value = reader.expression()
         reader.expect("")
         return value if indices is None else values.replaced(lookup(name, None), indices, value)

@@ -141,7 +141,7 @@ FUNCTIONS: dict[str, Callable[..., Matrix]] = {
     "max": lambda a, b=None: _reduced(np.max, a) if b is None else np.maximum(a, b.item()),
     "min": lambda a, b=None: _reduced(np.min, a) if b is None else np.minimum(a, b.item()),
     "sum": lambda x: _reduced(np.sum, x),
-    "mean": lambda x: _reduced(np.mean, x),
+    "mean": lambda x: _reduced(np.sum, x) / (x.size if len(x) == 1 else len(x)),
     "prod": lambda x: _reduced(np.prod, x),
     "cumsum": lambda x: _reduced(np.cumsum, x),
     "cumprod": lambda x: _reduced(np.cumprod, x),
