@@ -76,6 +76,7 @@ def solve_job(
     with building():
         with clock("setup"):
             model = job.model()
+        work.note(f"setting up: {len(model.states):,} states, {len(model.variables):,} variables")
         if start is not None and start.states != model.state_names:
             raise InputError("`start` is a solution of another model: its states differ")
         if start is not None and start.model.variable_names == model.variable_names:

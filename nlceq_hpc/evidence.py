@@ -1,5 +1,6 @@
 """The Python interface to comparisons, reports and figures."""
 
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -175,11 +176,11 @@ def write_report(
     from nlceq_hpc.report.page import write_page
     from nlceq_hpc.report.subject import Subject
 
+    subject = Subject(_opened(source), show)
     if out is None:
         if isinstance(source, Solution | Comparison):
             raise InputError("give `out`, the file to write the report to")
         out = (Path(source) if Path(source).is_dir() else Path(source).parent) / REPORT_NAME
-    subject = Subject(_opened(source), show)
     write_page(subject, Path(out), None if figures is None else Path(figures), format)
     return Path(out)
 
@@ -198,5 +199,7 @@ def plot(source: Stored | Comparison, name: str, *, show: Sequence[str] = ()) ->
 def _opened(source: Stored | Comparison) -> Solution | Comparison:
     if isinstance(source, Solution | Comparison):
         return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"give a solution, a comparison or a path, not {source!r:.40}")
     folder = Path(source).parent if Path(source).name == RECORD_NAME else Path(source)
     return load_comparison(folder) if (folder / RECORD_NAME).is_file() else load(source)

@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 
-from nlceq_hpc import InputError, lower_bounds, measure_errors, solve, solve_paths
+from nlceq_hpc import (
+    InputError,
+    load,
+    lower_bounds,
+    measure_errors,
+    solve,
+    solve_paths,
+    write_report,
+)
 from nlceq_hpc.solution.table import Table
 
 TABLE = Table(["x"], np.ones((1, 1)))
@@ -20,6 +28,8 @@ TABLE = Table(["x"], np.ones((1, 1)))
         (lambda: solve_paths("growth", shocks=[0.1]), "`shocks` must be a table"),
         (lambda: measure_errors("results"), r"from solve\(\) or load\(\)"),
         (lambda: lower_bounds(None), "`solution` must be"),
+        (lambda: load(None), "the path of a solution"),
+        (lambda: write_report(None), "a solution, a comparison or a path"),
         (lambda: TABLE.to_csv(None), "a path or an open file"),
     ],
 )

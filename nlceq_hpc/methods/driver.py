@@ -4,23 +4,19 @@ import importlib
 import warnings
 from dataclasses import replace
 
-import numpy as np
-
-from nlceq_hpc.accuracy.sampling import BURN, check_sample, quadrature
-from nlceq_hpc.approximation import Box
+from nlceq_hpc.accuracy.sampling import check_sample, quadrature
 from nlceq_hpc.exceptions import NlceqWarning, NodeError
-from nlceq_hpc.methods import defaults
+from nlceq_hpc.methods import defaults, redrawing
 from nlceq_hpc.methods.assessment import assess
 from nlceq_hpc.methods.grids import check_fits
 from nlceq_hpc.methods.problem import Problem, Result, Stopwatch
-from nlceq_hpc.methods.settings import DomainSettings, Settings
+from nlceq_hpc.methods.settings import GridSettings, Settings
 from nlceq_hpc.methods.validation import plain
 from nlceq_hpc.methods.verdict import verdict
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.policy import Policy
-from nlceq_hpc.solution.simulation import Histories
-from nlceq_hpc.solution.solution import Solution, starting_state
+from nlceq_hpc.solution.solution import Solution
 
 SUMMARY_VERSION = 1
 # Each method's module in this package, which has `solve(problem, work) -> Result`, and whether
@@ -32,8 +28,6 @@ METHODS = {
     "value-iteration": ("value_iteration", False),
     "projection": ("projection", False),
 }
-_NARROWER = (2.0, 1.0)  # standard deviations
-_MARGIN = 0.25  # of the simulated range, added on each side
 
 
 def pose(
@@ -48,6 +42,7 @@ def pose(
     with clock("setup"):
         for note in model.notes:
             work.note(f"note: {note}")
+        default_grid = settings.grid == GridSettings() and settings.target.tolerance is None
         on_grid = METHODS[settings.method.name][1]
         if on_grid and settings.target.tolerance is None:
             settings = defaults.grid(model, settings, work.note)
@@ -58,7 +53,7 @@ def pose(
         domain, test = defaults.domains(model, settings, work.note)
         if on_grid and settings.target.tolerance is None:
             settings = defaults.horizon(model, settings, work.note)
-    return Problem(model, settings, domain, test, clock, start)
+    return Problem(model, settings, domain, test, clock, start, default_grid)
 
 
 def run(problem: Problem, work: Work) -> Solution:
@@ -68,7 +63,7 @@ def run(problem: Problem, work: Work) -> Solution:
         return run_to_tolerance(problem, work, run)
     if problem.settings.domain.simulate:
         problem, first = _solve(problem, work)
-        problem = _narrowed(problem, first.policy, work)
+        problem = redrawing.visited(problem, first.policy, work)
     problem, result = _solve(problem, work)
     settings = problem.settings
     solution = Solution(result.policy, problem.domain, problem.test, plain(settings))
@@ -97,39 +92,15 @@ def _solve(problem: Problem, work: Work) -> tuple[Problem, Result]:
     module = importlib.import_module(
         f"nlceq_hpc.methods.{METHODS[problem.settings.method.name][0]}"
     )
-    model, settings = problem.model, problem.settings
-    chosen = settings.domain != DomainSettings() or all(s.domain for s in model.continuous_states)
-    for deviations in () if chosen else _NARROWER:
+    problem = redrawing.widened(problem, work)
+    while True:
         try:
             return problem, module.solve(problem, work)
         except NodeError as error:
-            warnings.warn(f"{error}; trying a narrower default domain", NlceqWarning, stacklevel=2)
-        settings = replace(settings, domain=replace(settings.domain, deviations=deviations))
-        domain, test = defaults.domains(model, settings, work.note)
-        problem = replace(problem, settings=settings, domain=domain, test=test)
-    return problem, module.solve(problem, work)
-
-
-def _narrowed(problem: Problem, policy: Policy, work: Work) -> Problem:
-    """Test on the box that a simulation visits, and fit on one a little wider."""
-    settings = problem.settings
-    with problem.clock("setup"):
-        task = Histories(
-            policy,
-            starting_state(policy, None),
-            settings.domain.simulate,
-            BURN,
-            settings.errors.seed + 1,
-        )
-        states = task.run(1)[0][0, :, : problem.domain.dimensions]
-    lower, upper = states.min(axis=0), states.max(axis=0)
-    moved = upper - lower > 1e-6 * problem.domain.radius
-    margin = _MARGIN * (upper - lower)
-    # The wider box may not pass the first one where the simulation did not: that may be infeasible.
-    widest = np.minimum(lower, problem.domain.lower), np.maximum(upper, problem.domain.upper)
-    ends = np.clip([lower - margin, upper + margin], *widest)
-    domain = Box(*np.where(moved, ends, [problem.domain.lower, problem.domain.upper]))
-    test = Box(*np.where(moved, [lower, upper], [problem.test.lower, problem.test.upper]))
-    shown = zip(problem.model.state_names[:6], domain.lower, domain.upper)
-    work.note("domain: by simulation: " + "; ".join(f"{n} [{a:.4g}, {b:.4g}]" for n, a, b in shown))
-    return replace(problem, domain=domain, test=test)
+            if not (retreat := redrawing.retreat(problem)):
+                raise
+            settings, change = retreat
+            warnings.warn(f"{error}; trying {change}", NlceqWarning, stacklevel=2)
+        domain, test = defaults.domains(problem.model, settings, work.note)
+        problem = replace(problem, settings=settings, domain=domain, test=test, retreated=True)
+        problem = redrawing.widened(problem, work)

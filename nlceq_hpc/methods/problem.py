@@ -37,7 +37,10 @@ class Stopwatch:
 
 @dataclass(frozen=True)
 class Problem:
-    """A model, its settings, and the domains of its continuous states. `start` is a good guess."""
+    """A model, its settings, and the domains of its continuous states. `start` is a good guess.
+
+    A `default_grid` was not the user's choice, and nor was the domain if the run `retreated`.
+    """
 
     model: Model
     settings: Settings
@@ -45,6 +48,8 @@ class Problem:
     test: Box
     clock: Stopwatch = field(default_factory=Stopwatch)
     start: Policy | None = None
+    default_grid: bool = False
+    retreated: bool = False
 
     @property
     def centre(self) -> Floats:

@@ -71,10 +71,12 @@ def ending(model: Model, terminal: str, owner: Integers, border: Integers) -> En
     if terminal == "value":
         return Ending(np.zeros(0, dtype=int), steady.variables)
     purpose = "a model without a terminal value"
-    steady.require(purpose)
-    linear = first_order(model).require(purpose)
     leads = symbols([item.residual for item in model.equations], LEAD)
     forward = np.array(sorted(model.position[item.name] for item in leads), dtype=int)
+    if not leads and not model.planner:  # nothing looks past the last period
+        return Ending(forward, steady.variables)
+    steady.require(purpose)
+    linear = first_order(model).require(purpose)
     pinned = Ending(forward, steady.variables, worth=_worth(model))
     if terminal == "steady":
         return pinned

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -70,6 +71,8 @@ def save(solution: Solution, path: Path, overwrite: bool) -> None:
 
 def load(path: str | Path) -> Solution:
     """Open a solution from its file, or from the folder that a run wrote."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"give the path of a solution or of its folder, not {path!r:.40}")
     path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
     if not path.is_file():
         raise InputError(f"{path}: there is no such solution; `nlceq run --out DIR` writes one")
