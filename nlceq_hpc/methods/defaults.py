@@ -10,7 +10,7 @@ from nlceq_hpc.approximation import Box
 from nlceq_hpc.approximation.slanted import SlantedBox
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.methods.settings import GridSettings, Settings
+from nlceq_hpc.methods.settings import DomainSettings, GridSettings, Settings
 from nlceq_hpc.model.assemble import listing
 from nlceq_hpc.model.calculus import evaluate
 from nlceq_hpc.model.definition import Interval, Model, find_names
@@ -86,7 +86,7 @@ def _from_spread(
     # A state that shocks do not move at first order still needs some room.
     still = spread <= 1e-9 * np.maximum(np.abs(centre), 1e-3)
     room = (0.01 if spread.any() else 0.1) * np.where(np.abs(centre) > 1e-9, np.abs(centre), 1)
-    spread = np.where(still, room, spread)
+    spread = np.where(still, room * deviations / DomainSettings.deviations, spread)
     lower, upper = centre - spread, centre + spread
     _check_feasible(model, centre, lower, open_)
     shown = "; ".join(f"{model.state_names[k]} [{lower[k]:.4g}, {upper[k]:.4g}]" for k in open_[:6])

@@ -4,13 +4,14 @@ import importlib
 import warnings
 from dataclasses import replace
 
-from nlceq_hpc.accuracy.sampling import check_sample, quadrature
+from nlceq_hpc.accuracy.equation_errors import equation_errors
+from nlceq_hpc.accuracy.sampling import check_sample, quadrature, uniform_states
 from nlceq_hpc.exceptions import NlceqWarning, NodeError
 from nlceq_hpc.methods import defaults, redrawing
 from nlceq_hpc.methods.assessment import assess
 from nlceq_hpc.methods.grids import check_fits
 from nlceq_hpc.methods.problem import Problem, Result, Stopwatch
-from nlceq_hpc.methods.settings import GridSettings, Settings
+from nlceq_hpc.methods.settings import DomainSettings, GridSettings, Settings
 from nlceq_hpc.methods.validation import plain
 from nlceq_hpc.methods.verdict import verdict
 from nlceq_hpc.model.definition import Model
@@ -28,6 +29,8 @@ METHODS = {
     "value-iteration": ("value_iteration", False),
     "projection": ("projection", False),
 }
+_NARROWER = (2.0, 1.0)  # standard deviations
+_MILD_LEVEL = 2
 
 
 def pose(
@@ -92,15 +95,38 @@ def _solve(problem: Problem, work: Work) -> tuple[Problem, Result]:
     module = importlib.import_module(
         f"nlceq_hpc.methods.{METHODS[problem.settings.method.name][0]}"
     )
-    problem = redrawing.widened(problem, work)
+    model, settings = problem.model, problem.settings
+    chosen = settings.domain != DomainSettings() or all(s.domain for s in model.continuous_states)
+    narrower = [] if chosen else list(_NARROWER)
     while True:
-        try:
-            return problem, module.solve(problem, work)
-        except NodeError as error:
-            if not (retreat := redrawing.retreat(problem)):
-                raise
-            settings, change = retreat
-            warnings.warn(f"{error}; trying {change}", NlceqWarning, stacklevel=2)
-        domain, test = defaults.domains(problem.model, settings, work.note)
-        problem = replace(problem, settings=settings, domain=domain, test=test, retreated=True)
         problem = redrawing.widened(problem, work)
+        try:
+            result = module.solve(problem, work)
+            break
+        except NodeError as error:
+            if not narrower:
+                raise
+            warnings.warn(f"{error}; trying a narrower default domain", NlceqWarning, stacklevel=2)
+        settings = replace(settings, domain=replace(settings.domain, deviations=narrower.pop(0)))
+        domain, test = defaults.domains(model, settings, work.note)
+        problem = replace(problem, settings=settings, domain=domain, test=test)
+    narrowed = not chosen and len(narrower) < len(_NARROWER)
+    if not (narrowed and problem.default_grid and (settings.grid.level or 0) > _MILD_LEVEL):
+        return problem, result
+    # Shocks often leave so narrow a domain, and a high degree may extrapolate wildly.
+    mild = replace(
+        problem, settings=replace(settings, grid=replace(settings.grid, level=_MILD_LEVEL))
+    )
+    rival = module.solve(mild, work)
+    if _largest_error(problem, result, work) <= _largest_error(mild, rival, work):
+        return problem, result
+    work.note(f"grid: level {_MILD_LEVEL}, whose errors are smaller on the narrowed domain")
+    return mild, rival
+
+
+def _largest_error(problem: Problem, result: Result, work: Work) -> float:
+    """Measure on points of their own, so that the reported errors stay out of sample."""
+    with problem.clock("errors"):
+        states = uniform_states(problem.model, problem.test, 200, 0, stream=4)
+        draws = quadrature(problem.model)
+        return float(equation_errors(result.policy, states, draws, None, work).errors.max())

@@ -39,7 +39,7 @@ class Stopwatch:
 class Problem:
     """A model, its settings, and the domains of its continuous states. `start` is a good guess.
 
-    A `default_grid` was not the user's choice, and nor was the domain if the run `retreated`.
+    A `default_grid` was not the user's choice.
     """
 
     model: Model
@@ -49,7 +49,6 @@ class Problem:
     clock: Stopwatch = field(default_factory=Stopwatch)
     start: Policy | None = None
     default_grid: bool = False
-    retreated: bool = False
 
     @property
     def centre(self) -> Floats:

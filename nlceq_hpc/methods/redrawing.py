@@ -1,4 +1,4 @@
-"""Redraw a domain by what the model does in it: where states lead, and where paths exist."""
+"""Redraw a domain by where the model leads: in one period, or in a long simulation."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from nlceq_hpc.approximation import Box
 from nlceq_hpc.approximation.slanted import SlantedBox
 from nlceq_hpc.methods.node_values import node_solver
 from nlceq_hpc.methods.problem import Problem
-from nlceq_hpc.methods.settings import DomainSettings, MethodSettings, Settings
+from nlceq_hpc.methods.settings import DomainSettings, MethodSettings
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.policy import Policy
 from nlceq_hpc.solution.simulation import Histories
@@ -17,7 +17,6 @@ from nlceq_hpc.solution.solution import starting_state
 
 _MARGIN = 0.25  # of the simulated range, added on each side
 _PROBES, _MOST_PROBED_STATES = 128, 30
-_MILD_LEVEL = 2
 
 
 def widened(problem: Problem, work: Work) -> Problem:
@@ -35,6 +34,9 @@ def widened(problem: Problem, work: Work) -> Problem:
     with problem.clock("setup"):
         # Always by the default solver, so that the choice of solver cannot change the grid.
         solver = node_solver(replace(problem, settings=replace(settings, method=MethodSettings())))
+        if not solver.has_newton:
+            return problem
+        solver.solver = "newton"  # IPOPT is slow to give up, and a probe may simply be dropped
         states = uniform_states(model, problem.test, _PROBES, 0, stream=3)
         today = solver.solve(states, strict=False).variables[:, 0, model.carried]
     later = solver.processes.path(states[:, len(model.carried) :], 1)[:, 1]
@@ -50,24 +52,6 @@ def widened(problem: Problem, work: Work) -> Problem:
         axes = domain.axes * (ends[1] - ends[0]) / 2
         return replace(problem, domain=SlantedBox(domain.from_unit(ends.mean(axis=0)), axes))
     return replace(problem, domain=Box(*domain.from_unit(ends)))
-
-
-def retreat(problem: Problem) -> tuple[Settings, str] | None:
-    """After a node with no path, return milder defaults and what changed, if any are left.
-
-    A default grid is coarsened before the domain gets so narrow that shocks often leave it.
-    """
-    settings = problem.settings
-    chosen = settings.domain != DomainSettings() and not problem.retreated
-    if chosen or all(state.domain for state in problem.model.continuous_states):
-        return None
-    deviations, grid = settings.domain.deviations, settings.grid
-    if deviations <= 2 and problem.default_grid and (grid.level or 0) > _MILD_LEVEL:
-        return replace(settings, grid=replace(grid, level=_MILD_LEVEL)), f"level {_MILD_LEVEL}"
-    if deviations <= 1:
-        return None
-    narrower = replace(settings.domain, deviations=deviations / 2)
-    return replace(settings, domain=narrower), "a narrower default domain"
 
 
 def visited(problem: Problem, policy: Policy, work: Work) -> Problem:

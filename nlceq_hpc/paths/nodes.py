@@ -101,6 +101,10 @@ class NodeSolver:
         return 8 * min(max(160_000 // unknowns, 1), 64)
 
     @property
+    def has_newton(self) -> bool:
+        return self._continuation is not None
+
+    @property
     def workspace_bytes(self) -> int:
         return self._continuation.newton.workspace_bytes if self._continuation else 0
 

@@ -28,6 +28,19 @@ end;
 initval; c = 1; end;
 shocks; var u; stderr SIZE; var v; stderr SIZE; end;
 """
+# Calvo pricing has no path when inflation is high.
+CALVO = """
+var c n pi r d f g p a m; varexo u v;
+model;
+1 = 0.99*c/c(+1)*r/pi(+1); c = a*n/d;
+1 = 0.75*pi^8 + 0.25*p^-8; d = 0.25*p^-9 + 0.75*pi^9*d(-1); p = 9/8*f/g;
+f = c*n^5/a + 0.7425*pi(+1)^9*f(+1); g = 1 + 0.7425*pi(+1)^8*g(+1);
+r = r(-1)^0.7*(pi^1.5*(c/steady_state(c))^0.125/0.99)^0.3*exp(m);
+log(a) = 0.9*log(a(-1)) + u; m = 0.5*m(-1) + v;
+end;
+initval; c = 1; n = 1; pi = 1; r = 1.01; d = 1; f = 3.5; g = 3.9; p = 1; a = 1; end;
+shocks; var u; stderr 0.01; var v; stderr 0.0025; end;
+"""
 QUICK = {"errors.points": 200, "errors.split": False, "errors.approximation_points": 0}
 
 
@@ -41,12 +54,17 @@ def test_a_state_that_is_a_function_of_the_others_stays_in_the_domain(tmp_path):
     assert errors["outside_domain"] < 0.02 and errors["global"]["max"] < 1e-3
 
 
-def test_a_default_domain_with_no_paths_is_narrowed_and_then_its_grid_coarsened(tmp_path):
-    with pytest.warns(NlceqWarning) as caught:
+def test_a_default_domain_with_no_paths_is_narrowed(tmp_path):
+    with pytest.warns(NlceqWarning, match="trying a narrower default domain"):
         solution = solved(tmp_path, SUBSISTENCE.replace("SIZE", "0.25"))
-    changes = [str(warning.message).rpartition("; trying ")[2] for warning in caught]
-    assert changes == ["a narrower default domain", "level 2", "a narrower default domain"]
-    assert solution.job["grid"]["level"] == 2 and solution.job["domain"]["deviations"] == 1
+    assert solution.job["domain"]["deviations"] == 1 and solution.job["grid"]["level"] == 4
+
+
+def test_a_narrowed_domain_gets_a_lower_degree_if_that_extrapolates_better(tmp_path):
+    with pytest.warns(NlceqWarning, match="trying a narrower default domain"):
+        solution = solved(tmp_path, CALVO)
+    assert solution.job["grid"]["level"] == 2
+    assert solution.summary["errors"]["global"]["max"] < 0.05
 
 
 def test_a_chosen_domain_is_kept(tmp_path):
