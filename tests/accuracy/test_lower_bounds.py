@@ -113,7 +113,7 @@ def least_norm(constraints, weights):
     found = minimize(
         lambda x: weights @ x**2,
         np.zeros(len(weights)),
-        jac=lambda x: 2 * weights * x,
+        jac="3-point",  # for the constraints too: one-sided differences keep it from settling
         method="SLSQP",
         constraints=constraints,
         options={"ftol": 1e-13},
