@@ -4,22 +4,24 @@ import functools
 
 import numpy as np
 
-from nlceq_hpc.arrays import Floats
+from nlceq_hpc.arrays import Booleans, Floats
 from nlceq_hpc.exceptions import NodeError, NumericalError
 from nlceq_hpc.kernels.newton import Outcome
 from nlceq_hpc.kernels.program import Program
 from nlceq_hpc.model.definition import Model, describe_state
 from nlceq_hpc.model.expressions import ZERO
 from nlceq_hpc.paths.continuation import Setting
-from nlceq_hpc.paths.curvature import is_maximum
+from nlceq_hpc.paths.curvature import Curvature
 from nlceq_hpc.paths.equations import dated_symbols, equations_of
-from nlceq_hpc.paths.ipopt import EquilibriumProblem, PlannerProblem
+from nlceq_hpc.paths.ipopt import Attempt, EquilibriumProblem, PlannerProblem
+from nlceq_hpc.paths.poles import Poles
 from nlceq_hpc.paths.steady import SteadyState
 from nlceq_hpc.paths.terminal import Ending
 
 _ACCEPTED = 1e-8
 # An interior point makes only the product of a slack and its multiplier that small.
 _INTERIOR = _ACCEPTED**0.5
+_NEAR = 0.5  # the share of its level and first gap by which a free end may miss the steady state
 
 
 class Fallback:
@@ -33,7 +35,9 @@ class Fallback:
         ending: Ending,
         weights: Floats,
         nearest: bool,
+        poles: Poles,
     ) -> None:
+        self._poles = poles
         self._model, self._steady, self._periods = model, steady, periods
         self._ending, self._weights, self._nearest = ending, weights, nearest
         self._constants = steady.constants(model)
@@ -49,8 +53,13 @@ class Fallback:
             self._model, self._constants, self._periods, self._ending, self._nearest
         )
 
-    def is_maximum(self, node: Setting, path: Floats) -> bool:
-        return is_maximum(self._model, self._planner, node.before[0], node.given, path)
+    @functools.cached_property
+    def _curvature(self) -> Curvature:
+        return Curvature(self._model, self._planner)
+
+    def are_maxima(self, nodes: Setting, paths: Floats) -> Booleans:
+        """Unlike the other methods, this takes many nodes."""
+        return self._curvature(nodes.before, nodes.given, paths)
 
     def solve(self, node: Setting, guess: Floats, state: Floats) -> tuple[Floats, float]:
         """Return the path and its discounted objective, or raise NumericalError."""
@@ -68,7 +77,11 @@ class Fallback:
             if errors.max() > _ACCEPTED:
                 cause = "the problem is infeasible" if attempt.infeasible else "no solver converged"
                 failures.append((errors.max(), cause + self._worst(errors)))
-            elif self._model.planner and not self.is_maximum(node, attempt.path):
+            elif not (self._valued or self._closes(node, attempt)):
+                failures.append((0.0, "no path was found that returns to the steady state"))
+            elif beyond := self._beyond_a_pole(node, attempt.path):
+                failures.append((0.0, f"the solution found {beyond}"))
+            elif self._model.planner and not self.are_maxima(node[None], attempt.path[None])[0]:
                 failures.append((0.0, "the solution found is a stationary point, but no maximum"))
             else:
                 return attempt.path, self._objective(node, attempt.path)
@@ -79,7 +92,27 @@ class Fallback:
         if not outcome.solved[0]:
             errors = self._errors(node, outcome.values[0], interior=False)
             cause = "Newton's method did not converge" + self._worst(errors)
+        elif beyond := self._beyond_a_pole(node, outcome.values[0]):
+            cause = f"Newton's method found a solution that {beyond}"
         return self._failure(state, f"{cause}. Try --solver auto")
+
+    def _closes(self, node: Setting, attempt: Attempt) -> bool:
+        """An explosive path meets every equation too: only its end tells it from the true one."""
+        ending, (last, after) = self._ending, attempt.path[-2:]
+        found, usual = after[ending.forward], self._steady.variables[ending.forward]
+        gaps = np.abs(found - node.after[0, ending.forward] - ending.rule() @ last)
+        if self._nearest:  # the end is free, but must be the nearest, and near
+            start = np.abs(attempt.path[0, ending.forward] - usual)
+            return attempt.converged and bool(
+                (gaps <= _NEAR * (np.abs(usual) + start) + 1e-6).all()
+            )
+        return bool((gaps <= _ACCEPTED * np.maximum(np.abs(found), 1)).all())
+
+    def _beyond_a_pole(self, node: Setting, path: Floats) -> str | None:
+        pole = self._poles.crossed(node.before[None], node.given[None], path[None])[0]
+        if pole < 0:
+            return None
+        return f'gives a denominator in "{self._poles.places[pole]}" the opposite of its usual sign'
 
     def _failure(self, state: Floats, cause: str) -> NumericalError:
         where = describe_state(self._model, state, self._steady.states(self._model))

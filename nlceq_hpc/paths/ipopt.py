@@ -134,21 +134,27 @@ class PlannerProblem:
             [(np.array(e, dtype=int) + s).ravel() for e, s in zip(entries, spans)]
         )
 
-    def place(self, before: Floats, exogenous: Floats, path: Floats) -> tuple[Floats, Floats]:
-        """Set the node, and return a path as IPOPT's unknowns and multipliers."""
-        periods = len(self.discounts)
-        whole = np.vstack([before, path[:periods], path[periods - 1]])[:, self.choices]
-        self.callbacks.at(whole, exogenous, NO_SMOOTHING)
-        return whole[1:-1].ravel(), -path[self._dates, self._multipliers] * self._row_discounts
+    def derivatives(self, before: Floats, exogenous: Floats, paths: Floats) -> list[Floats]:
+        """Return the unknowns, constraints, Jacobian and Hessian at paths, each (entries, nodes)."""
+        path = paths[:, : len(self.discounts)].transpose(1, 2, 0)
+        whole = np.concatenate([before.transpose(1, 2, 0), path, path[-1:]])[:, self.choices]
+        multipliers = -path[self._dates, self._multipliers] * self._row_discounts[:, None]
+        stages = zip(self.callbacks.stages, np.split(multipliers, self.callbacks.starts[1:]))
+        parts = [s.at_nodes(whole.swapaxes(1, 2), exogenous.swapaxes(0, 1), m) for s, m in stages]
+        return [whole[1:-1].reshape(-1, len(paths)), *map(np.concatenate, zip(*parts))]
 
     def at_bounds(self, x: Floats) -> np.ndarray:
-        return (np.abs(self._limits.reshape(2, -1) - x) <= 1e-9 * np.abs(x) + 1e-13).any(axis=0)
+        """Say which of (unknowns, nodes) sit on a bound."""
+        gaps = np.abs(self._limits.reshape(2, -1, 1) - x)
+        return (gaps <= 1e-9 * np.abs(x) + 1e-13).any(axis=0)
 
     def solve(self, before: Floats, exogenous: Floats, after: Floats, guess: Floats) -> Attempt:
-        start, _ = self.place(before, exogenous, guess)
+        periods = len(self.discounts)
+        whole = np.vstack([before, guess[:periods], guess[periods - 1]])[:, self.choices]
+        self.callbacks.at(whole, exogenous, NO_SMOOTHING)
+        start = whole[1:-1].ravel()
         slack = np.zeros(len(self.equalities)), np.where(self.equalities, 0, np.inf)
         x, info = _solve(self.callbacks, start, (*self._limits.reshape(2, -1), *slack), 300)
-        periods = len(self.discounts)
         path = np.zeros((periods + 1, len(before)))
         path[:periods, self.choices] = x.reshape(periods, -1)
         path[self._dates, self._multipliers] = -info["mult_g"] / self._row_discounts

@@ -9,16 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nlceq_hpc.arrays import Booleans, Floats
-from nlceq_hpc.exceptions import InputError, NumericalError
-from nlceq_hpc.kernels.newton import Newton
+from nlceq_hpc.exceptions import InputError, NodeError, NumericalError
+from nlceq_hpc.kernels.newton import Newton, Outcome
 from nlceq_hpc.kernels.structure import System, structures
 from nlceq_hpc.model.calculus import evaluate
-from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.definition import Model, describe_state
 from nlceq_hpc.model.expressions import STEADY, ZERO
 from nlceq_hpc.model.planner import curvature_tests, lagrangians
-from nlceq_hpc.paths.continuation import Continuation, Setting
+from nlceq_hpc.paths.continuation import Continuation, Setting, take_over
 from nlceq_hpc.paths.equations import equations_of
 from nlceq_hpc.paths.exogenous import processes_of, with_risk_drift
+from nlceq_hpc.paths.poles import Poles
+from nlceq_hpc.paths.rescaling import Rescaling
 from nlceq_hpc.paths.steady import steady_state
 from nlceq_hpc.paths.terminal import (
     Ending,
@@ -54,6 +56,7 @@ class NodeSolver:
     """
 
     ending: Ending
+    _often_doubted = False
 
     def __init__(
         self,
@@ -84,13 +87,13 @@ class NodeSolver:
         inequalities = [c.name for c in planner.constraints if not c.equality] if planner else []
         self._prices = [model.position[name] for name in inequalities]
         self._continuation: Continuation | None = None
+        self._poles = Poles(model, self.steady)
         self._centre = self.steady.states(model) if centre is None else centre
         self._prepare(self._centre)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            k: v for k, v in vars(self).items() if k not in ("_fallback", "_declared", "_unsettled")
-        }
+        local = ("_fallback", "_rescaling", "_declared", "_unsettled")
+        return {k: v for k, v in vars(self).items() if k not in local}
 
     @property
     def batch_size(self) -> int:
@@ -124,26 +127,23 @@ class NodeSolver:
         """
         nodes = self._setting(states, shocks)
         count, size = len(states), len(self.model.variables)
-        whole = self.ending.worth is not None  # the last states are needed for the value
+        # The value needs the last states, and a test for a maximum needs every period.
+        whole = self.ending.worth is not None or self._often_doubted
         variables = np.full((count, self.periods if whole else kept, size), np.nan)
         value, open_ = np.full(count, np.nan), np.ones(count, dtype=bool)
         if self._continuation:
-            outcome = self._continuation.solve(nodes, guess, variables.shape[1])
-            variables, value, open_ = outcome.values, outcome.objective, ~outcome.solved
-            doubted = np.flatnonzero(outcome.doubt & ~open_ & bool(self.model.planner))
-            if len(doubted):
-                paths = self._continuation.solve(
-                    nodes[doubted], None if guess is None else guess[doubted]
-                )
-                for row, path in zip(doubted, paths.values):
-                    open_[row] = not self._fallback.is_maximum(nodes[row], path)
+            outcome = self._rescaling.solve(self._continuation, nodes, guess, variables.shape[1])
+            variables, value = outcome.values, outcome.objective
+            open_ = ~outcome.solved | self._refused(nodes, guess, outcome)
         for row in np.flatnonzero(open_):
             try:
                 path, value[row] = self._rescue(nodes[row : row + 1], states[row])
                 variables[row] = path[: variables.shape[1]]
-            except NumericalError:
+            except NodeError as error:
                 if strict:
-                    raise
+                    raise NodeError(
+                        f"{error}{self._reach(nodes[row : row + 1], states[row])}"
+                    ) from None
                 variables[row] = value[row] = np.nan
         if self.ending.worth is not None:
             last = np.hstack([variables[:, -1, self.model.carried], nodes.given[:, -1]])
@@ -179,18 +179,56 @@ class NodeSolver:
         before[:, 0, carried] = states[:, : len(carried)]
         return Setting(given, before, self.ending.offsets(given[:, -1])[:, None])
 
+    def _refused(self, nodes: Setting, guess: Floats | None, outcome: Outcome) -> Booleans:
+        """Test the paths that raised doubt, and replace those that lie beyond a pole."""
+        assert self._continuation
+        refused = np.zeros(len(outcome.values), dtype=bool)
+        if not len(rows := np.flatnonzero(outcome.doubt & outcome.solved)):
+            return refused
+        doubted, paths = nodes[rows], outcome.values[rows]
+        if paths.shape[1] < self.periods:
+            start = None if guess is None else guess[rows]
+            paths = self._rescaling.solve(self._continuation, doubted, start).values
+        beyond = np.flatnonzero(self._poles.crossed(doubted.before, doubted.given, paths) >= 0)
+        if len(beyond):
+            strayed = doubted[beyond]
+            again = self._continuation.following(strayed)
+            take_over(outcome, rows[beyond], again)
+            paths[beyond] = again.values[:, : paths.shape[1]]
+            still = self._poles.crossed(strayed.before, strayed.given, again.values) >= 0
+            refused[rows[beyond]] = still | ~again.solved
+        if self.model.planner:
+            refused[rows] |= ~self._fallback.are_maxima(doubted, paths)
+        return refused
+
     def _rescue(self, node: Setting, state: Floats) -> tuple[Floats, float]:
         if self.solver != "newton":
             return self._fallback.solve(node[0], self._path, state)
         assert self._continuation
         raise self._fallback.newton_failure(node[0], self._continuation.solve(node), state)
 
+    def _reach(self, node: Setting, state: Floats) -> str:
+        """Say where the paths end on the way to a node, since the domain must stop short of that."""
+        share = self._rescaling.follow(self._continuation, node)[0] if self._continuation else 0
+        if not 0 < share < 1 or self.model.chains:
+            return ""
+        edge = describe_state(
+            self.model, self._centre + share * (state - self._centre), self._centre
+        )
+        return f". On the way there from the centre, no path was found beyond {edge}"
+
+    @functools.cached_property
+    def _rescaling(self) -> Rescaling:
+        return Rescaling(getattr(self, "_declared", self.model), self.steady)
+
     @functools.cached_property
     def _fallback(self) -> "Fallback":
         from nlceq_hpc.paths.fallback import Fallback
 
         nearest = self.solver == "ipopt" and self.terminal == "steady"
-        return Fallback(self.model, self.steady, self.periods, self.ending, self._weights, nearest)
+        return Fallback(
+            self.model, self.steady, self.periods, self.ending, self._weights, nearest, self._poles
+        )
 
     def _prepare(self, centre: Floats) -> None:
         """Compile Newton's method for the cheapest structure that solves the centre's path."""
@@ -198,7 +236,8 @@ class NodeSolver:
         equations = equations_of(model)
         flat = np.tile(steady.variables, (self.periods, 1))
         weights = np.repeat(1 / equations.scales(*steady.point).T, self.periods, axis=1)
-        self._path, self._weights = flat, weights
+        self._path: Floats = flat
+        self._weights: Floats = weights
         system, monitored = self._system() if self.solver != "ipopt" else (None, False)
         splits = itertools.islice(structures(system, self.periods), 3) if system else ()
         candidates = []
@@ -228,6 +267,7 @@ class NodeSolver:
         self._unsettled = Continuation(newton, self._weights, anchor, guess, kinked, discounts)
         outcome = self._unsettled.solve(node)
         if outcome.solved[0]:
+            self._often_doubted = bool(outcome.doubt[0])
             self._settle(self._unsettled, node, outcome.values[0])
         return bool(outcome.solved[0])
 
@@ -252,10 +292,7 @@ class NodeSolver:
     def _settle(self, method: Continuation | None, node: Setting, path: Floats) -> None:
         """Make the centre's path the start of every node, and the measure of its residuals."""
         self._path = np.ascontiguousarray(path[: self.periods])
-        whole = np.vstack([node.before[0], self._path, self._path[-1]])
-        z = node.given[0]
-        point = (whole[:-2], whole[1:-1], whole[2:], z[:-1], z[1:], self.steady.point[-1])
-        self._weights = np.ascontiguousarray(1 / equations_of(self._declared).scales(*point).T)
+        self._weights = self._rescaling.weights(node, self._path)
         vars(self).pop("_fallback", None)
         if method:
             self._continuation = replace(
@@ -272,9 +309,9 @@ class NodeSolver:
         last = equations.smooth_last if self.terminal == "value" else equations.smooth
         inputs = [state.name for state in model.exogenous_states]
         constants = self.steady.constants(model)
-        system = System(
-            model.variable_names, inputs, (equations.smooth, last), constants, equations.positive
-        )
+        positive, poles = equations.positive | self._poles.variables, self._poles.monitors
+        system = System(model.variable_names, inputs, (equations.smooth, last), constants, positive)
+        system = replace(system, monitors=(poles, poles))
         if not (planner := model.planner):
             return system, True
         period, closing = lagrangians(planner)
@@ -284,4 +321,4 @@ class NodeSolver:
         system = replace(system, objective=(planner.objective, final))
         if tests is None or closing_tests is None:
             return system, False
-        return replace(system, monitors=(tests, tests + closing_tests)), True
+        return replace(system, monitors=(poles + tests, poles + tests + closing_tests)), True

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from nlceq_hpc.arrays import Floats, Integers
+from nlceq_hpc.kernels.newton import NO_SMOOTHING
 from nlceq_hpc.kernels.program import Program
 from nlceq_hpc.model.calculus import SMOOTHING, gradient
 from nlceq_hpc.model.expressions import Expr, symbol, total, variable
@@ -84,6 +85,19 @@ class Stage:
     def hessian(self, arguments: list[Floats], factor: float, multipliers: Floats) -> Floats:
         prices = multipliers.reshape(len(self.weights), self.width)
         return self._second(*arguments, factor * self.weights, prices)[self._in_hessian]
+
+    def at_nodes(self, path: Floats, exogenous: Floats, multipliers: Floats) -> list[Floats]:
+        """Return the constraints, their Jacobian and the Lagrangian's Hessian, each (entries, nodes).
+
+        `path` and `exogenous` are (periods, nodes, columns), and `multipliers` is (rows, nodes).
+        """
+        arguments, nodes = self.arguments(path, exogenous, NO_SMOOTHING), path.shape[1]
+        prices = multipliers.reshape(len(self.weights), self.width, nodes).swapaxes(1, 2)
+        values, slopes = (f(*arguments).swapaxes(1, 2) for f in (self._values, self._first))
+        bends = self._second(*arguments, self.weights[:, None], prices).swapaxes(1, 2)
+        periods, entries = np.nonzero(self._in_jacobian)
+        slopes = slopes[periods, np.flatnonzero(~self._of_cost)[entries]]
+        return [values[:, 1:].reshape(-1, nodes), slopes, bends[self._in_hessian]]
 
 
 class Callbacks:
