@@ -140,7 +140,7 @@ class Implicit:
         guess = variables[None, self._solved]
         for structure in itertools.islice(structures(system, 1), 3):
             newton = Newton(system, structure, None)
-            self._method = Continuation(newton, weights, node, guess, smooth != plain)
+            self._method = Continuation(newton, weights, node, guess, smooth != plain, wary=True)
             # A start a little off shows whether the equations really pin the solution down.
             found = newton.solve(node.given, guess * 1.001, weights).values[0]
             if np.allclose(found, guess, rtol=1e-5, atol=1e-8):

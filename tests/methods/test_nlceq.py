@@ -4,6 +4,7 @@ import pytest
 
 import nlceq_hpc
 from nlceq_hpc import InputError, NlceqWarning, NumericalError, expect
+from nlceq_hpc.paths.nodes import NodeSolver
 
 QUIET = {"errors.points": 0}
 short_horizons = pytest.mark.filterwarnings("ignore:the horizon is too short")
@@ -195,3 +196,12 @@ def test_time_iteration_converges_on_polynomials_whose_edge_nodes_lead_outside()
     even = nlceq_hpc.solve("investment_floor", settings | {"grid.points": 81})
     states = even.test.sample(500, np.random.default_rng(0))
     assert np.abs(smooth.evaluate(states)["c"] / even.evaluate(states)["c"] - 1).mean() < 3e-4
+
+
+def test_fitted_expectations_keep_to_the_true_root_of_an_adjustment_cost():
+    settings = QUIET | {"grid": {"level": 1, "fit": "expectations"}, "horizon.periods": 40}
+    solution = nlceq_hpc.solve("medium_nk", settings)
+    targets, states = solution.policy.targets, solution.test.sample(300, np.random.default_rng(0))
+    paths = NodeSolver(solution.model, 40).solve(states, 2)
+    found = targets.complete(states, targets.along(states, paths))
+    assert found == pytest.approx(paths.variables[:, 0], rel=1e-7)
