@@ -1,5 +1,6 @@
 """Solve a job's deterministic paths from users' states, and lay them out as a table."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nlceq_hpc.arrays import Arrays, Floats
-from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.exceptions import InputError, NlceqWarning
 from nlceq_hpc.methods import defaults
 from nlceq_hpc.methods.settings import Settings
 from nlceq_hpc.model.definition import Model, Scenario
@@ -18,6 +19,9 @@ from nlceq_hpc.paths.steady import steady_state
 from nlceq_hpc.solution.reporting import Reported, States, state_array
 from nlceq_hpc.solution.simulation import MAX_NUMBERS
 from nlceq_hpc.solution.table import Table
+
+_CHECKED = 4  # states that are solved again with twice the horizon
+_SETTLED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,7 @@ def path_table(
         start = scenario_start(model, scenario or Scenario())
     else:
         start = state_array(model, steady_state(model), states)
+    chosen = settings.horizon.periods or (scenario and scenario.periods)
     if scenario:
         model, settings = (
             after_scenario(model, scenario),
@@ -91,6 +96,8 @@ def path_table(
         return Table(names, np.zeros((0, len(names))))
     task = _Rows(solver, reported, start, later, kept)
     found = work.gather("paths", task, len(start), solver.batch_size, save=False)
+    if not chosen:
+        _check_horizon(task, found["rows"][:, 0])
     rows = found["rows"].reshape(-1, len(names))
     if all_periods:
         row, period = np.indices((len(start), kept)).reshape(2, -1, 1)
@@ -98,6 +105,30 @@ def path_table(
     if model.planner and "value" not in names:
         return Table([*names, "value"], np.column_stack([rows, found["value"]]))
     return Table(names, rows)
+
+
+def _check_horizon(task: _Rows, rows: Floats) -> None:
+    """The default horizon suits states near the steady state, so try the furthest with a longer one."""
+    solver = task.solver
+    usual = solver.steady.states(solver.model)
+    distance = (np.abs(task.states - usual) / (np.abs(usual) + 1e-3)).sum(axis=1)
+    far = np.argsort(-distance, kind="stable")[:_CHECKED]
+    states, short = task.states[far], rows[far, len(usual) :]
+    paths = solver.lengthened(2 * solver.periods).solve(states, shocks=task.shocks, strict=False)
+    long = task.reported(states, paths.variables[:, 0])
+    moved = np.abs(long - short) / (1 + np.abs(long))
+    if np.isnan(paths.variables).any():
+        effect = "leaves a state without a path"
+    elif (moved > _SETTLED).any():
+        effect = f"moves the policies by {np.nanmax(moved):.1e}"
+    else:
+        return
+    warnings.warn(
+        f"the horizon is too short: doubling its {solver.periods} periods {effect}. "
+        "Raise horizon.periods; if that never settles, no path returns from the state",
+        NlceqWarning,
+        stacklevel=2,
+    )
 
 
 def _scenario(shocks: Mapping[str, Any]) -> Scenario:
