@@ -26,6 +26,7 @@ Note = Callable[[str], None]
 TEST_SHARE = 0.6  # of the fitted domain's width, as in the paper's multi-country tests
 # A slanted domain hides which states interact, and a wide model needs to know that.
 _SLANTED = range(3, 31)
+_MEDIUM = range(11, 21)  # states for which a smooth model still affords Smolyak's level 3
 _STRONG_CORRELATION = 0.8
 _THICKNESS = 0.005  # states that move as one still get this share of their variance apart
 _SPREAD_PERIODS = 2**8  # a unit root has no long-run spread, so it is taken over this many periods
@@ -148,7 +149,8 @@ def horizon(model: Model, settings: Settings, note: Note) -> Settings:
 
 def _manifold_limit(model: Model) -> int:
     # A border's cost grows with the square of the horizon, and a large model usually has one.
-    return 300 if len(model.variables) <= 20 else 100
+    size = len(model.variables)
+    return 300 if size <= 20 else 200 if size <= 50 else 100
 
 
 def grid(model: Model, settings: Settings, note: Note) -> Settings:
@@ -167,9 +169,11 @@ def grid(model: Model, settings: Settings, note: Note) -> Settings:
             chosen, text = replace(chosen, kind="chebyshev"), f"Chebyshev, degree {chosen.degree}"
     else:
         level = 4 if dimensions <= 5 else 3 if dimensions <= 10 else 2 if dimensions <= 50 else 1
-        chosen = replace(
-            chosen, kind="smolyak", level=level, rule="fejer2" if level == 1 else chosen.rule
-        )
+        rule = "fejer2" if level == 1 else chosen.rule
+        # Interior nodes keep clear of a wide domain's corners, but extrapolate a kink wildly.
+        if dimensions in _MEDIUM and chosen.kind == "auto" and not kinked(model):
+            level, rule = 3, "fejer2"
+        chosen = replace(chosen, kind="smolyak", level=level, rule=rule)
         text = f"Smolyak, level {level}, {chosen.rule}"
     note(f"grid: {text}, for {dimensions} continuous states")
     return replace(settings, grid=chosen)
