@@ -161,7 +161,8 @@ class _Plan:
 
     def raise_for(self, summary: dict[str, Any]) -> str | None:
         """Raise what the last round's error came from, or say why nothing can be."""
-        sources = summary["errors"].get("sources") or {"fit": float("inf")}
+        # After time iteration, the grid is all that is left to raise.
+        sources = (not self.risk and summary["errors"].get("sources")) or {"fit": float("inf")}
         horizon, fit, risk = (sources.get(part, 0.0) for part in ("horizon", "fit", "risk"))
         large = min(self._tolerance / 2, max(horizon, fit, risk))
         raised = False

@@ -50,7 +50,9 @@ def _advice(job: dict[str, Any], errors: dict[str, Any]) -> str:
     if sources := errors.get("sources"):
         main = max(sources, key=sources.get)
         remedy = _REMEDIES[main]
-        if main == "fit" and not is_set("grid", "fit", "expectations"):
+        if is_set("risk", "treatment", "iterate"):
+            remedy = "raise risk.nodes, or choose a finer risk.rule" if main == "risk" else remedy
+        elif main == "fit" and not is_set("grid", "fit", "expectations"):
             remedy += ', or grid.fit = "expectations"'
         parts = ", ".join(f"{part} {size:.1e}" for part, size in sources.items())
         return f" By source: {parts}. To lower it, {remedy}."

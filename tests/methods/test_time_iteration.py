@@ -1,0 +1,35 @@
+import closed_forms
+import numpy as np
+import pytest
+
+import nlceq_hpc
+from nlceq_hpc import NlceqWarning
+from nlceq_hpc.accuracy.equation_errors import ErrorMeter
+from nlceq_hpc.accuracy.sampling import quadrature
+from nlceq_hpc.accuracy.sources import iterated_sources
+from nlceq_hpc.methods import time_iteration
+
+RISK = {"risk.treatment": "iterate", "horizon.periods": 100, "errors.points": 0}
+DIVIDENDS = np.linspace(0.8, 1.25, 7)
+
+
+def test_a_correction_prices_risk_where_the_whole_grid_stalls(monkeypatch):
+    def stall(self):
+        raise time_iteration._Stalled
+
+    monkeypatch.setattr(time_iteration._Iteration, "of_values", stall)
+    with pytest.warns(NlceqWarning, match="quadratic correction"):
+        solution = nlceq_hpc.solve(closed_forms.lucas_tree, RISK | {"grid.level": 3})
+    exact, certain = closed_forms.tree_price(DIVIDENDS), closed_forms.tree_price(DIVIDENDS, 0)
+    error = solution.evaluate({"d": DIVIDENDS})["p"] - exact
+    assert np.abs(error).max() < 0.01 * np.abs(certain - exact).max()
+
+
+@pytest.mark.parametrize(("degree", "nodes", "source"), [(14, 1, "risk"), (1, 7, "fit")])
+def test_the_error_left_is_traced_to_a_poor_rule_or_a_poor_grid(degree, nodes, source):
+    settings = RISK | {"grid.degree": degree, "risk.nodes": nodes}
+    policy = nlceq_hpc.solve(closed_forms.lucas_tree, settings).policy
+    rules = (quadrature(policy.model, nodes=count) for count in (15, nodes))
+    meter = ErrorMeter(policy.model, policy.steady)
+    sources = iterated_sources(policy, meter, *rules, DIVIDENDS[:, None])
+    assert sources[source] > 0.99 * sum(sources.values())
