@@ -1,5 +1,6 @@
 """Measure a solution's errors as a job asks, and check its horizon."""
 
+import contextlib
 import warnings
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from nlceq_hpc.accuracy.equation_errors import EquationErrors, ErrorMeter, equation_errors
 from nlceq_hpc.accuracy.sampling import quadrature, resolve_rule, simulated_states, uniform_states
-from nlceq_hpc.accuracy.sources import approximation_errors, error_sources
+from nlceq_hpc.accuracy.sources import approximation_errors, error_sources, iterated_sources
 from nlceq_hpc.exceptions import NlceqWarning, NumericalError
 from nlceq_hpc.methods.settings import ErrorSettings
 from nlceq_hpc.parallel import Work
@@ -31,6 +32,13 @@ def assess(
     measured = equation_errors(policy, states, draws, solution.domain, work, meter)
     rule = resolve_rule(model, settings.rule, settings.nodes)[0]
     errors = measured.summary() | {"sample": settings.sample, "rule": rule, "draws": len(draws)}
+    risk, method = (solution.job.get(table, {}) for table in ("risk", "method"))
+    iterated = risk.get("treatment") == "iterate" and method.get("name") == "nlceq"
+    if iterated and settings.split and not errors["not_finite"]:
+        own = quadrature(model, risk["rule"], risk.get("nodes"))
+        with contextlib.suppress(NumericalError):
+            chosen = _telling_points(measured, _SPLIT_POINTS)
+            errors["sources"] = iterated_sources(policy, meter, draws, own, chosen)
     if solver is None:
         return errors
 

@@ -148,7 +148,7 @@ class _Iteration:
         return corrected(shares), facts | {"correction_nodes": coarse.size}
 
     def _policy(self, values: Floats) -> FittedPolicy:
-        policy = self._fit(values.copy())
+        policy = self._fit(values.copy(), self._guide.signs)
         if self._problem.settings.grid.kind not in _PIECEWISE_LINEAR:
             pairs = zip(policy.approximants, self._guide.approximants)
             policy.approximants = [Held(*pair) for pair in pairs]

@@ -12,11 +12,15 @@ from nlceq_hpc.paths.steady import SteadyState
 from nlceq_hpc.solution.policy import Policy, Tomorrow
 from nlceq_hpc.solution.targets import Targets
 
+# An expected term that spans more than this factor is a high power, which no polynomial follows.
+_STEEP = 100
+
 
 class FittedPolicy(Policy):
     """Each approximant gives the targets, then the planner's value if that was fitted.
 
     `limits` (2, targets) keep extrapolated targets where the period's equations have a solution.
+    A target with a nonzero entry in `signs` has that sign, and the logarithm of its size is fitted.
     """
 
     kind = "fitted"
@@ -28,9 +32,11 @@ class FittedPolicy(Policy):
         targets: Targets,
         approximants: Sequence[Approximant],
         limits: Floats | None = None,
+        signs: Floats | None = None,
     ) -> None:
         super().__init__(model, steady)
         self.targets, self.approximants, self.limits = targets, list(approximants), limits
+        self.signs = np.zeros(targets.count) if signs is None else signs
         self._selected: dict[tuple[int, ...], Approximant] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -63,6 +69,9 @@ class FittedPolicy(Policy):
         return tomorrow
 
     def _completed(self, states: Floats, targets: Floats, guess: Floats | None = None) -> Floats:
+        if len(logs := np.flatnonzero(self.signs)):
+            targets = targets.copy(order="K")
+            targets[:, logs] = self.signs[logs] * np.exp(np.minimum(targets[:, logs], 700))
         if self.limits is not None:
             targets = np.clip(targets, *self.limits)
         return self.targets.complete(states, targets, guess)
@@ -87,6 +96,8 @@ class FittedPolicy(Policy):
         arrays = self.targets.to_arrays()
         if self.limits is not None:
             arrays["limits"] = self.limits
+        if self.signs.any():
+            arrays["signs"] = self.signs
         for regime, approximant in enumerate(self.approximants):
             parts = approximant.to_arrays() | {"kind": np.array(approximant.kind.encode())}
             arrays |= {f"regime{regime}/{name}": array for name, array in parts.items()}
@@ -94,9 +105,10 @@ class FittedPolicy(Policy):
 
     @classmethod
     def restore(cls, model: Model, steady: SteadyState, arrays: Arrays) -> Self:
-        policy = cls(
-            model, steady, Targets.restore(model, steady, arrays), [], arrays.get("limits")
-        )
+        targets = Targets.restore(model, steady, arrays)
+        policy = cls(model, steady, targets, [], arrays.get("limits"), arrays.get("signs"))
+        if policy.signs.shape != (targets.count,):
+            raise ValueError("the signs do not fit the model")
         for regime in range(len(policy.processes.levels)):
             prefix = f"regime{regime}/"
             parts = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
@@ -109,14 +121,37 @@ class FittedPolicy(Policy):
 
 
 def fit_policy(
-    model: Model, steady: SteadyState, targets: Targets, grid: Grid, values: Floats
+    model: Model,
+    steady: SteadyState,
+    targets: Targets,
+    grid: Grid,
+    values: Floats,
+    signs: Floats | None = None,
 ) -> FittedPolicy:
-    """Fit node values (nodes, regimes, outputs), which may be overwritten."""
+    """Fit node values (nodes, regimes, outputs), which may be overwritten.
+
+    `signs` are an earlier policy's, to fit the same terms in logarithms as it did.
+    """
     limits = None
     if targets.columns is None:
-        limits = _limits_around(values.reshape(-1, values.shape[2])[:, : targets.count])
+        terms = values.reshape(-1, values.shape[2])[:, : targets.count]
+        limits, signs = _limits_around(terms), _steep_signs(terms) if signs is None else signs
+        logs = np.flatnonzero(signs)
+        values[:, :, logs] = np.log(np.maximum(signs[logs] * values[:, :, logs], 1e-300))
     approximants = [grid.fit(values[:, regime]) for regime in range(values.shape[1])]
-    return FittedPolicy(model, steady, targets, approximants, limits)
+    return FittedPolicy(model, steady, targets, approximants, limits, signs)
+
+
+def _steep_signs(values: Floats) -> Floats:
+    """Return the sign of each column that keeps one, if any such is steep; otherwise zeros.
+
+    Terms that enter as ratios must share one scale, so that their errors still cancel.
+    """
+    least, most = values.min(axis=0), values.max(axis=0)
+    small, large = np.sort(np.abs([least, most]), axis=0)
+    # A multiplier that is slack at some nodes is zero there, up to rounding.
+    signed = (least * most > 0) & (large < 1e10 * small)
+    return np.sign(most) * signed * (signed & (large > _STEEP * small)).any()
 
 
 def _limits_around(values: Floats) -> Floats:

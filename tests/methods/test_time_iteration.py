@@ -33,3 +33,21 @@ def test_the_error_left_is_traced_to_a_poor_rule_or_a_poor_grid(degree, nodes, s
     meter = ErrorMeter(policy.model, policy.steady)
     sources = iterated_sources(policy, meter, *rules, DIVIDENDS[:, None])
     assert sources[source] > 0.99 * sum(sources.values())
+
+
+def test_a_run_with_a_poor_rule_is_told_to_refine_it():
+    settings = RISK | {"risk.nodes": 1, "errors.points": 20}
+    assert (
+        "raise risk.nodes" in nlceq_hpc.solve(closed_forms.lucas_tree, settings).summary["verdict"]
+    )
+
+
+def test_a_high_power_is_fitted_in_logarithms_and_stored(tmp_path):
+    def model(m):
+        d = m.ar1("d", 0.9, 0.002, logs=True, domain=(0.7, 1.4))
+        m.equation("price", m.control("p") == nlceq_hpc.expect((d.next / d) ** 22))
+
+    nlceq_hpc.solve(model, RISK | {"grid.degree": 8}, out=tmp_path / "run")
+    exact = DIVIDENDS ** (-0.1 * 22) * np.exp((22 * 0.002) ** 2 / 2)
+    found = nlceq_hpc.load(tmp_path / "run").evaluate({"d": DIVIDENDS})["p"]
+    assert found == pytest.approx(exact, rel=1e-5)

@@ -16,7 +16,8 @@ def root(m):
 def test_time_iteration_advises_a_finer_grid():
     settings = SMALL | {"risk.treatment": "iterate"}
     text = nlceq_hpc.solve(closed_forms.brock_mirman_equations, settings).summary["verdict"]
-    assert "Horizon and risk are accounted for. To lower it, use a finer grid." in text
+    assert "By source: horizon 0.0e+00, fit" in text
+    assert "risk 0.0e+00. To lower it, use a finer grid." in text
 
 
 @pytest.mark.parametrize("method", ["perturbation", "piecewise-linear"])
