@@ -107,10 +107,7 @@ def solve_paths(
 
     def main(work: Work) -> Table:
         found = find_job(job, job_overrides(settings, parameters))
-        model = found.model()
-        if states is None and shocks is None:
-            model.require_scenario()
-        return path_table(model, found.settings, states, shocks, all_periods, work)
+        return path_table(found.model(), found.settings, states, shocks, all_periods, work)
 
     return on_all_ranks(main, workers)
 

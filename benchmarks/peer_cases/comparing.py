@@ -69,7 +69,7 @@ def _judge(row, ours, theirs, problem):
         notes.append(f"our largest residual {ours['residual']:.0e}")
     if problem.accuracy:
         notes.append(f"largest error {theirs['error']:.1e}, ours {ours['error']:.1e}")
-        notes.append(f"{row.seconds / ours['after_setup']:.0f} times without our warm set-up")
+        notes.append(f"{row.seconds / ours['with_reading']:.1f} times if we read the model too")
         if not np.max([ours["error"], theirs["error"]]) <= problem.accuracy:
             row.fault = f"an error is above {problem.accuracy:g}"
     if "with_blas" in theirs:

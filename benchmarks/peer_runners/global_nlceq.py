@@ -7,12 +7,16 @@ import yardstick
 from protocol import read_request, report, timed
 
 import nlceq_hpc
+from nlceq_hpc.jobs import find_job
+
+
+def job(request):
+    parameters = {"countries": request["countries"]} if "countries" in request else {}
+    return {"model": {"name": request["model"], "parameters": parameters}}
 
 
 def solve(request):
-    parameters = {"countries": request["countries"]} if "countries" in request else {}
-    job = {"model": {"name": request["model"], "parameters": parameters}}
-    return nlceq_hpc.solve(job, request["settings"] | {"errors.points": 0})
+    return nlceq_hpc.solve(job(request), request["settings"] | {"errors.points": 0})
 
 
 def policy(solution):
@@ -25,12 +29,13 @@ def policy(solution):
 if __name__ == "__main__":
     request = read_request()
     _, first = timed(lambda: solve(request))
-    runs = [timed(lambda: solve(request)) for _ in range(7)]
-    seconds, phases = min(run[1] for run in runs), [run[0].summary["seconds"] for run in runs]
+    solution, whole = timed(lambda: solve(request), 7, budget=4)
+    # Every call reads the model again, which a peer does once and has counted as set-up.
+    seconds = whole - timed(find_job(job(request)).model, 7, budget=4)[1]
     report(
         version=version("nlceq-hpc"),
         setup=first - seconds,
         seconds=seconds,
-        after_setup=min(phase["total"] - phase["setup"] for phase in phases),
-        **yardstick.measure(request, policy(runs[0][0])),
+        with_reading=whole,
+        **yardstick.measure(request, policy(solution)),
     )

@@ -39,8 +39,6 @@ def run(arguments: argparse.Namespace) -> int:
         shocks = arguments.shocks and Table(
             *read_table(arguments.shocks, [*model.shocks, "period"])
         )
-        if not (arguments.states or arguments.shocks):
-            model.require_scenario()
         path_table(model, job.settings, states, shocks, arguments.all_periods, work).to_csv(
             sys.stdout
         )

@@ -9,22 +9,26 @@ from nlceq_hpc.approximation import Grid
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import NumericalError
 from nlceq_hpc.methods.problem import Problem
-from nlceq_hpc.model.definition import describe_state
+from nlceq_hpc.methods.settings import Settings
+from nlceq_hpc.model.definition import Model, describe_state
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.nodes import NodeSolver
 from nlceq_hpc.solution.targets import Targets
 
 
 def node_solver(problem: Problem) -> NodeSolver:
-    settings = problem.settings
+    return solver_about(problem.model, problem.settings, problem.centre)
+
+
+def solver_about(model: Model, settings: Settings, centre: Floats) -> NodeSolver:
     assert settings.horizon.periods
     return NodeSolver(
-        problem.model,
+        model,
         settings.horizon.periods,
         solver=settings.method.solver,
         terminal=settings.horizon.terminal,
         drift=settings.risk.treatment == "drift",
-        centre=problem.centre,
+        centre=centre,
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import InputError, NlceqWarning
 from nlceq_hpc.methods import defaults
+from nlceq_hpc.methods.node_values import solver_about
 from nlceq_hpc.methods.settings import Settings
 from nlceq_hpc.model.definition import Model, Scenario
 from nlceq_hpc.parallel import Work
@@ -44,19 +45,11 @@ class _Rows:
 
 def gridless_solver(model: Model, settings: Settings, work: Work) -> NodeSolver:
     """Return the job's solver, for uses that need no domain."""
-    horizon = defaults.horizon(model, settings, work.note).horizon
-    assert horizon.periods
+    settings = defaults.horizon(model, settings, work.note)
     centre = steady_state(model).states(model)
     if steady_state(model).failure:
         centre = np.array([np.mean(s.domain or guess) for s, guess in zip(model.states, centre)])
-    return NodeSolver(
-        model,
-        horizon.periods,
-        solver=settings.method.solver,
-        terminal=horizon.terminal,
-        drift=settings.risk.treatment == "drift",
-        centre=centre,
-    )
+    return solver_about(model, settings, centre)
 
 
 def path_table(
@@ -67,6 +60,8 @@ def path_table(
     all_periods: bool,
     work: Work,
 ) -> Table:
+    if states is None and shocks is None:
+        model.require_scenario()
     for note in model.notes:
         work.note(f"note: {note}")
     scenario = (

@@ -7,7 +7,7 @@ import numpy as np
 from nlceq_hpc.accuracy.sampling import BURN, uniform_states
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.approximation.slanted import SlantedBox
-from nlceq_hpc.methods.node_values import node_solver
+from nlceq_hpc.methods.node_values import solver_about
 from nlceq_hpc.methods.problem import Problem
 from nlceq_hpc.methods.settings import DomainSettings, MethodSettings
 from nlceq_hpc.parallel import Work
@@ -33,7 +33,7 @@ def widened(problem: Problem, work: Work) -> Problem:
         return problem
     with problem.clock("setup"):
         # Always by the default solver, so that the choice of solver cannot change the grid.
-        solver = node_solver(replace(problem, settings=replace(settings, method=MethodSettings())))
+        solver = solver_about(model, replace(settings, method=MethodSettings()), problem.centre)
         if not solver.has_newton:
             return problem
         solver.solver = "newton"  # IPOPT is slow to give up, and a probe may simply be dropped

@@ -54,6 +54,13 @@ def test_version_1_files_still_give_the_closed_form(name):
     assert found["k(+1)"] == pytest.approx(found["c"] * 0.285 / 0.715, abs=1e-6)
 
 
+def test_a_version_1_file_fitted_in_logarithms_still_gives_the_closed_form():
+    """It prices the growth of a dividend to the power 22; rho is 0.9, and sigma 0.002."""
+    dividends = np.array([0.8, 1.0, 1.3])
+    found = nlceq_hpc.load(STORED / "fitted_logarithms_v1.h5").evaluate({"d": dividends})
+    assert found["p"] == pytest.approx(dividends**-2.2 * np.exp(0.044**2 / 2), rel=1e-5)
+
+
 def test_it_solves_and_evaluates_without_mpi_or_the_model(saved):
     script = f"""
 import sys, nlceq_hpc
