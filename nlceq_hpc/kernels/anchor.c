@@ -73,6 +73,17 @@ static mask solve_alone(Work *work, const Work *anchor, const Block *block, mask
     return lanes & ~open;
 }
 
+/* The border holds prices and aggregates, which enter as powers. So a small step in them is
+   better taken in logarithms, here to second order. */
+static void bend_border(Work *work) {
+    const Problem *problem = work->problem;
+    FOR(b, problem->border) FOR(t, problem->periods) {
+        vec *y = ROW(work, values, problem->border_unknowns[b]) + t;
+        vec step = work->step[t * problem->border + b];
+        *y += pick(work->advance & (vabs(step) < 0.05 * vabs(*y)), 0.5 * step * step / *y, all(0));
+    }
+}
+
 /* `anchor` holds the factors of the guess, and the border's whole system in `whole`. */
 static void start_from(Work *anchor, Work *work) {
     const Problem *problem = work->problem;
@@ -112,4 +123,5 @@ static void start_from(Work *anchor, Work *work) {
     }
     work->advance = lanes;
     move_border(work);
+    bend_border(work);
 }

@@ -92,7 +92,7 @@ static vec iterate(Work *work) {
     mask open = ~(mask){0};
     FOR(iteration, work->problem->iterations) {
         int done_by_guess = !iteration && work->problem->nearly_solved;
-        if (done_by_guess || !any(open & ~(last * last < 10 * tolerance))) { /* or by the last step */
+        if (done_by_guess || !any(open & ~(last * last < 30 * tolerance))) { /* or by the last step */
             evaluate(work, 0);
             open &= ~(work->norms.largest <= tolerance);
             if (!any(open)) return steps;
@@ -100,7 +100,7 @@ static vec iterate(Work *work) {
         evaluate(work, 1);
         vec merit = work->norms.squares, worst = all(0);
         mask finite = merit < INFINITY;
-        mask at_rounding = (work->norms.largest < 60 * tolerance) & (work->norms.largest > 0.5 * last);
+        mask at_rounding = (work->norms.largest < 300 * tolerance) & (work->norms.largest > 0.5 * last);
         open &= ~(work->norms.largest <= tolerance) & ~at_rounding;
         if (!iteration) {
             open &= finite;

@@ -14,9 +14,9 @@ from nlceq_hpc.kernels.native import c_source, library
 from nlceq_hpc.kernels.shapes import group_shapes
 from nlceq_hpc.kernels.structure import Structure, System
 
-TOLERANCE = 5e-11
+TOLERANCE = 1e-11
 # Newton stops above the tolerance only where rounding keeps it from going further.
-ACCEPTED = 60 * TOLERANCE
+ACCEPTED = 300 * TOLERANCE
 # Narrow enough to leave no trace, and wide enough to give a slope exactly at a kink.
 NO_SMOOTHING = 1e-14
 _FEWEST_BLOCKS_TO_ANCHOR = 16  # as in anchor.c
