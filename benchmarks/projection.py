@@ -45,14 +45,17 @@ class Recorder:
     def __init__(self):
         self.phases = []
         self.waited = 0.0
+        self.idle_since = None
         plain_map, plain_wait = Work.map, mpi_ranks.Ranks.wait
 
-        def timed_wait(*arguments):
-            start = time.perf_counter()
-            try:
-                return plain_wait(*arguments)
-            finally:
-                self.waited += time.perf_counter() - start
+        def timed_wait(ranks, ready, seconds=math.inf):
+            # Rank 0's loop between a wait that timed out and the next is idle too.
+            start = self.idle_since or time.perf_counter()
+            arrived = plain_wait(ranks, ready, seconds)
+            now = time.perf_counter()
+            self.waited += now - start
+            self.idle_since = now if not arrived and (seconds or self.idle_since) else None
+            return arrived
 
         def timed_map(work, label, task, items, **options):
             phase = Phase(label, len(items))

@@ -11,13 +11,15 @@ from nlceq_hpc.accuracy.sampling import quadrature, uniform_states
 from nlceq_hpc.approximation import SmolyakGrid
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.methods.grids import ADAPTIVE, GIBIBYTE, fixed_grid, node_count, value_bytes
-from nlceq_hpc.methods.node_values import NodeTask, node_solver
+from nlceq_hpc.methods.node_values import NodeTask, node_solver, nodes_to_a_batch
 from nlceq_hpc.methods.problem import Problem
 from nlceq_hpc.solution.fitted import fit_policy
 from nlceq_hpc.solution.targets import Targets
 
 _INTERPRETER = 0.2 * GIBIBYTE  # Python, its libraries and a model
 _WORTH_A_RANK = 10.0  # seconds of work that repay starting one
+# Rank 0's cost of receiving and saving results, from benchmarks/projection.py.
+_SECONDS_A_BATCH, _SECONDS_A_BYTE = 5e-4, 3e-9
 
 
 def estimate(problem: Problem) -> list[list[str]]:
@@ -53,12 +55,14 @@ def estimate(problem: Problem) -> list[list[str]]:
         if wide:  # a quarter of the terms vary with the draws, at about 60 GFLOP a second
             checking += errors.points * len(draws) * grid.size * targets.count / 2 / 6e10
 
-    batches = math.ceil(nodes / regimes / solver.batch_size)
+    batches = math.ceil(nodes / regimes / nodes_to_a_batch(solver, nodes // regimes))
+    values = value_bytes(model, settings.grid)
+    gathering = batches * _SECONDS_A_BATCH + values * _SECONDS_A_BYTE
     ranks = min(
-        max(round((solving + checking) / _WORTH_A_RANK), 1),
+        max(round((solving + checking) / max(_WORTH_A_RANK, gathering)), 1),
         max(batches, settings.errors.points // 4, 1),
     )
-    values = value_bytes(model, settings.grid)
+    on_ranks = setup + max(solving / min(ranks, batches), gathering) + checking / ranks
     each = _INTERPRETER + solver.workspace_bytes
     rows = [
         ["nodes", f"{'at most ' * adaptive}{nodes:,}"],
@@ -70,7 +74,7 @@ def estimate(problem: Problem) -> list[list[str]]:
         ["time for nodes, projected", f"{solving:,.1f} core-seconds"],
         ["time for errors, projected", f"{checking:,.1f} core-seconds"],
         ["suggested ranks", f"{ranks:,}"],
-        ["time on those ranks, projected", f"{setup + (solving + checking) / ranks:,.1f} s"],
+        ["time on those ranks, projected", f"{on_ranks:,.1f} s"],
     ]
     return rows + [["time iteration", "not included"]] * (settings.risk.treatment == "iterate")
 

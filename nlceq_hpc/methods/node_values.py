@@ -1,5 +1,6 @@
 """Solve many nodes across the ranks, and collect the values that are to be fitted."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 
@@ -14,6 +15,8 @@ from nlceq_hpc.model.definition import Model, describe_state
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.nodes import NodeSolver
 from nlceq_hpc.solution.targets import Targets
+
+_MOST_BATCHES = 2**15  # rank 0 pays for each one; this still leaves 16 for each of 2,048 ranks
 
 
 def node_solver(problem: Problem) -> NodeSolver:
@@ -39,6 +42,10 @@ def with_regime(points: Floats, levels: Floats) -> Floats:
 
 def count_of(points: Grid | Floats) -> int:
     return len(points) if isinstance(points, np.ndarray) else points.size
+
+
+def nodes_to_a_batch(solver: NodeSolver, count: int) -> int:
+    return solver.batch_size * max(math.ceil(count / solver.batch_size / _MOST_BATCHES), 1)
 
 
 def points_in(points: Grid | Floats, span: tuple[int, int]) -> Floats:
@@ -83,8 +90,9 @@ class NodeValues:
         count = count_of(points)
         task = NodeTask(self._solver, self._targets, points, self._valued)
         quiet = isinstance(points, np.ndarray)  # refinement reports its own rounds
+        size = nodes_to_a_batch(self._solver, count)
         with self._problem.clock("solve"):
-            found = self._work.gather("nodes", task, count, self._solver.batch_size, quiet=quiet)
+            found = self._work.gather("nodes", task, count, size, quiet=quiet)
         by_ipopt = int(found["by_ipopt"].sum())
         self.solved_by.update(newton=count * found["values"].shape[1] - by_ipopt, ipopt=by_ipopt)
         return found["values"]
