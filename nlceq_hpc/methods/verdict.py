@@ -13,6 +13,12 @@ _REMEDIES = {
 }
 
 
+def with_percent(error: float) -> str:
+    """Add the percentage, where it can be written without an exponent."""
+    percent = f"{100 * error:.2g}"
+    return f"{error:.1e}" if "e" in percent else f"{error:.1e} ({percent}%)"
+
+
 def verdict(solution: Solution, errors: dict[str, Any] | None) -> str:
     if not errors:
         return "The errors were not measured, so nothing is known of this solution's accuracy."
@@ -27,8 +33,8 @@ def verdict(solution: Solution, errors: dict[str, Any] | None) -> str:
     largest = errors["global"]["max"]
     name = max(errors["equations"], key=lambda name: errors["equations"][name]["max"])
     grade = next((word for limit, word in _GRADES if largest <= limit), "Poor")
-    text = f"{grade}: the largest error at {errors['points']:,} {where} is {largest:.1e}"
-    text += f' ({100 * largest:.2g}%), in "{name}".{_advice(solution.job, errors)}'
+    text = f"{grade}: the largest error at {errors['points']:,} {where} is {with_percent(largest)}"
+    text += f', in "{name}".{_advice(solution.job, errors)}'
     # A local rule was fitted nowhere, so the domain's edge means nothing to its errors.
     if errors["outside_domain"] >= 5e-5 and not policy.local:
         text += f" Tomorrow's state lay outside the fitted domain {errors['outside_domain']:.2%} of the time."

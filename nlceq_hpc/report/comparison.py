@@ -12,6 +12,7 @@ from nlceq_hpc.exceptions import InputError, suggestion
 from nlceq_hpc.methods.differences import require_one_model
 from nlceq_hpc.methods.findings import FORMAT, FORMAT_VERSION, Findings, Row
 from nlceq_hpc.methods.validation import plain, validated
+from nlceq_hpc.methods.verdict import with_percent
 from nlceq_hpc.parallel import write_atomically
 from nlceq_hpc.report import markup
 from nlceq_hpc.report.exports import FORMATS, Layout
@@ -44,8 +45,8 @@ class Comparison:
             return "Do not use these solutions: none has finite errors at all of the test points."
         best = rows.pop(self.findings.reference)
         rank = "is the most accurate" if len(self.solutions) > 1 else "is the only solution"
-        text = f"{best.label} {rank}: its largest error in any equation is {best.largest:.1e} "
-        text += f"({100 * best.largest:.2g}%)."
+        text = f"{best.label} {rank}: its largest error in any equation is "
+        text += f"{with_percent(best.largest)}."
         measured = sorted(
             (r for r in rows.values() if r.largest < math.inf), key=lambda r: r.largest
         )

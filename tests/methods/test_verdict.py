@@ -3,7 +3,7 @@ import pytest
 
 import nlceq_hpc
 from nlceq_hpc import NlceqWarning
-from nlceq_hpc.methods.verdict import verdict
+from nlceq_hpc.methods.verdict import verdict, with_percent
 
 SMALL = {"grid.degree": 3, "errors.points": 20}
 
@@ -40,3 +40,11 @@ def test_points_without_a_path_are_named_and_advice_is_not_what_was_done():
     assert "finer grid." in solution.summary["verdict"]
     errors["approximation"] |= {"points": 17, "unsolved": 3}
     assert "No path was found from 3 of 20" in verdict(solution, errors)
+
+
+@pytest.mark.parametrize(
+    ("error", "text"),
+    [(0.017, "1.7e-02 (1.7%)"), (1.9, "1.9e+00"), (0.999, "1.0e+00"), (1.2e-16, "1.2e-16")],
+)
+def test_a_percentage_is_never_written_with_an_exponent(error, text):
+    assert with_percent(error) == text
