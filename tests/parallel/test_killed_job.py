@@ -12,6 +12,8 @@ import time
 import pytest
 from parallel.test_processes import MPIRUN
 
+from nlceq_hpc.parallel.threads import thread_settings
+
 JOB = ["rbc200", "--set", "model.parameters.countries=12", "--set", "grid.level=2"]
 # Each rank leaves its process id, and then becomes the run.
 RECORD_ID = ["sh", "-c", 'echo $$ >> "$0"; exec "$@"']
@@ -20,7 +22,9 @@ RECORD_ID = ["sh", "-c", 'echo $$ >> "$0"; exec "$@"']
 def start(folder, ranks, ids):
     ids.write_text("")
     run = [sys.executable, "-m", "nlceq_hpc", "run", *JOB, "--out", folder, "--resume"]
-    return subprocess.Popen([MPIRUN, "-n", str(ranks), *RECORD_ID, ids, *run])
+    # BLAS rounds by its thread count, which follows the ranks, and the results must be equal.
+    one_thread = os.environ | thread_settings(1)
+    return subprocess.Popen([MPIRUN, "-n", str(ranks), *RECORD_ID, ids, *run], env=one_thread)
 
 
 def errors(folder):
