@@ -7,9 +7,10 @@ from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
 import nlceq_hpc
-from nlceq_hpc.accuracy.lower_bounds import lower_bounds
-from nlceq_hpc.accuracy.outlook import Outlook
-from nlceq_hpc.accuracy.sampling import quadrature, simulated_states
+from nlceq_hpc.accuracy.bounds.lower_bounds import lower_bounds
+from nlceq_hpc.accuracy.bounds.next_period import Outlook
+from nlceq_hpc.accuracy.sample_points import simulated_states
+from nlceq_hpc.solution.expectations import quadrature
 
 LINEAR = {"method.name": "perturbation", "errors.points": 0}
 

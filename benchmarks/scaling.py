@@ -19,7 +19,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from nlceq_hpc.parallel.probe import own_mpirun
+from nlceq_hpc.cli.mpi_probe import own_mpirun
 from nlceq_hpc.parallel.threads import thread_settings
 
 PHASES = ("setup", "solve", "fit", "errors", "total")

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 
 import nlceq_hpc
-from nlceq_hpc.accuracy.sampling import uniform_states
+from nlceq_hpc.accuracy.sample_points import uniform_states
 
 TOLERANCE = 1e-7
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from nlceq_hpc.exceptions import InputError, NlceqError, NlceqWarning, NumericalError, Stopped
 
 if TYPE_CHECKING:
-    from nlceq_hpc.api import lower_bounds, measure_errors, solve, solve_paths
-    from nlceq_hpc.evidence import compare, plot, write_report
+    from nlceq_hpc.api.compare import compare, plot, write_report
+    from nlceq_hpc.api.solve import lower_bounds, measure_errors, solve, solve_paths
     from nlceq_hpc.model.language import Builder
     from nlceq_hpc.model.quantity import (
         Quantity,
@@ -55,14 +55,14 @@ __all__ = [
 _HOMES = {
     "Builder": "model.language",
     "Solution": "solution.solution",
-    "compare": "evidence",
+    "compare": "api.compare",
     "load": "solution.storage",
-    "lower_bounds": "api",
-    "measure_errors": "api",
-    "plot": "evidence",
-    "solve": "api",
-    "solve_paths": "api",
-    "write_report": "evidence",
+    "lower_bounds": "api.solve",
+    "measure_errors": "api.solve",
+    "plot": "api.compare",
+    "solve": "api.solve",
+    "solve_paths": "api.solve",
+    "write_report": "api.compare",
 }
 
 

@@ -41,3 +41,10 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     by_lower_case = {name.lower(): name for name in known}
     nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
     return f'; did you mean "{by_lower_case[nearest[0]]}"?' if nearest else ""
+
+
+def listing(names: Iterable[str], most: int = 6) -> str:
+    """Quote the first few names, and count the rest."""
+    quoted = [f'"{name}"' for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest

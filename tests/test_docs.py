@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from nlceq_hpc.cli.main import COMMANDS
-from nlceq_hpc.methods.settings import Settings
+from nlceq_hpc.problem.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -4,7 +4,7 @@ import economies
 import numpy as np
 from protocol import read_request, report, timed
 
-from nlceq_hpc.approximation.tasmanian import load_tasmanian
+from nlceq_hpc.approximation.grids.tasmanian import load_tasmanian
 
 
 def prepare(dimensions, function):

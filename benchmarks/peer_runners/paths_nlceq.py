@@ -7,7 +7,7 @@ import numpy as np
 from protocol import read_request, report, timed
 
 from nlceq_hpc.jobs import find_job
-from nlceq_hpc.paths.nodes import NodeSolver
+from nlceq_hpc.paths.node_solver import NodeSolver
 
 
 def prepare(request):

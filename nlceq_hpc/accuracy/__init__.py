@@ -1,1 +1,1 @@
-"""Judge any solution."""
+"""Measure the errors of any policy."""

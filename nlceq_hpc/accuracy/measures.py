@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from nlceq_hpc.kernels.program import Program
+from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import terms
 from nlceq_hpc.model.definition import Measure, Model, stem
 from nlceq_hpc.model.expressions import Expr, apply, constant, total
-from nlceq_hpc.paths.equations import dated_symbols, equations_of
-from nlceq_hpc.paths.steady import SteadyState
+from nlceq_hpc.steady_state.equations import dated_symbols, equations_of
+from nlceq_hpc.steady_state.search import SteadyState
 
 
 def error_measures(model: Model, steady: SteadyState) -> tuple[Measure, ...]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from nlceq_hpc.approximation.tensor import tensor_points
+from nlceq_hpc.approximation.grids.tensor import tensor_points
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
 

@@ -1,1 +1,1 @@
-"""Job files and commands."""
+"""The command line: a module for each command."""

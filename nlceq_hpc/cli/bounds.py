@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
         from nlceq_hpc.jobs import with_overrides
-        from nlceq_hpc.methods.bounding import bound_solution, bounds_verdict
+        from nlceq_hpc.run.bound_errors import bound_solution, bounds_verdict
         from nlceq_hpc.solution.storage import load
 
         summary = bound_solution(

@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
-        from nlceq_hpc.methods.diagnosis import diagnose
+        from nlceq_hpc.run.check_model import diagnose
 
         job = options.job_of(arguments)
         model = job.model()

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
-        from nlceq_hpc.evidence import compare_methods, compare_stored
+        from nlceq_hpc.api.compare import compare_methods, compare_stored
 
         out, first = arguments.out, Path(arguments.job)
         if arguments.others or first.suffix == ".h5" or (first / "solution.h5").is_file():

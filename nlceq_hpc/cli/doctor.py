@@ -7,21 +7,22 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from nlceq_hpc.parallel import is_leader, probe, usable_cores
+from nlceq_hpc.cli import mpi_probe
+from nlceq_hpc.cli.mpi_probe import ProbeError
+from nlceq_hpc.parallel import is_leader, usable_cores
 from nlceq_hpc.parallel.launch import announced_launch, world
-from nlceq_hpc.parallel.probe import ProbeError
 from nlceq_hpc.parallel.threads import THREAD_VARIABLES
 
 # Each trial runs in its own process, since a broken compiled library may crash on import.
 _COMPILER_TRIAL = """
 import os, tempfile
-from nlceq_hpc.kernels import native
+from nlceq_hpc.kernels import compiler
 with tempfile.TemporaryDirectory() as os.environ["NLCEQ_CACHE"]:
-    assert native.library("int twice(int x) { return 2 * x; }").functions.twice(21) == 42
-print(native.compiler_command()[0], "compiles code that loads and runs")
+    assert compiler.library("int twice(int x) { return 2 * x; }").functions.twice(21) == 42
+print(compiler.compiler_command()[0], "compiles code that loads and runs")
 """
 _TASMANIAN_TRIAL = """
-from nlceq_hpc.approximation.tasmanian import load_tasmanian
+from nlceq_hpc.approximation.grids.tasmanian import load_tasmanian
 tasmanian = load_tasmanian()
 assert tasmanian.makeGlobalGrid(2, 0, 2, "level", "clenshaw-curtis").getNumPoints() == 13
 print("version", tasmanian.__version__, "builds a Smolyak grid")
@@ -77,7 +78,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _trial(code: str, remedy: str) -> Finding:
     try:
-        return Finding("ok", probe.output_of([sys.executable, "-c", code]).splitlines()[-1])
+        return Finding("ok", mpi_probe.output_of([sys.executable, "-c", code]).splitlines()[-1])
     except ProbeError as error:
         return Finding("FAILED", str(error), remedy)
 
@@ -97,7 +98,7 @@ def _ipopt() -> Finding:
 
 
 def _cache() -> Finding:
-    from nlceq_hpc.kernels.native import cache_folder
+    from nlceq_hpc.kernels.compiler import cache_folder
 
     folder = cache_folder().absolute()
     nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
@@ -112,17 +113,17 @@ def _mpi() -> Finding:
     if (ranks := world()) and (launch := announced_launch()):
         return Finding("ok", f"{launch.launcher} started {ranks.size} ranks that see each other")
     try:
-        library = " ".join(probe.library_version().splitlines()[0].split(",")[0].split())
+        library = " ".join(mpi_probe.library_version().splitlines()[0].split(",")[0].split())
     except ProbeError as error:
         return Finding("note", f"no library ({error}); --workers needs none", install)
-    mpirun = probe.find_mpirun()
+    mpirun = mpi_probe.find_mpirun()
     if mpirun is None:
         remedy = "under SLURM, check with `srun -n 2 nlceq doctor`; otherwise " + install
         return Finding("note", f"{library}, but no mpirun", remedy)
     problem = _launch_problem(mpirun)
     if problem is None:
         return Finding("ok", f"{library}; {mpirun} starts 2 ranks that see each other")
-    own = probe.own_mpirun()
+    own = mpi_probe.own_mpirun()
     if own and own != mpirun and _launch_problem(own) is None:
         remedy = f"use {shlex.quote(own)}, which works; activating the environment selects it"
         return Finding("note", f"{library}; {problem}", remedy)
@@ -132,7 +133,7 @@ def _mpi() -> Finding:
 
 def _launch_problem(mpirun: str) -> str | None:
     try:
-        seen = probe.ranks_seen([mpirun])
+        seen = mpi_probe.ranks_seen([mpirun])
     except ProbeError as error:
         return f"{mpirun} fails: {error}"
     return None if seen == [2, 2] else f"{mpirun} starts tasks that each believe they are alone"

@@ -19,8 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
-        from nlceq_hpc.api import remeasure
-        from nlceq_hpc.methods.verdict import verdict
+        from nlceq_hpc.api.solve import remeasure
+        from nlceq_hpc.run.verdict import verdict
         from nlceq_hpc.solution.storage import load
         from nlceq_hpc.solution.summary import error_rows
         from nlceq_hpc.solution.table import aligned

@@ -17,7 +17,7 @@ def run(arguments: argparse.Namespace) -> int:
     def main(_: object) -> None:
         import numpy as np
 
-        from nlceq_hpc.solution.reporting import state_array
+        from nlceq_hpc.solution.columns import state_array
         from nlceq_hpc.solution.storage import load
         from nlceq_hpc.solution.table import Table
 

@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
-        from nlceq_hpc.model.assemble import listing
+        from nlceq_hpc.exceptions import listing
         from nlceq_hpc.solution.simulation import impulse_response
         from nlceq_hpc.solution.solution import starting_state
 

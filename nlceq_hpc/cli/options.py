@@ -107,7 +107,7 @@ def job_of(arguments: argparse.Namespace) -> "Job":
 
 def read_states(path: str, model: "Model") -> "Table":
     """Read a CSV file of states. Columns of the model's other variables are passed over."""
-    from nlceq_hpc.cli.tables import read_table
+    from nlceq_hpc.cli.read_csv import read_table
     from nlceq_hpc.solution.table import Table
 
     others = [*model.variable_names, *(item.name for item in model.outputs)]

@@ -29,8 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
-        from nlceq_hpc.cli.tables import read_table
-        from nlceq_hpc.methods.path_tables import path_table
+        from nlceq_hpc.cli.read_csv import read_table
+        from nlceq_hpc.run.solve_paths import path_table
         from nlceq_hpc.solution.table import Table
 
         job = options.job_of(arguments)

@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError("--format is for saved figures: give --figures DIR too")
 
     def main(work: "Work") -> None:
-        from nlceq_hpc.evidence import write_report
+        from nlceq_hpc.api.compare import write_report
 
         # A comma inside brackets is part of a name, as in x[1,2].
         names = [name.strip() for name in re.split(r",(?![^\[]*\])", arguments.show)]

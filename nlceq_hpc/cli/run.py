@@ -35,9 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
-        from nlceq_hpc.api import solve_job
-        from nlceq_hpc.methods.driver import pose
-        from nlceq_hpc.methods.estimate import estimate
+        from nlceq_hpc.api.solve import solve_job
+        from nlceq_hpc.run.driver import pose
+        from nlceq_hpc.run.dry_run import estimate
         from nlceq_hpc.solution.table import aligned
 
         job = options.job_of(arguments)

@@ -12,7 +12,7 @@ from nlceq_hpc.exceptions import InputError
 if TYPE_CHECKING:
     from nlceq_hpc.approximation import Box
     from nlceq_hpc.parallel import Work
-    from nlceq_hpc.solution.policy import Policy
+    from nlceq_hpc.solution.policies.base import Policy
 
 SOURCE_HELP = f"{options.RESULT_HELP}; or a job, to solve a fresh path each period with no grid"
 
@@ -32,8 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def policy_of(arguments: argparse.Namespace, work: "Work") -> tuple["Policy", "Box | None"]:
     """Return a stored solution's policy and domain, or a job's policy of fresh paths."""
-    from nlceq_hpc.methods.path_tables import gridless_solver
-    from nlceq_hpc.solution.policy import PathPolicy
+    from nlceq_hpc.run.solve_paths import gridless_solver
+    from nlceq_hpc.solution.policies.base import PathPolicy
     from nlceq_hpc.solution.storage import load
 
     source = Path(arguments.job)

@@ -7,9 +7,8 @@ import sys
 from pathlib import Path
 
 from nlceq_hpc.bundle import bundled_folder
-from nlceq_hpc.cli import options
+from nlceq_hpc.cli import mpi_probe, options
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.parallel import probe
 
 # For each template: the default number of ranks, and of minutes.
 TEMPLATES = {
@@ -117,8 +116,8 @@ def _settings(vary: str) -> list[str]:
 def _mpi_line() -> str:
     """Return the line that tells srun how to start this installation's MPI library."""
     try:
-        library = probe.library_version()
-    except probe.ProbeError:
+        library = mpi_probe.library_version()
+    except mpi_probe.ProbeError:
         print("note: no MPI library loads here; see `nlceq doctor`", file=sys.stderr)
         return "# Load your MPI module here, and set SLURM_MPI_TYPE if your site needs it."
     if "CRAY" in library.upper():

@@ -1,1 +1,1 @@
-"""NLCEQ, and the methods that refine it or are compared with it."""
+"""The solution methods: each turns a `Problem` into a `Policy`."""

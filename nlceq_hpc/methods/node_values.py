@@ -9,12 +9,12 @@ import numpy as np
 from nlceq_hpc.approximation import Grid
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import NumericalError
-from nlceq_hpc.methods.problem import Problem
-from nlceq_hpc.methods.settings import Settings
 from nlceq_hpc.model.definition import Model, describe_state
 from nlceq_hpc.parallel import Work
-from nlceq_hpc.paths.nodes import NodeSolver
-from nlceq_hpc.solution.targets import Targets
+from nlceq_hpc.paths.node_solver import NodeSolver
+from nlceq_hpc.problem.problem import Problem
+from nlceq_hpc.problem.settings import Settings
+from nlceq_hpc.solution.policies.fitted_quantities import Targets
 
 _MOST_BATCHES = 2**15  # rank 0 pays for each one; this still leaves 16 for each of 2,048 ranks
 

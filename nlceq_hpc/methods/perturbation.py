@@ -8,20 +8,19 @@ import numpy as np
 
 from nlceq_hpc.accuracy.measures import error_measures
 from nlceq_hpc.arrays import Booleans
-from nlceq_hpc.exceptions import InputError, NlceqWarning
-from nlceq_hpc.methods.problem import Problem, Result
-from nlceq_hpc.model.assemble import listing
+from nlceq_hpc.exceptions import InputError, NlceqWarning, listing
+from nlceq_hpc.expansions.first_order import FirstOrder, first_order
+from nlceq_hpc.expansions.kinks import steady_regime
+from nlceq_hpc.expansions.moments import moments
+from nlceq_hpc.expansions.second_order import check_size, second_order
 from nlceq_hpc.model.definition import Measure, Model, find_names, stem
 from nlceq_hpc.model.expressions import Expr, exogenous, variable
 from nlceq_hpc.parallel import Work
-from nlceq_hpc.paths.linear import FirstOrder, first_order
-from nlceq_hpc.paths.moments import moments
-from nlceq_hpc.paths.quadratic import check_size, second_order
-from nlceq_hpc.paths.regimes import steady_regime
-from nlceq_hpc.paths.steady import steady_state
-from nlceq_hpc.solution.completion import static_rows
-from nlceq_hpc.solution.perturbed import PerturbedPolicy
-from nlceq_hpc.solution.reporting import Reported
+from nlceq_hpc.problem.problem import Problem, Result
+from nlceq_hpc.solution.columns import Reported
+from nlceq_hpc.solution.policies.period_solver import static_rows
+from nlceq_hpc.solution.policies.perturbed import PerturbedPolicy
+from nlceq_hpc.steady_state.search import steady_state
 
 MAX_MOMENTS = 200  # quantities in a summary
 _ZERO = 1e-9  # a steady-state value below this may be rounding error

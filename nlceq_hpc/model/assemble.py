@@ -2,13 +2,13 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
 
-from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.exceptions import InputError, listing
+from nlceq_hpc.model.auxiliaries import prepare
 from nlceq_hpc.model.calculus import evaluate, rewrite, symbols, terms, walk
 from nlceq_hpc.model.definition import Chain, Model, Planner, State
 from nlceq_hpc.model.expressions import (
@@ -26,7 +26,6 @@ from nlceq_hpc.model.expressions import (
     ZERO,
     Expr,
 )
-from nlceq_hpc.model.lifting import prepare
 from nlceq_hpc.model.planner import first_order_conditions
 from nlceq_hpc.model.timing import DECIDED_TODAY
 
@@ -53,13 +52,6 @@ def assemble(declared: Model) -> Model:
         model = replace(model, equations=first_order_conditions(model, model.planner))
     _check_square(model)
     return model
-
-
-def listing(names: Iterable[str], most: int = 6) -> str:
-    """Quote the first few names, and count the rest."""
-    quoted = [f'"{name}"' for name in names]
-    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + rest
 
 
 def _fail(cause: str) -> NoReturn:

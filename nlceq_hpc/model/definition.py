@@ -14,7 +14,7 @@ import numpy as np
 
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, suggestion
-from nlceq_hpc.model.expressions import Expr, exogenous, parameter, variable
+from nlceq_hpc.model.expressions import KINK, Expr, exogenous, parameter, variable
 
 Interval = tuple[float, float]
 Matrix = tuple[tuple[float, ...], ...]
@@ -173,6 +173,10 @@ class Model:
     def carried(self) -> list[int]:
         """For each endogenous state, the place of the variable that becomes it tomorrow."""
         return [self.position[state.lag_of] for state in self.states if state.lag_of]
+
+    @cached_property
+    def kinked(self) -> bool:
+        return any(item.residual.flags & KINK for item in self.equations)
 
     @cached_property
     def constants(self) -> dict[Expr, float]:

@@ -47,8 +47,8 @@ from nlceq_hpc.model.expressions import (
     symbol,
     variable,
 )
+from nlceq_hpc.model.markov_where import with_weighted_regimes
 from nlceq_hpc.model.quantity import Index, Quantity, Relation, exp, expect, log
-from nlceq_hpc.model.switching import with_weighted_regimes
 from nlceq_hpc.model.timing import check_laws, doubtful_timing, with_known_leads
 
 MAX_PARAMETER_ENTRIES = 4_000_000

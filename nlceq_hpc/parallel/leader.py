@@ -48,7 +48,7 @@ def lead(
 def _lead_locally(main: Callable[[Work], Result], workers: int, progress: bool) -> Result:
     if workers == 1:
         return main(Work(progress=progress))
-    from nlceq_hpc.parallel.local import LocalCrew
+    from nlceq_hpc.parallel.processes import LocalCrew
 
     threads = usable_cores() // workers
     with LocalCrew(workers, threads) as crew, limited_threads(threads):

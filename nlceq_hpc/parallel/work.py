@@ -10,9 +10,9 @@ from typing import TypeVar
 
 from nlceq_hpc.arrays import Arrays
 from nlceq_hpc.exceptions import NlceqError, Stopped
+from nlceq_hpc.parallel.checkpoint.folder_lock import locked
+from nlceq_hpc.parallel.checkpoint.journal import Journal, discard_checkpoint
 from nlceq_hpc.parallel.dispatch import Assignment, Dispatcher
-from nlceq_hpc.parallel.folder_lock import locked
-from nlceq_hpc.parallel.journal import Journal, discard_checkpoint
 from nlceq_hpc.parallel.progress import Progress
 from nlceq_hpc.parallel.protocol import Crew
 from nlceq_hpc.parallel.stopping import Interrupted, Signals

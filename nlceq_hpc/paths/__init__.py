@@ -1,1 +1,1 @@
-"""Steady states and deterministic paths."""
+"""Deterministic paths from any state."""

@@ -7,13 +7,13 @@ import numpy as np
 
 from nlceq_hpc.arrays import Floats, Integers
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.kernels.newton import Closure
-from nlceq_hpc.kernels.program import Program
+from nlceq_hpc.expansions.first_order import first_order
+from nlceq_hpc.kernels.newton.solver import Closure
+from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import gradient, symbols
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import EXOGENOUS, LEAD, VARIABLE
-from nlceq_hpc.paths.linear import first_order
-from nlceq_hpc.paths.steady import steady_state
+from nlceq_hpc.steady_state.search import steady_state
 
 Terminal = Literal["auto", "value", "steady", "manifold"]
 # Blocks feel one another's states through a few aggregates; the rest is dropped.

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
+from nlceq_hpc.comparison.selection import simulation_size
 from nlceq_hpc.exceptions import InputError, NlceqWarning
-from nlceq_hpc.methods.highlights import simulation_size
 from nlceq_hpc.report import style
 from nlceq_hpc.report.policies import shade
 from nlceq_hpc.report.subject import Subject

@@ -14,12 +14,12 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from nlceq_hpc.accuracy.equation_errors import equation_errors
-from nlceq_hpc.accuracy.sampling import quadrature, uniform_states
+from nlceq_hpc.accuracy.sample_points import uniform_states
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.report import style
 from nlceq_hpc.report.subject import Subject
-from nlceq_hpc.solution.expectations import Draws
+from nlceq_hpc.solution.expectations import Draws, quadrature
 
 MOST_EQUATIONS = 10
 _EFFORT = 30_000_000  # points times draws times variables, for one figure of one solution

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from nlceq_hpc.methods.findings import Findings, Row
+from nlceq_hpc.comparison.record import Findings, Row
 from nlceq_hpc.solution.table import inert
 
 _GROUPS = {

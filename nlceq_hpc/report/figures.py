@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from nlceq_hpc.exceptions import InputError, suggestion
-from nlceq_hpc.report import dynamics, effort, errors, policies, style
+from nlceq_hpc.report import dynamics, errors, grid_and_time, policies, style
 from nlceq_hpc.report.subject import Subject
 
 FIGURES = {
@@ -13,8 +13,8 @@ FIGURES = {
     "error-map": errors.error_map,
     "responses": dynamics.responses,
     "paths": dynamics.paths,
-    "grid": effort.grid,
-    "timings": effort.timings,
+    "grid": grid_and_time.grid,
+    "timings": grid_and_time.timings,
 }
 
 

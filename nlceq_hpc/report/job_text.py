@@ -5,8 +5,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from nlceq_hpc.methods.settings import Settings
-from nlceq_hpc.methods.validation import plain
+from nlceq_hpc.problem.schema import plain
+from nlceq_hpc.problem.settings import Settings
 
 
 def job_text(job: Mapping[str, Any]) -> str:

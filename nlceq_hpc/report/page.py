@@ -7,7 +7,7 @@ from nlceq_hpc import __version__
 from nlceq_hpc.exceptions import InputError, NumericalError
 from nlceq_hpc.parallel import write_atomically
 from nlceq_hpc.report import markup, sections, style
-from nlceq_hpc.report.comparison import make_folder
+from nlceq_hpc.report.comparison_folder import make_folder
 from nlceq_hpc.report.figures import draw
 from nlceq_hpc.report.subject import Subject
 

@@ -10,8 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.model.assemble import listing
+from nlceq_hpc.exceptions import InputError, listing
 from nlceq_hpc.report import style
 from nlceq_hpc.report.subject import Subject
 

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from nlceq_hpc.methods.findings import Row
-from nlceq_hpc.methods.highlights import one_of_each, simulation_size
+from nlceq_hpc.comparison.record import Row
+from nlceq_hpc.comparison.selection import one_of_each, simulation_size
 from nlceq_hpc.report import errors, markup
 from nlceq_hpc.report.exports import Layout
 from nlceq_hpc.report.job_text import job_text

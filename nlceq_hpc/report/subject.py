@@ -11,14 +11,14 @@ from nlceq_hpc.accuracy.equation_errors import ErrorMeter
 from nlceq_hpc.accuracy.measures import error_measures
 from nlceq_hpc.approximation.slanted import SlantedBox
 from nlceq_hpc.arrays import Booleans, Floats
+from nlceq_hpc.comparison import selection
+from nlceq_hpc.comparison.measure import method_label
 from nlceq_hpc.exceptions import InputError, NumericalError, suggestion
-from nlceq_hpc.methods import highlights
-from nlceq_hpc.methods.comparison import method_label
-from nlceq_hpc.methods.settings import Settings
-from nlceq_hpc.methods.validation import validated
 from nlceq_hpc.model.definition import stem
-from nlceq_hpc.report.comparison import Comparison
-from nlceq_hpc.solution.reporting import Reported
+from nlceq_hpc.problem.schema import validated
+from nlceq_hpc.problem.settings import Settings
+from nlceq_hpc.report.comparison_folder import Comparison
+from nlceq_hpc.solution.columns import Reported
 from nlceq_hpc.solution.simulation import Simulation
 from nlceq_hpc.solution.solution import Solution
 
@@ -40,10 +40,10 @@ class Subject:
             self.solutions = {self.best: source}
             self.errors = validated(Settings, source.job).errors
         self.solution = self.solutions[self.best]
-        self.model = highlights.shared_model(list(self.solutions.values()))
+        self.model = selection.shared_model(list(self.solutions.values()))
         self.steady = self.solution.policy.steady
-        self.box = highlights.shared_test_domain(list(self.solutions.values()))
-        self.rest = highlights.resting_state(next(iter(self.solutions.values())), self.box)
+        self.box = selection.shared_test_domain(list(self.solutions.values()))
+        self.rest = selection.resting_state(next(iter(self.solutions.values())), self.box)
         self.reported = Reported(self.model, self.steady)
         self._choose([show] if isinstance(show, str) else show)
 
@@ -60,10 +60,10 @@ class Subject:
                 hint = suggestion(name, [n for known in kinds for n in known])
                 raise InputError(f'"{name}" is not a variable, a state or a shock{hint}')
             chosen = [list(dict.fromkeys(old + new)) for old, new in zip(chosen, found)]
-        self.variables = chosen[0] or highlights.main_variables(model)
-        self.states = chosen[1] or highlights.main_states(model)
-        self.shocks = chosen[2] or highlights.main_shocks(self.solution)
-        pair = list(dict.fromkeys(self.states + highlights.main_states(model)))[:2]
+        self.variables = chosen[0] or selection.main_variables(model)
+        self.states = chosen[1] or selection.main_states(model)
+        self.shocks = chosen[2] or selection.main_shocks(self.solution)
+        pair = list(dict.fromkeys(self.states + selection.main_states(model)))[:2]
         self.pair = [model.state_names.index(name) for name in pair]
 
     @property
@@ -129,7 +129,7 @@ class Subject:
     def simulations(self) -> tuple[dict[str, Simulation], str]:
         seed = self.errors.seed
         return self.each(
-            lambda label: highlights.standard_simulation(self.solutions[label], self.rest, seed)
+            lambda label: selection.standard_simulation(self.solutions[label], self.rest, seed)
         )
 
     def visited(self) -> Floats:

@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from nlceq_hpc.accuracy.backward import backward_errors
-from nlceq_hpc.accuracy.boxes import tensor_states
-from nlceq_hpc.accuracy.lower_bounds import lower_bounds
-from nlceq_hpc.accuracy.outlook import Outlook
-from nlceq_hpc.accuracy.sampling import BURN, quadrature
+from nlceq_hpc.accuracy.bounds.backward_errors import backward_errors
+from nlceq_hpc.accuracy.bounds.lower_bounds import lower_bounds
+from nlceq_hpc.accuracy.bounds.next_period import Outlook
+from nlceq_hpc.accuracy.sample_points import BURN, tensor_states
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.methods.bounding import bound_solution
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.reproduction.exhibit import Exhibit, Row, max_and_mean, solved
-from nlceq_hpc.solution.expectations import Draws
-from nlceq_hpc.solution.policy import Policy
+from nlceq_hpc.run.bound_errors import bound_solution
+from nlceq_hpc.solution.expectations import Draws, quadrature
+from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.simulation import Histories
 from nlceq_hpc.solution.solution import Solution
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from nlceq_hpc.api import solve_job
+from nlceq_hpc.api.solve import solve_job
 from nlceq_hpc.jobs import JobSource, find_job
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.solution import Solution

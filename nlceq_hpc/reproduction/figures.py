@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nlceq_hpc.accuracy.equation_errors import equation_errors
-from nlceq_hpc.accuracy.sampling import quadrature
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.report.style import legend, line, panels, powers_of_ten
@@ -15,6 +14,7 @@ from nlceq_hpc.reproduction.exhibit import solved
 from nlceq_hpc.reproduction.food_energy import exact_paths
 from nlceq_hpc.reproduction.investment_floor import chebyshev
 from nlceq_hpc.reproduction.perturbation import perturbed
+from nlceq_hpc.solution.expectations import quadrature
 from nlceq_hpc.solution.simulation import Histories, Simulation
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.solution.table import Table

@@ -3,8 +3,8 @@
 from functools import partial
 from typing import Any
 
-from nlceq_hpc.accuracy.sampling import uniform_states
-from nlceq_hpc.api import remeasure
+from nlceq_hpc.accuracy.sample_points import uniform_states
+from nlceq_hpc.api.solve import remeasure
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.reproduction.exhibit import Exhibit, Row, global_error, max_and_mean, solved
 from nlceq_hpc.solution.solution import Solution

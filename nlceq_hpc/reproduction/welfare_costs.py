@@ -3,11 +3,11 @@
 from functools import partial
 from typing import Any
 
-from nlceq_hpc.accuracy.welfare import welfare_cost
+from nlceq_hpc.accuracy.welfare.cost import welfare_cost
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.reproduction.exhibit import Exhibit, Row, solved
-from nlceq_hpc.solution.policy import Policy
+from nlceq_hpc.solution.policies.base import Policy
 
 _ACCURATE = {"risk.treatment": "iterate", "grid.fit": "expectations"}
 _PROTOCOL = (

@@ -4,18 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nlceq_hpc.approximation import Box, Quadrature
+from nlceq_hpc.approximation import Box, Quadrature, gauss_hermite, monomial, monte_carlo
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.kernels.staged import Staged
+from nlceq_hpc.kernels.tape.two_stage import Staged
 from nlceq_hpc.model.calculus import symbols
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import LEAD, Expr, symbol, variable
-from nlceq_hpc.paths.exogenous import processes_of
-from nlceq_hpc.paths.steady import SteadyState
-from nlceq_hpc.solution.policy import Policy
+from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.steady_state.processes import processes_of
+from nlceq_hpc.steady_state.search import SteadyState
 
 # Draws times variables in one pass: small enough to stay in the cache.
 _PASS = 400_000
+_GROUPS = 20
 
 
 class Draws:
@@ -36,6 +37,26 @@ class Draws:
 
     def __len__(self) -> int:
         return len(self.shocks)
+
+
+def resolve_rule(model: Model, rule: str, nodes: int | None) -> tuple[str, int]:
+    """Return a rule other than "auto", and the Gauss-Hermite nodes for each shock."""
+    shocks = processes_of(model).loading.shape[1]
+    if rule == "auto":
+        rule = "gauss-hermite" if shocks <= 3 else "monomial"
+    return rule, nodes or (15 if shocks <= 1 else 7)
+
+
+def quadrature(
+    model: Model, rule: str = "auto", nodes: int | None = None, draws: int = 1000, seed: int = 0
+) -> Draws:
+    shocks = processes_of(model).loading.shape[1]
+    rule, nodes = resolve_rule(model, rule, nodes)
+    if rule == "monte-carlo":
+        return Draws(model, monte_carlo(shocks, draws, seed), _GROUPS)
+    if rule == "gauss-hermite":
+        return Draws(model, gauss_hermite(shocks, nodes))
+    return Draws(model, monomial(shocks, 5 if rule == "monomial5" else 3))
 
 
 class Expectations:

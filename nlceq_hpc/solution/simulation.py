@@ -10,9 +10,9 @@ from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError, suggestion
 from nlceq_hpc.model.definition import describe_state
 from nlceq_hpc.parallel import Work
-from nlceq_hpc.paths.foresight import struck
-from nlceq_hpc.solution.policy import Policy
-from nlceq_hpc.solution.reporting import Reported
+from nlceq_hpc.paths.scenarios import struck
+from nlceq_hpc.solution.columns import Reported
+from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.table import Table
 
 MAX_NUMBERS = 500_000_000  # histories times periods times columns: 4 GB

@@ -11,11 +11,10 @@ import numpy as np
 
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError
-from nlceq_hpc.model.assemble import listing
+from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError, listing
 from nlceq_hpc.model.definition import Model, describe_state
-from nlceq_hpc.solution.policy import Policy
-from nlceq_hpc.solution.reporting import Reported, States, state_array
+from nlceq_hpc.solution.columns import Reported, States, state_array
+from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.simulation import Histories, Simulation, impulse_response
 from nlceq_hpc.solution.summary import summary_rows, summary_text
 from nlceq_hpc.solution.table import Table, html_table

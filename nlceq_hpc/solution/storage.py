@@ -15,17 +15,17 @@ from nlceq_hpc.arrays import Arrays
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.encoding import decode, encode
 from nlceq_hpc.parallel import write_atomically
-from nlceq_hpc.paths.steady import SteadyState
 from nlceq_hpc.solution.solution import Solution
+from nlceq_hpc.steady_state.search import SteadyState
 
 FORMAT = "nlceq-hpc solution"
 FORMAT_VERSION = 1
 FILE_NAME = "solution.h5"
 
-# Each kind of policy that a file may hold: its module in this package, and its class.
+# Each kind of policy that a file may hold: its module in `policies`, and its class.
 _POLICIES = {
     "perturbed": ("perturbed", "PerturbedPolicy"),
-    "piecewise": ("piecewise", "PiecewisePolicy"),
+    "piecewise": ("piecewise_linear", "PiecewisePolicy"),
     "fitted": ("fitted", "FittedPolicy"),
     "bellman": ("bellman", "BellmanPolicy"),
 }
@@ -111,7 +111,9 @@ def _solution(kind: str, arrays: Arrays) -> Solution:
     exogenous = arrays["steady/exogenous"].reshape(len(model.exogenous_states))
     steady = SteadyState(variables, exogenous, json.loads(text("steady/failure")))
     module, name = _POLICIES[kind]
-    policy_class: Any = getattr(importlib.import_module(f"nlceq_hpc.solution.{module}"), name)
+    policy_class: Any = getattr(
+        importlib.import_module(f"nlceq_hpc.solution.policies.{module}"), name
+    )
     own = {k.removeprefix("policy/"): v for k, v in arrays.items() if k.startswith("policy/")}
 
     def box(name: str) -> Box:

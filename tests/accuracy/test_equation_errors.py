@@ -4,10 +4,10 @@ import pytest
 
 import nlceq_hpc
 from nlceq_hpc.accuracy.equation_errors import equation_errors
-from nlceq_hpc.accuracy.sampling import quadrature
 from nlceq_hpc.model.loading import build
-from nlceq_hpc.paths.steady import steady_state
-from nlceq_hpc.solution.policy import Policy
+from nlceq_hpc.solution.expectations import quadrature
+from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.steady_state.search import steady_state
 
 
 class Given(Policy):

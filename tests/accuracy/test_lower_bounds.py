@@ -8,16 +8,16 @@ from scipy.optimize import minimize
 
 import nlceq_hpc
 from nlceq_hpc import InputError, NlceqWarning, expect, log
-from nlceq_hpc.accuracy import lower_bounds as module
-from nlceq_hpc.accuracy.backward import backward_errors
-from nlceq_hpc.accuracy.lower_bounds import lower_bounds
-from nlceq_hpc.accuracy.sampling import quadrature
+from nlceq_hpc.accuracy.bounds import lower_bounds as module
+from nlceq_hpc.accuracy.bounds.backward_errors import backward_errors
+from nlceq_hpc.accuracy.bounds.lower_bounds import lower_bounds
 from nlceq_hpc.cli.main import main
 from nlceq_hpc.jobs import find_job
 from nlceq_hpc.parallel import Work
-from nlceq_hpc.paths.steady import steady_state
 from nlceq_hpc.reproduction.registry import exhibit
-from nlceq_hpc.solution.policy import Policy
+from nlceq_hpc.solution.expectations import quadrature
+from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.steady_state.search import steady_state
 
 ALPHA, BETA = 0.3, 0.95
 LINEAR = {"method.name": "perturbation", "errors.points": 0}

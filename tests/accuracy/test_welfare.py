@@ -7,13 +7,13 @@ import pytest
 
 import nlceq_hpc
 from nlceq_hpc import InputError, NumericalError, log
-from nlceq_hpc.accuracy.feasible import Feasible
-from nlceq_hpc.accuracy.welfare import welfare_cost
+from nlceq_hpc.accuracy.welfare.cost import welfare_cost
+from nlceq_hpc.accuracy.welfare.feasible import Feasible
 from nlceq_hpc.jobs import find_job
 from nlceq_hpc.parallel import Work
-from nlceq_hpc.paths.steady import steady_state
 from nlceq_hpc.reproduction.registry import exhibit
-from nlceq_hpc.solution.policy import Policy
+from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.steady_state.search import steady_state
 
 ALPHA, BETA = 0.3, 0.8
 BEST = ALPHA * BETA

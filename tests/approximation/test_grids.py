@@ -7,7 +7,7 @@ from numpy.polynomial.chebyshev import chebval
 from scipy.interpolate import RegularGridInterpolator
 
 from nlceq_hpc.approximation import Box, ChebyshevGrid, MultilinearGrid, SmolyakGrid, smolyak_size
-from nlceq_hpc.approximation.tasmanian import load_tasmanian
+from nlceq_hpc.approximation.grids.tasmanian import load_tasmanian
 from nlceq_hpc.exceptions import InputError, NumericalError
 
 

@@ -1,8 +1,7 @@
 import os
 from pathlib import Path
 
-from nlceq_hpc.cli import doctor
-from nlceq_hpc.parallel import probe
+from nlceq_hpc.cli import doctor, mpi_probe
 
 
 def report(capsys):
@@ -37,6 +36,6 @@ def test_a_launcher_of_another_library_is_found_out(capsys, monkeypatch, tmp_pat
     foreign.write_text('#!/bin/sh\nshift 2\n"$@" && "$@"\n')
     foreign.chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
-    monkeypatch.setattr(probe, "own_mpirun", lambda: None)
+    monkeypatch.setattr(mpi_probe, "own_mpirun", lambda: None)
     code, text = report(capsys)
     assert code == 1 and "each believe they are alone" in text

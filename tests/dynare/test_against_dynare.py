@@ -9,8 +9,8 @@ import pytest
 import nlceq_hpc.library
 from nlceq_hpc import InputError, NumericalError, solve, solve_paths
 from nlceq_hpc.model.dynare import read_dynare
-from nlceq_hpc.paths.exogenous import with_shock_means
-from nlceq_hpc.paths.steady import steady_state
+from nlceq_hpc.steady_state.processes import with_shock_means
+from nlceq_hpc.steady_state.search import steady_state
 
 HERE = Path(__file__).parent
 LIBRARY = Path(nlceq_hpc.library.__file__).parent

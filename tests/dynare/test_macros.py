@@ -3,7 +3,7 @@
 import pytest
 
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.model.dynare.macros import expand
+from nlceq_hpc.model.dynare.macros.expand import expand
 
 
 @pytest.fixture

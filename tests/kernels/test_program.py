@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from model.random_expressions import X, Y, random_expression
 
-from nlceq_hpc.kernels.program import Program
+from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import evaluate
 from nlceq_hpc.model.expressions import apply
 

@@ -4,7 +4,7 @@ import pytest
 
 import nlceq_hpc
 from nlceq_hpc import InputError, NlceqWarning, NumericalError, expect
-from nlceq_hpc.paths.nodes import NodeSolver
+from nlceq_hpc.paths.node_solver import NodeSolver
 
 QUIET = {"errors.points": 0}
 short_horizons = pytest.mark.filterwarnings("ignore:the horizon is too short")

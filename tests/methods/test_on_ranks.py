@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nlceq_hpc
-from nlceq_hpc.api import solve_job
+from nlceq_hpc.api.solve import solve_job
 from nlceq_hpc.jobs import find_job
 from nlceq_hpc.parallel import Work
 

@@ -5,9 +5,9 @@ import pytest
 import nlceq_hpc
 from nlceq_hpc import NlceqWarning
 from nlceq_hpc.accuracy.equation_errors import ErrorMeter
-from nlceq_hpc.accuracy.sampling import quadrature
-from nlceq_hpc.accuracy.sources import iterated_sources
-from nlceq_hpc.methods import time_iteration
+from nlceq_hpc.accuracy.error_sources import iterated_sources
+from nlceq_hpc.methods.nlceq import time_iteration
+from nlceq_hpc.solution.expectations import quadrature
 
 RISK = {"risk.treatment": "iterate", "horizon.periods": 100, "errors.points": 0}
 DIVIDENDS = np.linspace(0.8, 1.25, 7)

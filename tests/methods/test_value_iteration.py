@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from nlceq_hpc import InputError, NlceqWarning, NumericalError, exp, load, log, solve
-from nlceq_hpc.methods.chains import Autoregression
+from nlceq_hpc.methods.value_iteration.discretise import Autoregression
 
 METHOD = {"method.name": "value-iteration", "errors.points": 0}
 STORED = Path(__file__).parents[1] / "data" / "solutions" / "bellman_v1.h5"

@@ -9,7 +9,7 @@ from nlceq_hpc import InputError, expect, log
 from nlceq_hpc.jobs import bundled_models
 from nlceq_hpc.library import food_energy, multicountry
 from nlceq_hpc.model.loading import build, read_python
-from nlceq_hpc.paths.exogenous import processes_of
+from nlceq_hpc.steady_state.processes import processes_of
 
 
 @pytest.mark.parametrize(("name", "most"), [("multicountry", 60), ("growth", 20)])

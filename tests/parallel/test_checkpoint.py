@@ -13,9 +13,10 @@ import pytest
 from parallel.sample_tasks import squares
 
 from nlceq_hpc.exceptions import InputError, NlceqError, NlceqWarning, Stopped
-from nlceq_hpc.parallel import Work, folder_lock, write_atomically
-from nlceq_hpc.parallel.fingerprint import fingerprint
-from nlceq_hpc.parallel.journal import FILE_NAME
+from nlceq_hpc.parallel import Work, write_atomically
+from nlceq_hpc.parallel.checkpoint import folder_lock
+from nlceq_hpc.parallel.checkpoint.fingerprint import fingerprint
+from nlceq_hpc.parallel.checkpoint.journal import FILE_NAME
 
 IDENTITY = {"model": "growth", "grid": "level 1"}
 ITEMS = [1, 2, 3, 4]

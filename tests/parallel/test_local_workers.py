@@ -6,7 +6,7 @@ from parallel.behaviour import Behaviour, on_workers
 from parallel.sample_tasks import Lookup, OnWorkers, Square, squares
 
 from nlceq_hpc.exceptions import InputError, NlceqError
-from nlceq_hpc.parallel import Work, lead, local, progress
+from nlceq_hpc.parallel import Work, lead, processes, progress
 
 
 class TestLocalWorkers(Behaviour):
@@ -21,7 +21,7 @@ def test_a_killed_worker_is_reported():
 
 
 def test_a_task_is_copied_when_no_shared_memory_can_be_had(monkeypatch, tmp_path):
-    monkeypatch.setattr(local, "MEMORY_FOLDERS", [tmp_path / "missing"])
+    monkeypatch.setattr(processes, "MEMORY_FOLDERS", [tmp_path / "missing"])
     results = lead(lambda work: on_workers(work, Lookup(2**18)), workers=2)
     assert {result["shared"] for result in results} == {False}
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from nlceq_hpc.parallel.journal import FILE_NAME
+from nlceq_hpc.parallel.checkpoint.journal import FILE_NAME
 
 HERE = Path(__file__).parent
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")

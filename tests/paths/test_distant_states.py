@@ -7,7 +7,7 @@ import nlceq_hpc
 from nlceq_hpc import NlceqWarning, NumericalError, log
 from nlceq_hpc.library import nk_zlb
 from nlceq_hpc.model.loading import build
-from nlceq_hpc.paths.nodes import NodeSolver
+from nlceq_hpc.paths.node_solver import NodeSolver
 
 LONG = {"horizon.periods": 150, "method.solver": "newton"}
 

@@ -5,7 +5,7 @@ import pytest
 
 from nlceq_hpc import log
 from nlceq_hpc.model.loading import build
-from nlceq_hpc.paths.nodes import NodeSolver
+from nlceq_hpc.paths.node_solver import NodeSolver
 
 ALPHA, SPILLOVER, BETA, REGIONS = 0.3, 0.1, 0.95, 24
 SAVING = BETA * (ALPHA + SPILLOVER)

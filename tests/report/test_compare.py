@@ -9,9 +9,9 @@ import pytest
 
 import nlceq_hpc
 from nlceq_hpc import InputError
-from nlceq_hpc.accuracy.sampling import uniform_states
+from nlceq_hpc.accuracy.sample_points import uniform_states
 from nlceq_hpc.cli.main import main
-from nlceq_hpc.report.comparison import load_comparison
+from nlceq_hpc.report.comparison_folder import load_comparison
 
 STORED = Path(__file__).parent / "stored" / "comparison_v1"
 LINEAR = {"method.name": "perturbation", "errors.points": 0}

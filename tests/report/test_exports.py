@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from nlceq_hpc.methods.findings import Findings, Row
-from nlceq_hpc.report.comparison import Comparison
+from nlceq_hpc.comparison.record import Findings, Row
+from nlceq_hpc.report.comparison_folder import Comparison
 
 NAMES = ["<script>", "=1+1", "@SUM(A1)", "a|b\n*c* [d](e) `f`", "\\input{x} & 5% $y_1^2$ #~"]
 

@@ -11,9 +11,9 @@ import nlceq_hpc
 from nlceq_hpc import InputError
 from nlceq_hpc.approximation.slanted import SlantedBox
 from nlceq_hpc.cli.main import main
-from nlceq_hpc.methods import driver
 from nlceq_hpc.report.job_text import job_text
 from nlceq_hpc.report.subject import Subject
+from nlceq_hpc.run import driver
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlceq_hpc.NlceqWarning")
 

@@ -8,10 +8,10 @@ from types import MappingProxyType
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.assemble import assemble
 from nlceq_hpc.model.definition import Model
-from nlceq_hpc.model.dynare.lowering import SteadySolver, lower
-from nlceq_hpc.model.dynare.macros import expand
-from nlceq_hpc.model.dynare.parser import parse
-from nlceq_hpc.model.dynare.syntax import ModFile
+from nlceq_hpc.model.dynare.grammar.parser import parse
+from nlceq_hpc.model.dynare.grammar.syntax import ModFile
+from nlceq_hpc.model.dynare.macros.expand import expand
+from nlceq_hpc.model.dynare.translate.model import SteadySolver, lower
 
 _NOTHING: Mapping[str, object] = MappingProxyType({})
 _MOST_LISTED = 8

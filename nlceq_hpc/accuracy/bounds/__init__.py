@@ -1,0 +1,1 @@
+"""Lower bounds on errors, and backward errors."""

@@ -1,0 +1,1 @@
+"""The welfare cost of following an inexact policy."""

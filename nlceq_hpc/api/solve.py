@@ -1,0 +1,170 @@
+"""The Python interface. Under mpirun every rank makes the same call, and gets the same answer."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from nlceq_hpc.accuracy.bounds.lower_bounds import LowerBounds
+from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.jobs import Job, JobSource, find_job, job_overrides, with_overrides
+from nlceq_hpc.methods.node_values import node_solver
+from nlceq_hpc.model.expressions import building
+from nlceq_hpc.parallel import Work, lead
+from nlceq_hpc.problem.problem import Problem, Stopwatch
+from nlceq_hpc.problem.schema import validated
+from nlceq_hpc.problem.settings import Settings
+from nlceq_hpc.run import driver
+from nlceq_hpc.run.bound_errors import bound_solution
+from nlceq_hpc.run.measure_errors import assess
+from nlceq_hpc.run.solve_paths import path_table
+from nlceq_hpc.run_folder import check_folder, run_into
+from nlceq_hpc.solution.columns import States
+from nlceq_hpc.solution.solution import Solution
+from nlceq_hpc.solution.table import Table
+from nlceq_hpc.steady_state.search import guessing_from
+
+T = TypeVar("T")
+_SOLUTION = "a solution, from solve() or load()"
+
+
+def solve(
+    job: JobSource = "rbc200",
+    settings: Mapping[str, Any] | None = None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    out: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    start: Solution | None = None,
+    workers: int = 1,
+    progress: bool = False,
+) -> Solution:
+    """Solve a job, fit its policies and measure their errors.
+
+    `job` is a bundled job's name, a TOML or model file, a model function, or a table of settings.
+    `settings` override its own, as in `{"grid.level": 2}`. With `out`, the run is checkpointed
+    and stored in that folder. `start` is an earlier solution of the same model to begin from.
+    """
+    _check("out", out, str | os.PathLike | None, "a folder's path")
+    _check("start", start, Solution | None, _SOLUTION)
+
+    def main(work: Work) -> Solution:
+        found = find_job(job, job_overrides(settings, parameters))
+        return solve_job(
+            found, work, None if out is None else Path(out), resume, overwrite, start=start
+        )
+
+    return on_all_ranks(main, workers, progress)
+
+
+def solve_job(
+    job: Job,
+    work: Work,
+    out: Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    seconds: float | None = None,
+    start: Solution | None = None,
+) -> Solution:
+    clock = Stopwatch()
+    if out is not None:
+        check_folder(out, resume, overwrite)
+    elif resume:
+        raise InputError("resuming needs the folder of the run: give `out`")
+    with building():
+        with clock("setup"):
+            model = job.model()
+        work.note(f"setting up: {len(model.states):,} states, {len(model.variables):,} variables")
+        if start is not None and start.states != model.state_names:
+            raise InputError("`start` is a solution of another model: its states differ")
+        if start is not None and start.model.variable_names == model.variable_names:
+            model = guessing_from(model, start.policy.steady)
+        problem = driver.pose(model, job.settings, work, clock, start.policy if start else None)
+        if out is None:
+            return driver.run(problem, work)
+        return run_into(out, problem, work, resume, overwrite, seconds)
+
+
+def solve_paths(
+    job: JobSource,
+    states: States | None = None,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    all_periods: bool = False,
+    shocks: Mapping[str, Any] | None = None,
+    workers: int = 1,
+) -> Table:
+    """Solve the deterministic problem from each state, and return period 0, or every period.
+
+    `shocks` gives each shock's values from period 0 on, all foreseen. With no `states`, the path
+    starts from the steady state, or as the model's own scenario says.
+    """
+    if shocks is not None and not hasattr(shocks, "keys"):  # pandas's tables are no Mapping
+        raise InputError(f'`shocks` must be a table such as {{"e": [0.01]}}, not {shocks!r:.60}')
+
+    def main(work: Work) -> Table:
+        found = find_job(job, job_overrides(settings, parameters))
+        return path_table(found.model(), found.settings, states, shocks, all_periods, work)
+
+    return on_all_ranks(main, workers)
+
+
+def measure_errors(
+    solution: Solution, settings: Mapping[str, Any] | None = None, *, workers: int = 1
+) -> dict[str, Any]:
+    """Measure errors anew, as under `errors` in a summary. `settings` are `{"errors.KEY": ...}`."""
+    _check("solution", solution, Solution, _SOLUTION)
+    return on_all_ranks(lambda work: remeasure(solution, settings or {}, work), workers)
+
+
+def remeasure(solution: Solution, overrides: Mapping[str, Any], work: Work) -> dict[str, Any]:
+    changes = with_overrides({}, overrides)
+    settings = validated(Settings, with_overrides(solution.job, changes))
+    if set(changes) - {"errors"}:
+        raise InputError(
+            'only "errors" settings apply to a stored solution; the rest need a new run'
+        )
+    errors = replace(settings.errors, points=settings.errors.points or 1000)
+    solver = None
+    if settings.method.name == "nlceq" and settings.risk.treatment != "iterate":
+        solver = node_solver(Problem(solution.model, settings, solution.domain, solution.test))
+    return assess(solution, errors, work, solver)
+
+
+def lower_bounds(
+    solution: Solution,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    sample: str | States = "simulation",
+    box: str = "simulation",
+    exact: bool = True,
+    weights: Mapping[str, float] | None = None,
+    backward: Sequence[str] = (),
+    workers: int = 1,
+) -> LowerBounds:
+    """Find the least relative changes that make the model's equations hold, point by point.
+
+    `sample` is "simulation", "tensor", "sobol" or your own states. Tensor and Sobol points fill
+    the `box` around a "simulation", or the "test" domain. `settings` are `{"errors.KEY": ...}`, for
+    points, rule, nodes, draws and seed. `backward` names parameters to find backward errors for.
+    """
+    _check("solution", solution, Solution, _SOLUTION)
+    _check("weights", weights, Mapping | None, "a table of numbers by variable")
+    changes = with_overrides({}, settings or {})
+
+    def main(work: Work) -> LowerBounds:
+        return bound_solution(solution, changes, work, sample, box, exact, weights, backward)
+
+    return on_all_ranks(main, workers)
+
+
+def _check(name: str, value: object, kind: Any, wanted: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"`{name}` must be {wanted}, not {value!r:.60}")
+
+
+def on_all_ranks(main: Callable[[Work], T], workers: int, progress: bool = False) -> T:
+    return cast(T, lead(main, workers=workers, progress=progress, share=True))

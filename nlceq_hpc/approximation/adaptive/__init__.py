@@ -1,0 +1,1 @@
+"""Grids that add nodes where the error is largest."""

@@ -1,0 +1,1 @@
+"""Regression on a few sums of the states, for wide models."""

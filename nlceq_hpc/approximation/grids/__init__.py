@@ -1,0 +1,1 @@
+"""Grids whose nodes are fixed in advance."""

@@ -1,0 +1,35 @@
+"""Call the functions of `evaluate.c`."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.kernels.compiler import c_source, library
+
+
+class Compiled:
+    """The compiled functions. An object that holds this carries them along when it is pickled."""
+
+    def __init__(self) -> None:
+        self.library = library(c_source("approximation/series/evaluate.c"))
+
+    def __call__(self, name: str, *arguments: Any) -> None:
+        """Call a function with arrays, whole numbers, and None for a null pointer."""
+        words = [
+            ctypes.c_void_p(item.ctypes.data if isinstance(item, np.ndarray) else item)
+            for item in arguments
+        ]
+        if getattr(self.library.functions, name)(*words):
+            raise MemoryError("no memory is left to evaluate or fit an approximation")
+
+
+def steps(array: Floats) -> list[int]:
+    """Return the strides in doubles."""
+    return [stride // 8 for stride in array.strides]
+
+
+def with_adjacent_columns(matrix: Floats) -> Floats:
+    usable = matrix.flags.aligned and (matrix.shape[1] < 2 or matrix.strides[1] == 8)
+    return matrix if usable else np.array(matrix, order="C")

@@ -1,0 +1,149 @@
+"""A sum of sparse products of one-dimensional functions: the fit on all but multilinear grids."""
+
+from typing import Any
+
+import numpy as np
+
+from nlceq_hpc.approximation.box import Box
+from nlceq_hpc.approximation.interfaces import Columns, Slice, checked_points, take_columns
+from nlceq_hpc.approximation.series.basis import Basis, chunks
+from nlceq_hpc.approximation.series.compiled import steps, with_adjacent_columns
+from nlceq_hpc.approximation.series.low_rank import Product, single_product
+from nlceq_hpc.approximation.series.multi_indices import dimension_of, index_of
+from nlceq_hpc.arrays import Arrays, Floats
+
+_MANY_OUTPUTS = 24  # from here on, matrix products beat the fused loop
+_TERMS, _POINTS = 2048, 1024  # the largest block of a basis that is held at once
+_KEPT_COEFFICIENTS = 2**23
+
+
+class Series:
+    """Coefficients `(terms, outputs)` on a basis."""
+
+    def __init__(self, box: Box, basis: Basis, coefficients: Floats) -> None:
+        self.box, self.basis, self.kind = box, basis, basis.family
+        self.coefficients = with_adjacent_columns(coefficients)
+        self.outputs = coefficients.shape[1]
+        self._gathered: dict[tuple[int, int], tuple[Floats, Product | None]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Series, (self.box, self.basis, self.coefficients)
+
+    def __call__(self, points: Floats) -> Floats:
+        points = checked_points(points, None, self.basis.dimensions)
+        basis, coefficients, count = self.basis, self.coefficients, len(points)
+        out = np.empty((self.outputs, count))
+        if self.outputs < _MANY_OUTPUTS:
+            place = points, 1, count, 0, *steps(points)
+            weights = None, 0, coefficients, None, steps(coefficients)[0]
+            basis.run("evaluate", basis.address, basis.size, *place, *weights, self.outputs, out)
+            return out.T
+        with np.errstate(all="ignore"):
+            for some in chunks(0, count, _POINTS):
+                for part in chunks(0, basis.size, _TERMS * _POINTS // min(count, _POINTS)):
+                    values = basis.expand(points[some], part)
+                    if part.start:
+                        out[:, some] += coefficients[part].T @ values
+                    else:
+                        np.matmul(coefficients[part].T, values, out=out[:, some])
+        return out.T
+
+    def select(self, columns: Columns) -> "Series":
+        return Series(self.box, self.basis, take_columns(self.coefficients, columns))
+
+    def given(self, fixed: Floats, single: bool = False) -> Slice:
+        return _Collapsed(self, checked_points(fixed, None, None), single)
+
+    def to_arrays(self) -> Arrays:
+        return {
+            "lower": self.box.lower,
+            "upper": self.box.upper,
+            "slope": self.basis.slope,
+            "term_dimensions": dimension_of(self.basis.terms).astype(np.int32),
+            "term_indices": index_of(self.basis.terms).astype(np.int32),
+            "coefficients": self.coefficients,
+        }
+
+    def shared(self, leading: int, part: slice, single: bool) -> tuple[Floats, Product | None]:
+        """Return coefficients of trailing terms that no fixed point changes; keep them if few.
+
+        Those that are kept also get a faster product, if `single` precision will do.
+        """
+        key = leading, part.start
+        if key in self._gathered:
+            block, product = self._gathered[key]
+        else:
+            block, product = self.coefficients[self.basis.split(leading).trailing_rows[part]], None
+            kept = sum(other.size for other, _ in self._gathered.values())
+            if block.size + kept > _KEPT_COEFFICIENTS:
+                return block, None
+        self._gathered[key] = block, single_product(block) if single and not product else product
+        return self._gathered[key]
+
+
+class _Collapsed:
+    """A series in the trailing dimensions, for each of several fixed points."""
+
+    def __init__(self, series: Series, fixed: Floats, single: bool) -> None:
+        count, self.leading = fixed.shape
+        checked_points(fixed, None, min(self.leading, series.box.dimensions))
+        self.series, self.single = series, single
+        self.split = split = series.basis.split(self.leading)
+        self.owned = np.empty((count, split.own, series.outputs))
+        place = fixed, count, *steps(fixed)
+        weights = series.coefficients, split.leading_rows, steps(series.coefficients)[0]
+        runs = split.leading.address, split.edges, split.own
+        split.leading.run("collapse", *runs, *place, *weights, series.outputs, self.owned)
+
+    def __call__(self, rows: slice, varying: Floats) -> Floats:
+        series, split, basis = self.series, self.split, self.split.trailing
+        owned = np.ascontiguousarray(self.owned[rows])
+        varying = checked_points(varying, len(owned), None, basis.dimensions)
+        count, draws = varying.shape[:2]
+        out = np.empty((series.outputs, count, draws))
+        if series.outputs < _MANY_OUTPUTS or draws * basis.size * series.outputs < 200_000:
+            place = varying, count, draws, *steps(varying)
+            shared = series.coefficients, split.trailing_rows, steps(series.coefficients)[0]
+            weights = owned, split.own, *shared, series.outputs
+            basis.run("evaluate", basis.address, basis.size, *place, *weights, out)
+        else:
+            multiply = self._multiply_single if self.single else self._multiply
+            with np.errstate(all="ignore"):
+                for row in range(count):
+                    for some in chunks(0, draws, _POINTS):
+                        multiply(owned[row], varying[row, some], out[:, row, some])
+        return out.transpose(1, 2, 0)
+
+    def _parts(self, first: int) -> list[slice]:
+        own, size = self.split.own, self.split.trailing.size
+        return [*chunks(first, own, _TERMS), *chunks(own, size, _TERMS)]
+
+    def _block(self, owned: Floats, part: slice) -> tuple[Floats, Product | None]:
+        if part.start >= self.split.own:
+            return self.series.shared(self.leading, part, self.single)
+        return owned[part], None
+
+    def _multiply(self, owned: Floats, points: Floats, out: Floats) -> None:
+        for number, part in enumerate(self._parts(0)):
+            block, values = self._block(owned, part)[0], self.split.trailing.expand(points, part)
+            if number:
+                out += block.T @ values
+            else:
+                np.matmul(block.T, values, out=out)
+
+    def _multiply_single(self, owned: Floats, points: Floats, out: Floats) -> None:
+        """Take the value at one draw in double precision, and changes from it in single."""
+        basis = self.split.trailing
+        anchor = np.nan_to_num(points[:1], nan=0.0, posinf=0.0, neginf=0.0)
+        reference = basis.expand(anchor, slice(None))[:, 0]
+        base, change = owned[0].copy(), None
+        # Term 0 is the constant, which does not change.
+        for part in self._parts(1):
+            block, product = self._block(owned, part)
+            base += reference[part] @ block
+            values = basis.expand(points, part, reference[part])
+            piece = product(values) if product else block.astype(np.float32).T @ values
+            change = piece if change is None else np.add(change, piece, out=change)
+        if change is None:
+            return self._multiply(owned, points, out)
+        return basis.run("recentre", base, change, *out.shape, out, steps(out)[0])

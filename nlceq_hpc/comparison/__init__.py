@@ -1,0 +1,1 @@
+"""Set several solutions of one model side by side."""

@@ -1,0 +1,118 @@
+"""Choose the few variables, states and shocks that stand for a model in a table or a figure."""
+
+import collections
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nlceq_hpc.accuracy.sample_points import BURN
+from nlceq_hpc.approximation import Box
+from nlceq_hpc.approximation.slanted import SlantedBox
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.exceptions import InputError, NlceqWarning
+from nlceq_hpc.model.calculus import symbols
+from nlceq_hpc.model.definition import Model, stem
+from nlceq_hpc.model.expressions import VARIABLE
+from nlceq_hpc.solution.columns import binding_tests
+from nlceq_hpc.solution.simulation import Histories, Simulation
+from nlceq_hpc.solution.solution import Solution
+from nlceq_hpc.steady_state.processes import processes_of
+
+MOST_VARIABLES = 6
+
+
+def one_of_each(names: Iterable[str]) -> list[str]:
+    """Keep the first of each family: `c[1]` of `c[1]`, `c[2]`, or `c_1` of more than three such."""
+    families = {name: re.sub(r"\d+(?!\))", "#", stem(name)) for name in names}
+    sizes = collections.Counter(families.values())
+    firsts: dict[str, str] = {}
+    for name, family in families.items():
+        firsts.setdefault(family if sizes[family] > 3 else stem(name), name)
+    return list(firsts.values())
+
+
+def main_variables(model: Model) -> list[str]:
+    """Outputs come first, then controls, tomorrow's states, and the multipliers of bounds."""
+    roles = {v.name: v.role for v in model.variables if not v.name.startswith("_")}
+    tests = binding_tests(model)
+    controls = [name for name, role in roles.items() if role == "control"]
+    later = [name for name, role in roles.items() if role == "next"]
+    # A plain bound's multiplier, such as `c.lower`, is mostly zero.
+    multipliers = [n for n in tests if roles.get(n) == "multiplier" and "." not in n]
+    outputs = one_of_each(item.name for item in model.outputs)
+    ranked = one_of_each([*outputs[:3], *controls, *later, *multipliers, *outputs[3:]])
+    # Of too many, keep those that a kink acts on, since a linear solution errs most there.
+    kinked = [e.residual for e in model.equations if e.name in tests and not model.planner]
+    first = {*ranked[:2], *(item.name for item in symbols(kinked, VARIABLE))}
+    kept = sorted(ranked, key=lambda name: name not in first)[:MOST_VARIABLES]
+    return [name for name in ranked if name in kept]
+
+
+def main_states(model: Model) -> list[str]:
+    """Return two continuous states: if there are both kinds, an endogenous and an exogenous one."""
+    endogenous = [state.name for state in model.endogenous_states]
+    exogenous = [state.name for state in model.exogenous_states if state.law]
+    order = [*endogenous[:1], *exogenous[:1], *one_of_each(endogenous + exogenous)]
+    return list(dict.fromkeys([*order, *endogenous, *exogenous]))[:2]
+
+
+def main_shocks(solution: Solution) -> list[str]:
+    """Pass over the shocks that move nothing, as when a parameter scales them to zero."""
+    model, policy = solution.model, solution.policy
+    shocks = np.vstack([np.zeros(len(model.shocks)), np.diag(model.deviations)])
+    after = policy.processes.advance(np.tile(policy.steady.exogenous, (len(shocks), 1)), shocks)
+    moving = [name for name, row in zip(model.shocks, after[1:]) if (row != after[0]).any()]
+    chains = [name for name, chain in model.chains.items() if len(chain.values) > 1]
+    return one_of_each([*moving, *chains])[:2]
+
+
+def shared_model(solutions: Sequence[Solution]) -> Model:
+    """Return the solutions' model, with only the error measures that they all have."""
+    first, *others = (solution.model for solution in solutions)
+    shared = tuple(item for item in first.errors if all(item in other.errors for other in others))
+    return first if shared == first.errors else replace(first, errors=shared)
+
+
+def shared_test_domain(solutions: Sequence[Solution]) -> Box:
+    # Slanted domains of one model share their centre and axes, and differ only in scale.
+    if slanted := [item.test for item in solutions if isinstance(item.test, SlantedBox)]:
+        return min(slanted, key=lambda box: np.log(box.radius).sum())
+    lower = np.max([solution.test.lower for solution in solutions], axis=0)
+    upper = np.min([solution.test.upper for solution in solutions], axis=0)
+    for place in np.flatnonzero(lower >= upper):
+        name = solutions[0].states[place]
+        raise InputError(f'the solutions\' test domains have no value of "{name}" in common')
+    return Box(lower, upper)
+
+
+def resting_state(solution: Solution, box: Box) -> Floats:
+    """Return the steady state, or without one in the fitted domain, the middle of `box`."""
+    model, steady = solution.model, solution.policy.steady
+    state, levels = steady.states(model), processes_of(model).levels
+    regime = levels[np.abs(levels - state[box.dimensions :]).sum(axis=1).argmin()]
+    if steady.failure:
+        return np.r_[box.centre, levels[0]]
+    if not solution.domain.contains(state[: box.dimensions]):
+        return np.r_[box.centre, regime]
+    return np.r_[state[: box.dimensions], regime]
+
+
+def simulation_size(solution: Solution) -> tuple[int, int, int]:
+    """Return histories, periods and burn. With no steady state to settle at, none is burnt."""
+    model = solution.model
+    histories = int(np.clip(8000 // (len(model.states) + len(model.variables)), 4, 64))
+    return (histories, 100, 0) if solution.policy.steady.failure else (histories, 500, BURN)
+
+
+def standard_simulation(solution: Solution, start: Floats, seed: int) -> Simulation:
+    """Every solution of one model meets the same shocks here."""
+    if not main_shocks(solution) and not solution.policy.steady.failure:
+        raise InputError("the model has no shocks, so it stays at its steady state")
+    histories, periods, burn = simulation_size(solution)
+    found = Histories(solution.policy, start[None], periods, burn, seed)((0, histories))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NlceqWarning)  # callers show `outside` themselves
+        return Simulation(solution.policy, found["states"], found["variables"], solution.domain)

@@ -1,0 +1,1 @@
+"""Expansions around the steady state, and their moments."""

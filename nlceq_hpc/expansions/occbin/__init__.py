@@ -1,0 +1,1 @@
+"""Piecewise-linear paths through occasionally binding constraints."""

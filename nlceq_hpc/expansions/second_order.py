@@ -1,0 +1,110 @@
+"""The second-order solution around the steady state (Schmitt-Grohe and Uribe 2004)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.exceptions import InputError, NumericalError
+from nlceq_hpc.expansions.derivatives import Expansion
+from nlceq_hpc.expansions.first_order import FirstOrder
+from nlceq_hpc.expansions.kinks import resting_values, steady_residuals
+from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.expressions import ZERO, symbol
+from nlceq_hpc.steady_state.equations import equation_inputs
+from nlceq_hpc.steady_state.processes import processes_of
+
+MAX_COEFFICIENTS = 50_000_000  # 400 MB, of which the solver holds about three copies
+
+
+@dataclass(frozen=True)
+class SecondOrder:
+    """In deviations, y = rule @ s + (s @ curvature @ s + risk) / 2.
+
+    `curvature` is (variables, states, states). `law_curvature` and `law_risk` are the same terms
+    of tomorrow's expected exogenous states.
+    """
+
+    curvature: Floats
+    risk: Floats
+    law_curvature: Floats
+    law_risk: Floats
+
+
+def check_size(model: Model) -> None:
+    variables, states = len(model.variables), len(model.states)
+    count = (variables + len(model.exogenous_states)) * states**2
+    if count > MAX_COEFFICIENTS:
+        raise InputError(
+            f"second order in {states:,} states and {variables:,} variables takes {count:,} "
+            f"coefficients, past the limit of {MAX_COEFFICIENTS:,}; use perturbation.order = 1"
+        )
+
+
+def second_order(model: Model, linear: FirstOrder) -> SecondOrder:
+    check_size(model)
+    rule, transition, first = linear.rule, linear.transition, len(model.carried)
+    size, states = rule.shape
+    names = [f'equation "{item.name}"' for item in model.equations]
+    equations = Expansion(
+        steady_residuals(model), names, equation_inputs(model), resting_values(model)
+    )
+    _, current, leads, tomorrow = equations.slopes
+    current[:, model.carried] += leads @ rule[:, :first]
+    by_law = tomorrow + leads @ rule[:, first:]
+
+    # Directions are the states, then independent shocks of unit variance.
+    impact = linear.impact @ processes_of(model).loading
+    today = np.eye(states, states + impact.shape[1])
+    later = np.hstack([transition, impact])
+    law_curvature, law_risk = _laws(model)
+    forcing = np.tensordot(by_law, law_curvature, 1)
+    spread = by_law @ law_risk
+    hessians = equations.curvatures(today, rule @ today, rule @ later, later[first:])
+    for row, hessian in enumerate(hessians):
+        forcing[row] += hessian[:states, :states]
+        spread[row] += np.trace(hessian[states:, states:])
+
+    # current @ X + leads @ X[transition, transition] + forcing = 0, solved for the lead terms.
+    forward = np.flatnonzero(leads.any(axis=1))
+    inverse = -np.linalg.inv(current)
+    passed_on = leads[forward] @ inverse
+    expected = _quadratic_sum(
+        passed_on[:, forward], np.tensordot(passed_on, forcing, 1), transition
+    )
+    forcing[forward] += transition.T @ expected @ transition
+    curvature = np.tensordot(inverse, forcing, 1)
+    spread += leads @ (curvature.reshape(size, -1) @ (impact @ impact.T).ravel())
+    return SecondOrder(
+        curvature, -np.linalg.solve(current + leads, spread), law_curvature, law_risk
+    )
+
+
+def _laws(model: Model) -> tuple[Floats, Floats]:
+    exogenous, states = model.exogenous_states, len(model.states)
+    loading = processes_of(model).loading
+    laws = Expansion(
+        [state.law or ZERO for state in exogenous],
+        [f'the law of "{state.name}"' for state in exogenous],
+        [model.dated_exogenous(0), [symbol("shock", name) for name in model.shocks]],
+        resting_values(model),
+    )
+    by_state = np.eye(states, states + loading.shape[1])[len(model.carried) :]
+    by_shock = np.hstack([np.zeros((len(loading), states)), loading])
+    curvature, risk = np.zeros((len(exogenous), states, states)), np.zeros(len(exogenous))
+    for row, hessian in enumerate(laws.curvatures(by_state, by_shock)):
+        curvature[row], risk[row] = hessian[:states, :states], np.trace(hessian[states:, states:])
+    return curvature, risk
+
+
+def _quadratic_sum(left: Floats, middle: Floats, right: Floats) -> Floats:
+    """Solve the Sylvester equation X = middle + left @ X[right, right], by doubling."""
+    with np.errstate(all="ignore"):
+        for _ in range(50):
+            term = np.tensordot(left, right.T @ middle @ right, 1)
+            middle = middle + term
+            change, size = (np.abs(x).max(axis=(1, 2), initial=0) for x in (term, middle))
+            if np.isfinite(size).all() and (change <= 1e-17 * size).all():
+                return middle
+            left, right = left @ left, right @ right
+    raise NumericalError("the second-order terms diverge: a root is too close to one")

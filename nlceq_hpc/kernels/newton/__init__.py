@@ -1,0 +1,1 @@
+"""Newton's method, compiled for the block structure of a system."""

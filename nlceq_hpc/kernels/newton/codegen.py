@@ -1,0 +1,145 @@
+"""Write the C code of one shape. It holds only numbers and places, never a user's names."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlceq_hpc.kernels.compiler import c_source
+from nlceq_hpc.kernels.newton.blocks import System
+from nlceq_hpc.kernels.newton.shapes import Shape
+from nlceq_hpc.kernels.newton.statements import Assignments, TapeWriter, Target, Writer
+from nlceq_hpc.model.calculus import gradient, walk
+from nlceq_hpc.model.expressions import VARYING, Expr
+
+# A compiler's time grows with the square of a body's length: minutes for 360 equations. A large
+# block spends its time in elimination, so it loses little by running its equations as a tape.
+_LARGE_BLOCK, _MOST_COMPILED = 30, 600
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A shape's code, and the orders in which that code expects a member's data.
+
+    All are places in a member's own lists. `order` and `rows` give the elimination order of
+    unknowns and equations; `border` lists the columns that are border unknowns.
+    """
+
+    source: str
+    constants: list[Expr]
+    order: list[int]
+    rows: list[int]
+    states: list[int]
+    forward: list[int]
+    border: list[int]
+    taped: bool
+
+
+def write_shape(number: int, shape: Shape, system: System, bordered: bool) -> Layout:
+    first = shape.members[0]
+    forms = tuple(dict.fromkeys(map(tuple, shape.forms)))
+    positive = tuple(system.unknowns[k] in system.positive for k in first.block.unknowns)
+    return _written(number, forms, positive, len(first.shared_rows), len(first.columns), bordered)
+
+
+@functools.lru_cache(maxsize=64)
+def _written(
+    number: int,
+    forms: tuple[tuple[Expr, ...], ...],
+    positive: tuple[bool, ...],
+    shared: int,
+    columns: int,
+    bordered: bool,
+) -> Layout:
+    size = len(positive)
+    slopes = [
+        {
+            (row, int(by.name), by.shift): slope
+            for row, residual in enumerate(form[: size + shared])
+            for by, slope in gradient(residual).items()
+        }
+        for form in forms
+    ]
+    entries = sorted({key for form in slopes for key in form})
+    own = [entry for entry in entries if entry[1] < size]
+    states = sorted({column for _, column, shift in own if shift < 0})
+    forward = sorted({column for _, column, shift in own if shift > 0})
+    lead_rows = sorted({row for row, _, shift in own if shift > 0})
+    pairs = sorted({(column, shift) for _, column, shift in entries if column >= size})
+    border = sorted({column for column, _ in pairs})
+
+    pattern = np.zeros((size + shared, size), dtype=bool)
+    for row, column, shift in own:
+        if shift >= 0:
+            pattern[row, states if shift else column] = True
+    rows, order = _elimination_order(pattern[:size])
+    row_at = {row: k for k, row in enumerate([*rows, *range(size, size + shared)])}
+    column_at = {column: k for k, column in enumerate(order)}
+
+    def target(row: int, column: int, shift: int) -> Target:
+        if column >= size:
+            return "A", row_at[row], f"N + NS + NK + {pairs.index((column, shift))}"
+        if shift > 0:
+            return "lead", lead_rows.index(row), forward.index(column)
+        return "A", row_at[row], size + states.index(column) if shift else column_at[column]
+
+    derivatives: list[Assignments] = []
+    residuals: list[Assignments] = []
+    for form, slope in zip(forms, slopes):
+        values: Assignments = {("A", row_at[row], "WIDE - 1"): form[row] for row in row_at}
+        derivatives.append(values | {target(*key): s for key, s in slope.items()})
+        residuals.append({("f", row_at.get(k, k)): item for k, item in enumerate(form)})
+    operations = len(walk(derivatives[0].values(), VARYING))
+    taped = operations > (_MOST_COMPILED if size > _LARGE_BLOCK else 10 * _MOST_COMPILED)
+    writer = TapeWriter(column_at) if taped else Writer(column_at)
+    bodies = {"DERIVATIVES": writer.sweep(derivatives), "RESIDUALS": writer.sweep(residuals)}
+
+    sizes = {
+        "N": size,
+        "NO": shared,
+        "NM": len(forms[0]) - size - shared - 1,
+        "NS": len(states),
+        "NF": len(forward),
+        "NL": len(lead_rows),
+        "NK": len(lead_rows) * bordered,
+        "NP": len(pairs),
+        "NB": len(border),
+        "NV": columns,
+        "NC": len(writer.constants),
+        "NR": writer.carried,
+        "TAPED": int(taped),
+    }
+    tables = {
+        "state": [column_at[column] for column in states],
+        "forward": [column_at[column] for column in forward],
+        "lead_row": [row_at[row] for row in lead_rows],
+        "pair_unknown": [border.index(column) for column, _ in pairs],
+        "pair_shift": [shift for _, shift in pairs],
+        "positive": [int(positive[k]) for k in order],
+    }
+    macros = sizes | bodies | {"OWN(name)": f"name##_{number}"}
+    lines = [f"#define {name} {value}" for name, value in macros.items()]
+    for name, table in tables.items():
+        lines.append(f"static const int OWN({name})[] = {{{', '.join(map(str, [*table, 0]))}}};")
+    lines += [
+        c_source("kernels/newton/block.c"),
+        *(f"#undef {name.split('(')[0]}" for name in macros),
+    ]
+    source = "\n".join(lines) + "\n"
+    return Layout(source, list(writer.constants), order, rows, states, forward, border, taped)
+
+
+def _elimination_order(pattern: np.ndarray) -> tuple[list[int], list[int]]:
+    """Choose pivots that fill in few zeros (Markowitz). The kernel swaps rows where one is small."""
+    size = len(pattern)
+    pattern = pattern.copy()
+    rows, columns = list(range(size)), list(range(size))
+    chosen_rows, chosen_columns = [], []
+    while rows:
+        fill = np.outer(pattern.sum(axis=1) - 1, pattern.sum(axis=0) - 1)
+        i, j = np.unravel_index(np.argmin(np.where(pattern, fill, size**2)), pattern.shape)
+        pattern[pattern[:, j]] |= pattern[i]
+        pattern = np.delete(np.delete(pattern, i, axis=0), j, axis=1)
+        chosen_rows.append(rows.pop(i))
+        chosen_columns.append(columns.pop(j))
+    return chosen_rows, chosen_columns

@@ -1,0 +1,1 @@
+"""Evaluate any expressions at many points, with nothing to compile."""

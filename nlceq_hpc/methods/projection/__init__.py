@@ -1,0 +1,1 @@
+"""Projection: polynomials whose residuals meet a weighted condition."""

@@ -1,0 +1,1 @@
+"""Value function iteration, on a Markov chain for the shocks."""

@@ -1,0 +1,1 @@
+"""The grammar of a Dynare file, from tokens to a syntax tree."""

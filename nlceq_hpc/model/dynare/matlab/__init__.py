@@ -1,0 +1,1 @@
+"""The MATLAB lines of a Dynare file."""

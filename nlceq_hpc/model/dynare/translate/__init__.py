@@ -1,0 +1,1 @@
+"""Translate a parsed Dynare file into a `Model`."""

@@ -1,0 +1,152 @@
+"""Newton's method that does not give up at once: it rounds off kinks, then moves by small steps."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from nlceq_hpc.arrays import Booleans, Floats, Integers
+from nlceq_hpc.kernels.newton.solver import NO_SMOOTHING, Anchor, Newton, Outcome
+
+_SMOOTHINGS = (3e-2, 1e-2, 3e-3, 1e-3, 2e-4, 3e-5, 3e-6, 1e-7)
+_SHORTEST_STEP = 1 / 512
+_MOST_STEPS = 60
+# Newton's method takes no more steps than this from beside a root. After more, it may have strayed.
+_DIRECT = 6
+
+
+@dataclass(frozen=True)
+class NodeInputs:
+    """What differs between nodes, each (nodes, periods, columns). See `Newton.solve`."""
+
+    given: Floats
+    before: Floats
+    after: Floats
+
+    def __getitem__(self, rows: Any) -> "NodeInputs":
+        return NodeInputs(self.given[rows], self.before[rows], self.after[rows])
+
+    def toward(self, target: "NodeInputs", share: Floats) -> "NodeInputs":
+        share = share[:, None, None]
+        pairs = zip(vars(self).values(), vars(target).values())
+        return NodeInputs(*((1 - share) * start + share * end for start, end in pairs))
+
+
+@dataclass
+class Continuation:
+    """Solves nodes from an `anchor`: one node whose `path` (periods, unknowns) is known.
+
+    If `wary`, a root that was slow to find gives way to the one that joins on to the anchor's.
+    """
+
+    newton: Newton
+    weights: Floats
+    anchor: NodeInputs
+    path: Floats
+    kinked: bool
+    discounts: Floats | None = None
+    wary: bool = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: item for name, item in vars(self).items() if name != "_factored"}
+
+    @functools.cached_property
+    def _factored(self) -> Anchor | None:
+        node, path = self.anchor, self.path[: self.newton.periods]
+        return self.newton.factored(node.given, path, self.weights, node.before, node.after)
+
+    def solve(
+        self, nodes: NodeInputs, guess: Floats | None = None, kept: int | None = None
+    ) -> Outcome:
+        """A node that fails is left unsolved in the outcome."""
+        start, anchor = (self.path, self._factored) if guess is None else (guess, None)
+        outcome = self.attempt(nodes, start, kept=kept, anchor=anchor)
+        if self.wary:
+            _mend(outcome, nodes, ~outcome.solved | (outcome.steps > _DIRECT), self.following)
+        remedies = [self._smoothing, self._stepping_smoothly] if self.kinked else []
+        for remedy in (*remedies, self._stepping):
+            _mend(outcome, nodes, ~outcome.solved, remedy)
+        return outcome
+
+    def attempt(
+        self,
+        nodes: NodeInputs,
+        guess: Floats,
+        smoothing: float = NO_SMOOTHING,
+        kept: int | None = None,
+        iterations: int = 40,
+        anchor: Anchor | None = None,
+    ) -> Outcome:
+        """Run Newton's method once, with no remedy."""
+        periods = self.newton.periods
+        return self.newton.solve(
+            nodes.given,
+            guess[..., :periods, :],
+            self.weights,
+            before=nodes.before,
+            after=nodes.after,
+            discounts=self.discounts,
+            smoothing=smoothing,
+            iterations=iterations,
+            kept=kept or periods + 1,
+            anchor=anchor,
+        )
+
+    def _smoothing(self, nodes: NodeInputs, guess: Floats | None = None, first: int = 0) -> Outcome:
+        """Follow the central path, as an interior-point method does."""
+        guess = self.path if guess is None else guess
+        for smoothing in _SMOOTHINGS[first:]:
+            outcome = self.attempt(nodes, guess, smoothing)
+            guess = self._keep(outcome, guess)
+        return self.attempt(nodes, guess)
+
+    def _stepping_smoothly(self, nodes: NodeInputs) -> Outcome:
+        first = len(_SMOOTHINGS) // 2 - 1
+        return self._smoothing(nodes, self._stepping(nodes, _SMOOTHINGS[first]).values, first)
+
+    def following(self, nodes: NodeInputs) -> Outcome:
+        """Move from the anchor by steps too short for Newton's method to jump to another root."""
+        return self._stepping(nodes, iterations=_DIRECT)
+
+    def _stepping(
+        self, nodes: NodeInputs, smoothing: float = NO_SMOOTHING, iterations: int = 40
+    ) -> Outcome:
+        """Move each node from the anchor, doubling its step on success and halving it on failure."""
+        count = len(nodes.given)
+        reached, step = np.zeros(count), np.full(count, 0.25)
+        start = self._keep(self.attempt(self.anchor, self.path, smoothing), self.path)
+        guess = np.repeat(start, count, axis=0)
+        for _ in range(_MOST_STEPS):
+            moving = np.flatnonzero((reached < 1) & (step >= _SHORTEST_STEP))
+            if not len(moving):
+                break
+            share = np.minimum(reached[moving] + step[moving], 1.0)
+            between = self.anchor.toward(nodes[moving], share)
+            outcome = self.attempt(between, guess[moving], smoothing, iterations=iterations)
+            guess[moving] = self._keep(outcome, guess[moving])
+            step[moving] = (share - reached[moving]) * np.where(outcome.solved, 2.0, 0.25)
+            reached[moving[outcome.solved]] = share[outcome.solved]
+        return self.attempt(nodes, guess, smoothing, iterations=iterations)
+
+    def _keep(self, outcome: Outcome, guess: Floats) -> Floats:
+        periods = self.newton.periods
+        solved = outcome.solved[:, None, None]
+        return np.where(solved, outcome.values[:, :periods], guess[..., :periods, :])
+
+
+def _mend(
+    outcome: Outcome, nodes: NodeInputs, chosen: Booleans, remedy: Callable[[NodeInputs], Outcome]
+) -> None:
+    """Give the chosen nodes to a remedy, and take over those that it solves."""
+    if len(rows := np.flatnonzero(chosen)):
+        take_over(outcome, rows, remedy(nodes[rows]))
+
+
+def take_over(outcome: Outcome, rows: Integers, again: Outcome) -> None:
+    """Replace some rows of an outcome, where a second attempt at them succeeded."""
+    for field in fields(outcome):
+        old, new = getattr(outcome, field.name), getattr(again, field.name)
+        new = new[:, : old.shape[1]] if new.ndim > 1 else new
+        old[rows[again.solved]] = new[again.solved]

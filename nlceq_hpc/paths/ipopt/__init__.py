@@ -1,0 +1,1 @@
+"""Paths by IPOPT, and the checks that its answers must pass."""

@@ -1,0 +1,326 @@
+"""Solve a model's deterministic problem from any states, and check every answer."""
+
+import copy
+import functools
+import itertools
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nlceq_hpc.arrays import Booleans, Floats
+from nlceq_hpc.exceptions import InputError, NodeError, NumericalError
+from nlceq_hpc.kernels.newton.blocks import System, structures
+from nlceq_hpc.kernels.newton.solver import Newton, Outcome
+from nlceq_hpc.model.calculus import evaluate
+from nlceq_hpc.model.definition import Model, describe_state
+from nlceq_hpc.model.expressions import STEADY, ZERO
+from nlceq_hpc.model.planner import curvature_tests, lagrangians
+from nlceq_hpc.paths.denominators import Poles
+from nlceq_hpc.paths.homotopy import Continuation, NodeInputs, take_over
+from nlceq_hpc.paths.reweighing import Rescaling
+from nlceq_hpc.paths.terminal import (
+    Ending,
+    Terminal,
+    ending,
+    resolve_terminal,
+    without_terminal_value,
+)
+from nlceq_hpc.steady_state.equations import equations_of
+from nlceq_hpc.steady_state.processes import processes_of, with_risk_drift
+from nlceq_hpc.steady_state.search import steady_state
+
+if TYPE_CHECKING:
+    from nlceq_hpc.paths.ipopt.checked_solver import Fallback
+
+MAX_PATH_UNKNOWNS = 20_000_000
+
+
+@dataclass(frozen=True)
+class Paths:
+    """`variables` is (nodes, periods, variables) and `exogenous` is (nodes, periods, exogenous).
+
+    `value` is a planner's, and NaN for an equilibrium.
+    """
+
+    variables: Floats
+    exogenous: Floats
+    value: Floats
+    by_ipopt: Booleans
+
+
+class NodeSolver:
+    """Solves paths of `periods` periods. Every node starts from the path of the state `centre`.
+
+    `solver` is "auto", "newton" or "ipopt". It can be sent to other ranks.
+    """
+
+    ending: Ending
+    _often_doubted = False
+
+    def __init__(
+        self,
+        model: Model,
+        periods: int,
+        *,
+        solver: str = "auto",
+        terminal: Terminal = "auto",
+        drift: bool = False,
+        centre: Floats | None = None,
+    ) -> None:
+        if periods * len(model.variables) > MAX_PATH_UNKNOWNS:
+            raise InputError(
+                f"{periods:,} periods of {len(model.variables):,} variables are more than the "
+                f"limit of {MAX_PATH_UNKNOWNS:,} unknowns a path; lower horizon.periods"
+            )
+        self.periods, self.solver = periods, solver
+        self.terminal = resolve_terminal(model, terminal)
+        self.steady = steady_state(model)
+        if any(item.residual.flags & STEADY for item in model.equations):
+            self.steady.require("an equation that uses a steady-state value")
+        # The ending comes from the model as declared, whose analysis others share.
+        self._declared = model
+        self.model = model if self.terminal == "value" else without_terminal_value(model)
+        self.processes = processes_of(with_risk_drift(model) if drift else model)
+        planner = model.planner
+        self.discount = float(evaluate([planner.discount], model.constants)[0]) if planner else 1.0
+        inequalities = [c.name for c in planner.constraints if not c.equality] if planner else []
+        self._prices = [model.position[name] for name in inequalities]
+        self._continuation: Continuation | None = None
+        self._poles = Poles(model, self.steady)
+        self._centre = self.steady.states(model) if centre is None else centre
+        self._prepare(self._centre)
+
+    def __getstate__(self) -> dict[str, Any]:
+        local = ("_fallback", "_rescaling", "_declared", "_unsettled")
+        return {k: v for k, v in vars(self).items() if k not in local}
+
+    @property
+    def batch_size(self) -> int:
+        """Nodes to a batch. It depends on the job alone, so a run can resume on other ranks."""
+        unknowns = self.periods * len(self.model.variables)
+        if self._continuation is None:
+            return max(1, 4000 // unknowns)
+        return 8 * min(max(160_000 // unknowns, 1), 64)
+
+    @property
+    def has_newton(self) -> bool:
+        return self._continuation is not None
+
+    @property
+    def workspace_bytes(self) -> int:
+        return self._continuation.newton.workspace_bytes if self._continuation else 0
+
+    def solve(
+        self,
+        states: Floats,
+        kept: int = 1,
+        *,
+        shocks: Floats | None = None,
+        guess: Floats | None = None,
+        strict: bool = True,
+    ) -> Paths:
+        """Solve from each row of `states`, and keep the first periods.
+
+        Row t of `shocks` is foreseen, and arrives in period t + 1. `guess` is whole paths.
+        A node that no solver can solve raises NumericalError, or is NaN if not `strict`.
+        """
+        nodes = self._setting(states, shocks)
+        count, size = len(states), len(self.model.variables)
+        # The value needs the last states, and a test for a maximum needs every period.
+        whole = self.ending.worth is not None or self._often_doubted
+        variables = np.full((count, self.periods if whole else kept, size), np.nan)
+        value, open_ = np.full(count, np.nan), np.ones(count, dtype=bool)
+        if self._continuation:
+            outcome = self._rescaling.solve(self._continuation, nodes, guess, variables.shape[1])
+            variables, value = outcome.values, outcome.objective
+            open_ = ~outcome.solved | self._refused(nodes, guess, outcome)
+        for row in np.flatnonzero(open_):
+            try:
+                path, value[row] = self._rescue(nodes[row : row + 1], states[row])
+                variables[row] = path[: variables.shape[1]]
+            except NodeError as error:
+                if strict:
+                    raise NodeError(
+                        f"{error}{self._reach(nodes[row : row + 1], states[row])}"
+                    ) from None
+                variables[row] = value[row] = np.nan
+        if self.ending.worth is not None:
+            last = np.hstack([variables[:, -1, self.model.carried], nodes.given[:, -1]])
+            value = value + self.discount**self.periods * (
+                self.ending.worth[0] + last @ self.ending.worth[1:]
+            )
+        variables = variables[:, :kept]
+        if self._prices:  # rounding leaves a slack constraint's multiplier beside zero
+            prices = variables[:, :, self._prices]
+            variables[:, :, self._prices] = np.where(prices < 1e-16, 0.0, prices)
+        value = value if self.model.planner else np.full(count, np.nan)
+        return Paths(variables, nodes.given[:, :kept], value, open_)
+
+    def lengthened(self, periods: int) -> "NodeSolver":
+        """Return the solver for a longer horizon, with no new analysis or compilation."""
+        longer = copy.copy(self)
+        longer._declared, longer.periods = self._declared, periods
+        extra = periods - self.periods
+        longer._path = np.pad(self._path, ((0, extra), (0, 0)), "edge")
+        longer._weights = np.pad(self._weights, ((0, 0), (0, extra)), "edge")
+        if self._continuation:
+            newton = copy.copy(self._continuation.newton)
+            newton.periods = periods
+            longer._continuation = None
+            if not longer._start(newton, longer._path, self._centre):
+                longer._start_with_ipopt([(longer._unsettled, self.ending)], self._centre)
+        return longer
+
+    def _setting(self, states: Floats, shocks: Floats | None = None) -> NodeInputs:
+        carried = self.model.carried
+        given = self.processes.path(states[:, len(carried) :], self.periods, shocks)
+        before = np.zeros((1, len(self.model.variables), len(states))).transpose(2, 0, 1)
+        before[:, 0, carried] = states[:, : len(carried)]
+        return NodeInputs(given, before, self.ending.offsets(given[:, -1])[:, None])
+
+    def _refused(self, nodes: NodeInputs, guess: Floats | None, outcome: Outcome) -> Booleans:
+        """Test the paths that raised doubt, and replace those that lie beyond a pole."""
+        assert self._continuation
+        refused = np.zeros(len(outcome.values), dtype=bool)
+        if not len(rows := np.flatnonzero(outcome.doubt & outcome.solved)):
+            return refused
+        doubted, paths = nodes[rows], outcome.values[rows]
+        if paths.shape[1] < self.periods:
+            start = None if guess is None else guess[rows]
+            paths = self._rescaling.solve(self._continuation, doubted, start).values
+        beyond = np.flatnonzero(self._poles.crossed(doubted.before, doubted.given, paths) >= 0)
+        if len(beyond):
+            strayed = doubted[beyond]
+            again = self._continuation.following(strayed)
+            take_over(outcome, rows[beyond], again)
+            paths[beyond] = again.values[:, : paths.shape[1]]
+            still = self._poles.crossed(strayed.before, strayed.given, again.values) >= 0
+            refused[rows[beyond]] = still | ~again.solved
+        if self.model.planner:
+            refused[rows] |= ~self._fallback.are_maxima(doubted, paths)
+        return refused
+
+    def _rescue(self, node: NodeInputs, state: Floats) -> tuple[Floats, float]:
+        if self.solver != "newton":
+            return self._fallback.solve(node[0], self._path, state)
+        assert self._continuation
+        raise self._fallback.newton_failure(node[0], self._continuation.solve(node), state)
+
+    def _reach(self, node: NodeInputs, state: Floats) -> str:
+        """Say where the paths end on the way to a node, since the domain must stop short of that."""
+        share = self._rescaling.follow(self._continuation, node)[0] if self._continuation else 0
+        if not 0 < share < 1 or self.model.chains:
+            return ""
+        edge = describe_state(
+            self.model, self._centre + share * (state - self._centre), self._centre
+        )
+        return f". On the way there from the centre, no path was found beyond {edge}"
+
+    @functools.cached_property
+    def _rescaling(self) -> Rescaling:
+        return Rescaling(getattr(self, "_declared", self.model), self.steady)
+
+    @functools.cached_property
+    def _fallback(self) -> "Fallback":
+        from nlceq_hpc.paths.ipopt.checked_solver import Fallback
+
+        nearest = self.solver == "ipopt" and self.terminal == "steady"
+        return Fallback(
+            self.model, self.steady, self.periods, self.ending, self._weights, nearest, self._poles
+        )
+
+    def _prepare(self, centre: Floats) -> None:
+        """Compile Newton's method for the cheapest structure that solves the centre's path."""
+        model, steady = self._declared, self.steady
+        equations = equations_of(model)
+        flat = np.tile(steady.variables, (self.periods, 1))
+        weights = np.repeat(1 / equations.scales(*steady.point).T, self.periods, axis=1)
+        self._path: Floats = flat
+        self._weights: Floats = weights
+        system, monitored = self._system() if self.solver != "ipopt" else (None, False)
+        splits = itertools.islice(structures(system, self.periods), 3) if system else ()
+        candidates = []
+        for structure in splits:
+            assert system
+            structure = replace(structure, fully_monitored=structure.fully_monitored and monitored)
+            newton = Newton(system, structure, self.periods)
+            self.ending = ending(model, self.terminal, newton.owner, newton.border)
+            newton.close_with(self.ending.closure)
+            if self._start(newton, flat, centre):
+                return
+            candidates.append((self._unsettled, self.ending))
+        if not candidates:
+            if self.solver == "newton":
+                raise InputError(
+                    "the model's blocks are too large for Newton's method; use --solver auto"
+                )
+            one_block = np.zeros(len(model.variables), dtype=int)
+            self.ending = ending(model, self.terminal, one_block, one_block[:0])
+        self._start_with_ipopt(candidates, centre)
+
+    def _start(self, newton: Newton, guess: Floats, centre: Floats) -> bool:
+        node = self._setting(centre[None])
+        anchor = node if self.steady.failure else self._resting()
+        discounts = self.discount ** np.arange(self.periods)
+        kinked = equations_of(self._declared).kinked
+        self._unsettled = Continuation(newton, self._weights, anchor, guess, kinked, discounts)
+        outcome = self._unsettled.solve(node)
+        if outcome.solved[0]:
+            self._often_doubted = bool(outcome.doubt[0])
+            self._settle(self._unsettled, node, outcome.values[0])
+        return bool(outcome.solved[0])
+
+    def _start_with_ipopt(
+        self, candidates: list[tuple[Continuation, Ending]], centre: Floats
+    ) -> None:
+        if candidates:
+            self._continuation, self.ending = candidates[0]
+        # Even under "newton", IPOPT may find this starting path; Newton still solves every node.
+        node = self._setting(centre[None])
+        try:
+            path, _ = self._fallback.solve(node[0], self._path, centre)
+        except NumericalError:
+            return  # each node that fails then says so for itself
+        self._settle(None, node, path)
+        for method, closing in candidates:
+            if replace(method, path=path, weights=self._weights).solve(node).solved[0]:
+                self.ending = closing
+                self._settle(method, node, path)
+                return
+
+    def _settle(self, method: Continuation | None, node: NodeInputs, path: Floats) -> None:
+        """Make the centre's path the start of every node, and the measure of its residuals."""
+        self._path = np.ascontiguousarray(path[: self.periods])
+        self._weights = self._rescaling.weights(node, self._path)
+        vars(self).pop("_fallback", None)
+        if method:
+            self._continuation = replace(
+                method, weights=self._weights, anchor=node, path=self._path
+            )
+
+    def _resting(self) -> NodeInputs:
+        z = np.tile(self.steady.exogenous, (1, self.periods + 1, 1))
+        return NodeInputs(
+            z, self.steady.variables[None, None], self.ending.offsets(z[:, -1])[:, None]
+        )
+
+    def _system(self) -> tuple[System, bool]:
+        """Return the path's equations, and whether their monitors can show a maximum."""
+        model, equations = self.model, equations_of(self._declared)
+        last = equations.smooth_last if self.terminal == "value" else equations.smooth
+        inputs = [state.name for state in model.exogenous_states]
+        constants = self.steady.constants(model)
+        positive, poles = equations.positive | self._poles.variables, self._poles.monitors
+        system = System(model.variable_names, inputs, (equations.smooth, last), constants, positive)
+        system = replace(system, monitors=(poles, poles))
+        if not (planner := model.planner):
+            return system, True
+        period, closing = lagrangians(planner)
+        tests = curvature_tests(model, period)
+        closing_tests = curvature_tests(model, closing) if planner.terminal else []
+        final = planner.objective + planner.discount * (planner.terminal or ZERO)
+        system = replace(system, objective=(planner.objective, final))
+        if tests is None or closing_tests is None:
+            return system, False
+        return replace(system, monitors=(poles + tests, poles + tests + closing_tests)), True

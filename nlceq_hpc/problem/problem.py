@@ -1,0 +1,66 @@
+"""What every method is given, and what it returns."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from nlceq_hpc.approximation import Box, Grid
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.model.definition import Model
+from nlceq_hpc.paths.node_solver import NodeSolver
+from nlceq_hpc.problem.settings import Settings
+from nlceq_hpc.solution.policies.base import Policy
+
+
+class Stopwatch:
+    """Adds up wall time by phase. A phase inside another is not counted twice."""
+
+    def __init__(self) -> None:
+        self.seconds = dict.fromkeys(("setup", "solve", "fit", "errors"), 0.0)
+        self._began = time.perf_counter()
+
+    @property
+    def total(self) -> float:
+        return time.perf_counter() - self._began
+
+    @contextlib.contextmanager
+    def __call__(self, phase: str) -> Iterator[None]:
+        untimed = self.total - sum(self.seconds.values())
+        yield
+        spent = self.total - sum(self.seconds.values()) - untimed
+        self.seconds[phase] = self.seconds.get(phase, 0.0) + spent
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model, its settings, and the domains of its continuous states. `start` is a good guess.
+
+    A `default_grid` was not the user's choice.
+    """
+
+    model: Model
+    settings: Settings
+    domain: Box
+    test: Box
+    clock: Stopwatch = field(default_factory=Stopwatch)
+    start: Policy | None = None
+    default_grid: bool = False
+
+    @property
+    def centre(self) -> Floats:
+        """The middle of the domain, in the first regime."""
+        return np.r_[self.domain.centre, [chain.values[0] for chain in self.model.chains.values()]]
+
+
+@dataclass(frozen=True)
+class Result:
+    """`facts` join the summary. With a `solver`, the policy is checked against fresh paths."""
+
+    policy: Policy
+    facts: dict[str, Any] = field(default_factory=dict)
+    solver: NodeSolver | None = None
+    grid: Grid | None = None

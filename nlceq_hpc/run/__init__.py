@@ -1,0 +1,1 @@
+"""Take a job through a method, then measure and judge the result."""

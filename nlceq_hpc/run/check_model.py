@@ -1,0 +1,152 @@
+"""Describe a model before it is solved: its states, steady state, residuals and roots."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from nlceq_hpc.arrays import Floats
+from nlceq_hpc.exceptions import InputError, NumericalError, listing
+from nlceq_hpc.expansions.first_order import STABLE, first_order
+from nlceq_hpc.expansions.kinks import steady_regime
+from nlceq_hpc.methods.node_values import node_solver
+from nlceq_hpc.methods.perturbation import linearised
+from nlceq_hpc.model.definition import Model
+from nlceq_hpc.parallel import Work
+from nlceq_hpc.paths.terminal import resolve_terminal
+from nlceq_hpc.problem import defaults
+from nlceq_hpc.problem.problem import Problem
+from nlceq_hpc.problem.settings import Settings
+from nlceq_hpc.run.driver import METHODS, pose
+from nlceq_hpc.solution.columns import Reported
+from nlceq_hpc.solution.table import aligned
+from nlceq_hpc.steady_state.equations import equations_of
+from nlceq_hpc.steady_state.search import steady_state
+
+_MOST_ROWS = 50
+_MOST_LISTED = 6
+_INFINITE = 1e10
+
+
+def diagnose(model: Model, settings: Settings, work: Work) -> Iterator[str]:
+    """Yield sections of text. After those that can be given, raise what would stop a run."""
+    steady = steady_state(model)
+    yield (
+        f"{model.name}: states {len(model.states):,}, variables {len(model.variables):,}, "
+        f"shocks {len(model.shocks):,}, parameters {len(model.parameters):,}"
+    )
+    if model.states:
+        yield _states(model, settings)
+    yield f"No steady state was found: {steady.failure}." if steady.failure else _steady(model)
+    yield _residuals(model)
+    if not steady.failure:
+        yield _roots(model)
+
+    if settings.method.name in ("perturbation", "piecewise-linear"):
+        linearised(model, f'the method "{settings.method.name}"')
+    if resolve_terminal(model, settings.horizon.terminal) != "value":
+        purpose = "a model without a terminal value"
+        steady.require(purpose)
+        first_order(model).require(purpose)
+    problem = pose(model, settings, work)
+    if (steady.failure or first_order(model).failure) and METHODS[settings.method.name][1]:
+        yield _trial_path(problem)
+
+
+def _states(model: Model, settings: Settings) -> str:
+    steady, count = steady_state(model), len(model.continuous_states)
+    columns = {"guess" if steady.failure else "steady state": steady.states(model)[:count]}
+    try:
+        domain, test = defaults.domains(model, settings, lambda note: None)
+        columns |= {"fit from": domain.lower, "fit to": domain.upper}
+        columns |= {"test from": test.lower, "test to": test.upper}
+    except InputError:
+        pass  # posing the problem says why, once the rest is shown
+    lines = [_table("state", model.state_names[:count], columns)] if count else []
+    for name, chain in model.chains.items():
+        lines.append(f"{name} is a Markov chain over {_some(np.array(chain.values))}")
+    return "\n".join(lines)
+
+
+def _steady(model: Model) -> str:
+    steady = steady_state(model)
+    reported, point = Reported(model, steady), (steady.states(model)[None], steady.variables[None])
+    text = _table("variable", reported.names, {"steady state": reported(*point)[0]})
+    binding = reported.binding(*point)[0] > 0
+    for label, chosen in (("Binding", binding), ("Slack", ~binding)):
+        if chosen.any():
+            names = (name for name, kept in zip(reported.constraints, chosen) if kept)
+            text += f"\n{label} in the steady state: {listing(names)}"
+    return text
+
+
+def _residuals(model: Model) -> str:
+    steady = steady_state(model)
+    residuals = equations_of(model).residuals(*steady.point)
+    worst = np.argsort(-np.nan_to_num(np.abs(residuals), nan=np.inf), kind="stable")[:_MOST_LISTED]
+    title = f"equation (the worst {len(worst)} of {len(residuals):,})"
+    header = [title if len(worst) < len(residuals) else "equation"]
+    header.append("residual at the guesses" if steady.failure else "residual")
+    return aligned([header, *([model.equations[k].name, f"{residuals[k] + 0:.1e}"] for k in worst)])
+
+
+def _roots(model: Model) -> str:
+    try:
+        linear = first_order(model)
+    except InputError as error:
+        return f"There is no first-order solution: {error}."
+    roots, first = linear.roots, len(model.carried)
+    stable, unstable = roots[roots < STABLE][::-1], roots[roots >= STABLE]
+    lines = [
+        f"{label} roots ({len(found):,}), moduli nearest one first: {_some(found)}"
+        for label, found in (("Stable", stable), ("Unstable", unstable))
+        if len(found)
+    ]
+    if linear.failure:
+        return "\n".join([*lines, f"{linear.failure[0].upper()}{linear.failure[1:]}."])
+    outside = np.sort(np.abs(np.linalg.eigvals(linear.transition[first:, first:])))[::-1]
+    if len(outside):
+        lines.append(f"Exogenous roots ({len(outside):,}): {_some(outside)}")
+    if (np.r_[stable, outside] > 2 - STABLE).any():
+        lines.append("There is a unit root: some shocks have lasting effects.")
+    if tied := steady_regime(model)[1]:
+        lines.append(
+            f"The steady state lies on a kink of {listing(tied)}: each side has its own roots."
+        )
+    lines.append(
+        f"The Blanchard-Kahn conditions hold (stable roots: {len(stable):,}; "
+        f"endogenous states: {first:,})."
+    )
+    return "\n".join(lines)
+
+
+def _trial_path(problem: Problem) -> str:
+    """With no steady state to vouch for the model, a path must."""
+    try:
+        node_solver(problem).solve(problem.centre[None])
+    except NumericalError as error:
+        raise InputError(f"the model has no path from the domain's centre: {error}") from None
+    return (
+        "The terminal value closes each path, so a stable steady state is not needed. "
+        "The path from the domain's centre was solved."
+    )
+
+
+def _table(title: str, names: Sequence[str], columns: dict[str, Floats]) -> str:
+    """Of many rows, merge those whose names differ only in numbers, and show their range."""
+    families: dict[str, list[int]] = {}
+    for row, name in enumerate(names):
+        family = re.sub(r"(?<![-+\d])\d+", "*", name) if len(names) > _MOST_ROWS else name
+        families.setdefault(family, []).append(row)
+    rows = [[title, *columns]]
+    for family, members in list(families.items())[:_MOST_ROWS]:
+        label = f"{family} ({len(members):,})" if len(members) > 1 else names[members[0]]
+        ends = ((column[members].min(), column[members].max()) for column in columns.values())
+        rows.append([label, *(" to ".join(dict.fromkeys(f"{x:.7g}" for x in e)) for e in ends)])
+    left = sum(map(len, list(families.values())[_MOST_ROWS:]))
+    return aligned(rows) + (f"\nand {left:,} more" if left else "")
+
+
+def _some(values: Floats) -> str:
+    shown = ("infinite" if x > _INFINITE else f"{round(x, 12):.6g}" for x in values[:_MOST_LISTED])
+    return ", ".join(shown) + ", ..." * (len(values) > _MOST_LISTED)

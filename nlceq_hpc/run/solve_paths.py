@@ -1,0 +1,157 @@
+"""Solve a job's deterministic paths from users' states, and lay them out as a table."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nlceq_hpc.arrays import Arrays, Floats
+from nlceq_hpc.exceptions import InputError, NlceqWarning
+from nlceq_hpc.methods.node_values import solver_about
+from nlceq_hpc.model.definition import Model, Scenario
+from nlceq_hpc.parallel import Work
+from nlceq_hpc.paths.node_solver import NodeSolver
+from nlceq_hpc.paths.scenarios import after_scenario, dated_shocks, scenario_start, struck
+from nlceq_hpc.problem import defaults
+from nlceq_hpc.problem.settings import Settings
+from nlceq_hpc.solution.columns import Reported, States, state_array
+from nlceq_hpc.solution.simulation import MAX_NUMBERS
+from nlceq_hpc.solution.table import Table
+from nlceq_hpc.steady_state.search import steady_state
+
+_CHECKED = 4  # states that are solved again with twice the horizon
+_SETTLED = 1e-4
+
+
+@dataclass(frozen=True)
+class _Rows:
+    solver: NodeSolver
+    reported: Reported
+    states: Floats
+    shocks: Floats | None
+    kept: int
+
+    def __call__(self, span: tuple[int, int]) -> Arrays:
+        start, carried = self.states[slice(*span)], self.solver.model.carried
+        paths = self.solver.solve(start, self.kept, shocks=self.shocks)
+        lags = np.hstack([start[:, None, : len(carried)], paths.variables[:, :-1, carried]])
+        count = len(start) * self.kept
+        states = np.concatenate([lags, paths.exogenous], axis=2).reshape(count, -1)
+        rows = np.hstack([states, self.reported(states, paths.variables.reshape(count, -1))])
+        return {"rows": rows.reshape(len(start), self.kept, -1), "value": paths.value}
+
+
+def gridless_solver(model: Model, settings: Settings, work: Work) -> NodeSolver:
+    """Return the job's solver, for uses that need no domain."""
+    settings = defaults.horizon(model, settings, work.note)
+    centre = steady_state(model).states(model)
+    if steady_state(model).failure:
+        centre = np.array([np.mean(s.domain or guess) for s, guess in zip(model.states, centre)])
+    return solver_about(model, settings, centre)
+
+
+def path_table(
+    model: Model,
+    settings: Settings,
+    states: States | None,
+    shocks: Mapping[str, Any] | None,
+    all_periods: bool,
+    work: Work,
+) -> Table:
+    if states is None and shocks is None:
+        model.require_scenario()
+    for note in model.notes:
+        work.note(f"note: {note}")
+    scenario = (
+        _scenario(shocks) if shocks is not None else model.scenario if states is None else None
+    )
+    if states is None:
+        start = scenario_start(model, scenario or Scenario())
+    else:
+        start = state_array(model, steady_state(model), states)
+    chosen = settings.horizon.periods or (scenario and scenario.periods)
+    if scenario:
+        model, settings = (
+            after_scenario(model, scenario),
+            _long_enough(model, settings, scenario, work),
+        )
+    solver = gridless_solver(model, settings, work)
+    later = None
+    if scenario:
+        dated = dated_shocks(model, scenario, solver.periods)
+        start, later = struck(model, start, dated[0]), dated[1:]
+
+    reported, kept = Reported(model, solver.steady), solver.periods if all_periods else 1
+    names = [*model.state_names, *reported.names]
+    if len(start) * kept * len(names) > MAX_NUMBERS:
+        raise InputError(f"the paths would pass the limit of {MAX_NUMBERS:,} numbers")
+    if not len(start):
+        return Table(names, np.zeros((0, len(names))))
+    task = _Rows(solver, reported, start, later, kept)
+    found = work.gather("paths", task, len(start), solver.batch_size, save=False)
+    if not chosen:
+        _check_horizon(task, found["rows"][:, 0])
+    rows = found["rows"].reshape(-1, len(names))
+    if all_periods:
+        row, period = np.indices((len(start), kept)).reshape(2, -1, 1)
+        return Table(["row", "period", *names], np.hstack([row + 1, period, rows]))
+    if model.planner and "value" not in names:
+        return Table([*names, "value"], np.column_stack([rows, found["value"]]))
+    return Table(names, rows)
+
+
+def _check_horizon(task: _Rows, rows: Floats) -> None:
+    """The default horizon suits states near the steady state, so try the furthest with a longer one."""
+    solver = task.solver
+    usual = solver.steady.states(solver.model)
+    distance = (np.abs(task.states - usual) / (np.abs(usual) + 1e-3)).sum(axis=1)
+    far = np.argsort(-distance, kind="stable")[:_CHECKED]
+    states, short = task.states[far], rows[far, len(usual) :]
+    paths = solver.lengthened(2 * solver.periods).solve(states, shocks=task.shocks, strict=False)
+    long = task.reported(states, paths.variables[:, 0])
+    moved = np.abs(long - short) / (1 + np.abs(long))
+    if np.isnan(paths.variables).any():
+        effect = "leaves a state without a path"
+    elif (moved > _SETTLED).any():
+        effect = f"moves the policies by {np.nanmax(moved):.1e}"
+    else:
+        return
+    warnings.warn(
+        f"the horizon is too short: doubling its {solver.periods} periods {effect}. "
+        "Raise horizon.periods; if that never settles, no path returns from the state",
+        NlceqWarning,
+        stacklevel=2,
+    )
+
+
+def _scenario(shocks: Mapping[str, Any]) -> Scenario:
+    try:
+        columns = {name: np.asarray(shocks[name], dtype=float).reshape(-1) for name in shocks}
+    except (TypeError, ValueError):
+        raise InputError("each shock needs a list of numbers, one for each period") from None
+    dates = columns.pop("period", None)
+    if dates is not None and (dates % 1 != 0).any() | (len(set(dates)) < len(dates)):
+        raise InputError("the periods of the shocks must be whole numbers, each given once")
+    if dates is not None and any(len(column) != len(dates) for column in columns.values()):
+        raise InputError(f"each shock needs one value for each of the {len(dates):,} periods given")
+    dated = tuple(
+        (name, int(row if dates is None else dates[row]), value)
+        for name, column in columns.items()
+        for row, value in enumerate(column.tolist())
+    )
+    return Scenario(shocks=dated)
+
+
+def _long_enough(model: Model, settings: Settings, scenario: Scenario, work: Work) -> Settings:
+    """Unless the job sets a horizon, take the scenario's own, or let the last shock die out."""
+    horizon = settings.horizon
+    if horizon.periods is None and scenario.periods:
+        terminal = "steady" if horizon.terminal == "auto" else horizon.terminal  # as Dynare ends
+        horizon = replace(horizon, periods=scenario.periods, terminal=terminal)
+    elif horizon.periods is None:
+        last = max((period for _, period, _ in scenario.shocks), default=0)
+        usual = defaults.horizon(model, settings, work.note).horizon.periods or 0
+        horizon = replace(horizon, periods=usual + max(last, 0))
+    return replace(settings, horizon=horizon)

@@ -1,0 +1,1 @@
+"""Each kind of policy function, and how it completes a period."""

@@ -1,0 +1,81 @@
+"""What a method hands back: a rule from states to the period's variables."""
+
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Self
+
+import numpy as np
+
+from nlceq_hpc.arrays import Arrays, Floats
+from nlceq_hpc.model.definition import Model
+from nlceq_hpc.paths.node_solver import NodeSolver
+from nlceq_hpc.steady_state.processes import processes_of
+from nlceq_hpc.steady_state.search import SteadyState
+
+Tomorrow = Callable[[slice, Floats], Floats]
+"""Maps a range of r points and exogenous draws (r, draws, continuous) to (r, draws, columns)."""
+
+
+class Policy:
+    """A subclass gives `__call__`; to be stored, also `to_arrays`, `restore` and a `kind`."""
+
+    kind: ClassVar[str]
+    local: ClassVar[bool] = False  # an expansion around the steady state, which has no grid
+
+    def __init__(self, model: Model, steady: SteadyState) -> None:
+        self.model, self.steady = model, steady
+        self.processes = processes_of(model)
+
+    def __call__(self, states: Floats) -> Floats:
+        """Map (points, states) to (points, variables), with NaN where there is no answer."""
+        raise NotImplementedError
+
+    def value(self, states: Floats) -> Floats | None:
+        """Return the planner's value at each point, if it is known."""
+        return None
+
+    def follower(self) -> Callable[[Floats], Floats]:
+        """Return the rule for one simulation, called once a period. It may keep a memory."""
+        return self
+
+    def ahead(
+        self, today: Floats, regime: int, columns: Sequence[int], single: bool = False
+    ) -> Tomorrow:
+        """Prepare to find some of tomorrow's variables, in one regime, given today's variables.
+
+        `single` allows single precision in what varies between draws.
+        """
+        carried = today[:, self.model.carried]
+
+        def tomorrow(rows: slice, draws: Floats) -> Floats:
+            variables = self(self._joined(carried[rows], draws, regime))
+            return variables.reshape(*draws.shape[:2], -1)[:, :, columns]
+
+        return tomorrow
+
+    def to_arrays(self) -> Arrays:
+        raise NotImplementedError
+
+    @classmethod
+    def restore(cls, model: Model, steady: SteadyState, arrays: Arrays) -> Self:
+        """Rebuild from `to_arrays`. A KeyError or ValueError is reported as a damaged file."""
+        raise NotImplementedError
+
+    def _joined(self, carried: Floats, draws: Floats, regime: int) -> Floats:
+        """Return tomorrow's whole states, (r * draws, states)."""
+        first, count = carried.shape[1], draws.shape[0] * draws.shape[1]
+        states = np.empty((len(self.model.states), *draws.shape[:2]))
+        states[:first] = carried.T[:, :, None]
+        states[first : first + draws.shape[2]] = draws.transpose(2, 0, 1)
+        states[first + draws.shape[2] :] = self.processes.levels[regime, :, None, None]
+        return states.reshape(len(states), count).T
+
+
+class PathPolicy(Policy):
+    """Solves a fresh deterministic path at every state, and so needs no grid."""
+
+    def __init__(self, model: Model, solver: NodeSolver) -> None:
+        super().__init__(model, solver.steady)
+        self._solver = solver
+
+    def __call__(self, states: Floats) -> Floats:
+        return self._solver.solve(states).variables[:, 0]

@@ -1,0 +1,1 @@
+"""Evaluate the equations and the exogenous laws, and find the steady state."""

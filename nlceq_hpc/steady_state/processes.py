@@ -1,0 +1,158 @@
+"""How exogenous states move: laws of motion with normal shocks, and Markov chains."""
+
+import functools
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from nlceq_hpc.arrays import Floats, Integers
+from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.kernels.tape.program import Program
+from nlceq_hpc.model.calculus import gradient, rewrite, substitute
+from nlceq_hpc.model.definition import Chain, Model
+from nlceq_hpc.model.expressions import EXOGENOUS, SHOCK, ZERO, Expr, apply, symbol, total
+
+
+class Processes:
+    """Exogenous states are the continuous ones, then one for each Markov chain.
+
+    A regime is a joint state of the chains: `levels` is (regimes, chains), and `transition` is
+    (regimes, regimes). With no chain there is one regime. `loading` (shocks, factors) turns
+    independent standard normals into shocks.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.laws = [state.law for state in model.exogenous_states if state.law]
+        self.continuous = len(self.laws)
+        self.chain_names, self._chains = list(model.chains), list(model.chains.values())
+        self.levels = np.array([*itertools.product(*(chain.values for chain in self._chains))])
+        self.transition: Floats = np.ones((1, 1))
+        for chain in self._chains:
+            self.transition = np.kron(self.transition, np.array(chain.transition))
+        deviations = np.array(model.deviations)
+        self.loading = np.diag(deviations)[:, deviations > 0]
+        if model.correlations:
+            self.loading = _square_root(model.covariance)
+        self._law = Program(self.laws, _inputs(model), model.constants)
+        self._names = model.shocks
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"laws": None}
+
+    def advance(self, today: Floats, shocks: Floats, out: Floats | None = None) -> Floats:
+        """Return tomorrow's continuous states from (..., exogenous) and (..., shocks)."""
+        return self._law(today, shocks, out=out)
+
+    def regimes(self, states: Floats) -> Integers:
+        """Return the regime of each row of states, whose last columns are the chains'."""
+        regime = np.zeros(len(states), dtype=int)
+        columns = states[:, states.shape[1] - len(self._chains) :].T
+        for name, chain, column in zip(self.chain_names, self._chains, columns):
+            gaps = np.abs(column[:, None] - np.array(chain.values))
+            wrong = ~(gaps.min(axis=1) <= 1e-6 * np.abs(chain.values).max())
+            if wrong.any():
+                raise InputError(
+                    f'"{name}" is {column[wrong][0]:g}, but this Markov chain takes only '
+                    f"the values {', '.join(f'{value:.10g}' for value in chain.values[:12])}"
+                )
+            regime = regime * len(chain.values) + gaps.argmin(axis=1)
+        return regime
+
+    def path(self, start: Floats, periods: int, shocks: Floats | None = None) -> Floats:
+        """Follow (nodes, exogenous) to (nodes, periods + 1, exogenous); chains in expectation.
+
+        Row t of `shocks` (dates, shocks) arrives in period t + 1. Later shocks are zero.
+        """
+        path = np.empty((periods + 1, start.shape[1], len(start))).transpose(2, 0, 1)
+        path[:, 0] = start
+        if self._chains:
+            expected = [self.levels]
+            for _ in range(periods):
+                expected.append(self.transition @ expected[-1])
+            path[:, :, self.continuous :] = np.stack(expected, axis=1)[self.regimes(start)]
+        dated = np.zeros((periods, len(self._names)))
+        if shocks is not None:
+            dated[: len(shocks)] = shocks[:periods]
+        # Each period's output is the next period's input, and the tape takes periods in order.
+        by_period = path.transpose(1, 0, 2)
+        out = by_period[1:, :, : self.continuous]
+        self._law(by_period[:-1], dated[:, None], out=out, in_order=True)
+        return path
+
+
+@functools.lru_cache(maxsize=4)
+def processes_of(model: Model) -> Processes:
+    return Processes(model)
+
+
+def law_slopes(model: Model, today: Floats) -> tuple[Floats, Floats]:
+    """Differentiate tomorrow's exogenous states by today's, and by the shocks.
+
+    A chain gets the persistence of the best straight line through its expected values.
+    """
+    inputs = _inputs(model)
+    place = {item: column for column, item in enumerate([*inputs[0], *inputs[1]])}
+    slopes = np.zeros((len(today), len(place)))
+    entries = {}
+    for row, state in enumerate(model.exogenous_states):
+        if state.chain:
+            slopes[row, row] = _persistence(state.chain)
+        for by, slope in gradient(state.law or ZERO, EXOGENOUS | SHOCK).items():
+            entries[row, place[by]] = slope
+    if entries:
+        program = Program(list(entries.values()), inputs, model.constants)
+        slopes[tuple(np.array(list(entries)).T)] = program(today, np.zeros(len(model.shocks)))
+    return slopes[:, : len(today)], slopes[:, len(today) :]
+
+
+def with_risk_drift(model: Model) -> Model:
+    """Lower the logarithm of each log process by half its variance a period."""
+    place = {symbol("shock", name): k for k, name in enumerate(model.shocks)}
+
+    def drift(item: Expr, args: tuple[Expr, ...]) -> Expr | None:
+        if item.op != "exp":
+            return None
+        slopes = gradient(args[0], SHOCK).items()
+        variance = total(
+            float(model.covariance[place[a], place[b]]) * x * y
+            for a, x in slopes
+            for b, y in slopes
+        )
+        return apply("exp", args[0] - variance / 2)
+
+    laws = [state.law or ZERO for state in model.states]
+    drifted = rewrite(laws, drift, SHOCK)
+    if drifted == laws and any(law.flags & SHOCK for law in laws):
+        raise InputError("the risk drift needs an exogenous process in logarithms; there is none")
+    return _with_laws(model, drifted)
+
+
+def with_shock_means(model: Model, means: dict[str, float]) -> Model:
+    """Shift shocks for good, which moves the steady state."""
+    shifts = {symbol("shock", name): symbol("shock", name) + mean for name, mean in means.items()}
+    return _with_laws(model, substitute([state.law or ZERO for state in model.states], shifts))
+
+
+def _with_laws(model: Model, laws: list[Expr]) -> Model:
+    states = (replace(s, law=law) if s.law else s for s, law in zip(model.states, laws))
+    return replace(model, states=tuple(states))
+
+
+def _inputs(model: Model) -> list[list[Expr]]:
+    return [model.dated_exogenous(0), [symbol("shock", name) for name in model.shocks]]
+
+
+def _persistence(chain: Chain) -> float:
+    values = np.array(chain.values) - np.mean(chain.values)
+    return values @ np.array(chain.transition) @ values / (values @ values or 1.0)
+
+
+def _square_root(covariance: Floats) -> Floats:
+    """Cholesky's factor, without the columns that a singular covariance leaves empty."""
+    rest, columns = covariance.copy(), []
+    for k in range(len(rest)):
+        if rest[k, k] > 1e-12 * covariance[k, k]:
+            columns.append(rest[:, k] / np.sqrt(rest[k, k]))
+            rest -= np.outer(columns[-1], columns[-1])
+    return np.array(columns).reshape(-1, len(rest)).T
