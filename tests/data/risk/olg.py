@@ -1,4 +1,7 @@
-"""Huffman (1987), Krueger and Kubler (2004): log utility, and only the youngest work. k[i] belongs to age i + 2."""
+"""Huffman (1987), Krueger and Kubler (2004): log utility, and only the youngest work.
+
+k[i] belongs to age i + 2.
+"""
 
 import numpy as np
 
