@@ -20,8 +20,7 @@ if TYPE_CHECKING:
         steady,
         where,
     )
-    from nlceq_hpc.solution.solution import Solution
-    from nlceq_hpc.solution.storage import load
+    from nlceq_hpc.solution.solution import Solution, load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -56,7 +55,7 @@ _HOMES = {
     "Builder": "model.language",
     "Solution": "solution.solution",
     "compare": "api.compare",
-    "load": "solution.storage",
+    "load": "solution.solution",
     "lower_bounds": "api.solve",
     "measure_errors": "api.solve",
     "plot": "api.compare",

@@ -25,8 +25,7 @@ from nlceq_hpc.report.comparison_folder import (
     save_comparison,
 )
 from nlceq_hpc.report.markup import REPORT_NAME
-from nlceq_hpc.solution.solution import Solution
-from nlceq_hpc.solution.storage import load
+from nlceq_hpc.solution.solution import Solution, load
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

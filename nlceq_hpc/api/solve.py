@@ -9,7 +9,6 @@ from typing import Any, TypeVar, cast
 from nlceq_hpc.accuracy.bounds.lower_bounds import LowerBounds
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.jobs import Job, JobSource, find_job, job_overrides, with_overrides
-from nlceq_hpc.methods.node_values import node_solver
 from nlceq_hpc.model.expressions import building
 from nlceq_hpc.parallel import Work, lead
 from nlceq_hpc.problem.problem import Problem, Stopwatch
@@ -130,7 +129,7 @@ def remeasure(solution: Solution, overrides: Mapping[str, Any], work: Work) -> d
     errors = replace(settings.errors, points=settings.errors.points or 1000)
     solver = None
     if settings.method.name == "nlceq" and settings.risk.treatment != "iterate":
-        solver = node_solver(Problem(solution.model, settings, solution.domain, solution.test))
+        solver = Problem(solution.model, settings, solution.domain, solution.test).node_solver()
     return assess(solution, errors, work, solver)
 
 

@@ -69,6 +69,14 @@ class Box:
         """Draw `(count, dimensions)` uniform points."""
         return rng.uniform(self.lower, self.upper, (count, self.dimensions))
 
+    def upright(self) -> "Box":
+        """Return the box that a grid is built on: this one, or a slanted one's unit cube."""
+        return self
+
+    def stretched(self, ends: Floats) -> "Box":
+        """Return the box between `ends`, `(2, dimensions)`, which are in unit coordinates."""
+        return Box(*self.from_unit(ends))
+
     def to_unit(self, points: Floats) -> Floats:
         return (points - self.centre) / self.radius
 

@@ -9,6 +9,11 @@ from nlceq_hpc.approximation.interfaces import Approximant, Columns, Slice, whol
 from nlceq_hpc.arrays import Arrays, Floats
 
 
+def rise(edge: Floats, middle: Floats, far: Floats, steps: Floats | float = 1.0) -> Floats:
+    """Follow the parabola through three evenly spaced values for `steps` beyond the edge."""
+    return steps * (edge - middle) + steps * (steps + 1) / 2 * (edge - 2 * middle + far)
+
+
 @dataclass(frozen=True)
 class Held:
     """`current` inside the box. Outside, its value at the edge, plus the way `guide` was heading.
@@ -36,11 +41,10 @@ class Held:
         held = points.copy(order="K")
         held[outside] = self.box.from_unit(edge)
         values = self.current(held)
-        if len(outside):  # a parabola through three points inside
-            near, middle, far = (
-                self.guide(self.box.from_unit(edge - k * beyond)) for k in range(3)
+        if len(outside):
+            values[outside] += rise(
+                *(self.guide(self.box.from_unit(edge - k * beyond)) for k in range(3))
             )
-            values[outside] += 2 * near - 3 * middle + far
         return values
 
     def select(self, columns: Columns) -> "Held":

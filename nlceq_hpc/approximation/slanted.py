@@ -48,12 +48,11 @@ class SlantedBox(Box):
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         return self.from_unit(rng.uniform(-1, 1, (count, self.dimensions)))
 
+    def upright(self, share: float = 1.0) -> Box:
+        return Box(np.full(self.dimensions, -share), np.full(self.dimensions, share))
 
-def upright(box: Box, share: float = 1.0) -> Box:
-    """Return the box that a grid is built on: itself, or a slanted one's unit cube."""
-    if isinstance(box, SlantedBox):
-        return Box(np.full(box.dimensions, -share), np.full(box.dimensions, share))
-    return box
+    def stretched(self, ends: Floats) -> Box:
+        return SlantedBox(self.from_unit(ends.mean(axis=0)), self.axes * (ends[1] - ends[0]) / 2)
 
 
 def placed(box: Box, grid: Grid) -> Grid:

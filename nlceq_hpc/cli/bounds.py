@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
         from nlceq_hpc.jobs import with_overrides
         from nlceq_hpc.run.bound_errors import bound_solution, bounds_verdict
-        from nlceq_hpc.solution.storage import load
+        from nlceq_hpc.solution.solution import load
 
         summary = bound_solution(
             load(arguments.result),
@@ -79,7 +79,7 @@ def _weights(pairs: list[str]) -> dict[str, float]:
 
 def _tables(summary: Mapping[str, Any]) -> str:
     from nlceq_hpc.solution.summary import figure
-    from nlceq_hpc.solution.table import aligned
+    from nlceq_hpc.tables import aligned
 
     entries = [*summary["variables"].items()]
     entries += [(f"{name} tomorrow", entry) for name, entry in summary["tomorrow"].items()]

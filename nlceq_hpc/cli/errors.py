@@ -21,9 +21,9 @@ def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
         from nlceq_hpc.api.solve import remeasure
         from nlceq_hpc.run.verdict import verdict
-        from nlceq_hpc.solution.storage import load
+        from nlceq_hpc.solution.solution import load
         from nlceq_hpc.solution.summary import error_rows
-        from nlceq_hpc.solution.table import aligned
+        from nlceq_hpc.tables import aligned
 
         solution = load(arguments.result)
         errors = remeasure(solution, options.overrides(arguments), work)

@@ -18,7 +18,7 @@ def run(arguments: argparse.Namespace) -> int:
         import numpy as np
 
         from nlceq_hpc.solution.columns import state_array
-        from nlceq_hpc.solution.storage import load
+        from nlceq_hpc.solution.solution import load
         from nlceq_hpc.solution.table import Table
 
         solution = load(arguments.result)

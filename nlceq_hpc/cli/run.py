@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
         from nlceq_hpc.api.solve import solve_job
         from nlceq_hpc.run.driver import pose
         from nlceq_hpc.run.dry_run import estimate
-        from nlceq_hpc.solution.table import aligned
+        from nlceq_hpc.tables import aligned
 
         job = options.job_of(arguments)
         if arguments.dry_run:

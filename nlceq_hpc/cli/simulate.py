@@ -34,7 +34,7 @@ def policy_of(arguments: argparse.Namespace, work: "Work") -> tuple["Policy", "B
     """Return a stored solution's policy and domain, or a job's policy of fresh paths."""
     from nlceq_hpc.run.solve_paths import gridless_solver
     from nlceq_hpc.solution.policies.base import PathPolicy
-    from nlceq_hpc.solution.storage import load
+    from nlceq_hpc.solution.solution import load
 
     source = Path(arguments.job)
     if source.is_dir() or source.suffix == ".h5":

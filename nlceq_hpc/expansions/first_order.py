@@ -8,6 +8,7 @@ import numpy as np
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.definition import Model
+from nlceq_hpc.numerics.matrices import geometric_sum
 from nlceq_hpc.steady_state.equations import CURRENT, LAGS, LEADS, TODAY, TOMORROW, equations_of
 from nlceq_hpc.steady_state.processes import law_slopes
 from nlceq_hpc.steady_state.search import steady_state
@@ -74,17 +75,6 @@ def first_order(model: Model) -> FirstOrder:
     rule = -np.hstack([by_state, direct + by_lead @ expected])
     exogenous_rows = np.hstack([np.zeros((len(persistence), len(carried))), persistence])
     return FirstOrder(rule, np.vstack([rule[carried], exogenous_rows]), impact, roots)
-
-
-def geometric_sum(left: Floats, middle: Floats, right: Floats) -> Floats:
-    """Return the sum over k of left^k middle right^k, by doubling."""
-    for _ in range(50):
-        term = left @ middle @ right
-        middle = middle + term
-        if not np.abs(term).max(initial=0) > 1e-17 * np.abs(middle).max(initial=0):
-            break
-        left, right = left @ left, right @ right
-    return middle
 
 
 def _stable_manifold(

@@ -7,12 +7,13 @@ import numpy as np
 from nlceq_hpc.arrays import Booleans, Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.expansions.derivatives import Expansion
-from nlceq_hpc.expansions.first_order import STABLE, FirstOrder, geometric_sum
+from nlceq_hpc.expansions.first_order import STABLE, FirstOrder
 from nlceq_hpc.expansions.kinks import resting_values
 from nlceq_hpc.expansions.second_order import SecondOrder
 from nlceq_hpc.model.calculus import evaluate
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import Expr
+from nlceq_hpc.numerics.matrices import geometric_sum
 from nlceq_hpc.steady_state.equations import equation_inputs
 
 Moments = dict[str, float | None]

@@ -11,6 +11,7 @@ from nlceq_hpc.expansions.first_order import FirstOrder
 from nlceq_hpc.expansions.kinks import resting_values, steady_residuals
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import ZERO, symbol
+from nlceq_hpc.numerics.matrices import geometric_sum
 from nlceq_hpc.steady_state.equations import equation_inputs
 from nlceq_hpc.steady_state.processes import processes_of
 
@@ -98,13 +99,10 @@ def _laws(model: Model) -> tuple[Floats, Floats]:
 
 
 def _quadratic_sum(left: Floats, middle: Floats, right: Floats) -> Floats:
-    """Solve the Sylvester equation X = middle + left @ X[right, right], by doubling."""
-    with np.errstate(all="ignore"):
-        for _ in range(50):
-            term = np.tensordot(left, right.T @ middle @ right, 1)
-            middle = middle + term
-            change, size = (np.abs(x).max(axis=(1, 2), initial=0) for x in (term, middle))
-            if np.isfinite(size).all() and (change <= 1e-17 * size).all():
-                return middle
-            left, right = left @ left, right @ right
-    raise NumericalError("the second-order terms diverge: a root is too close to one")
+    """Solve the Sylvester equation X = middle + left @ X[right, right]."""
+    found = geometric_sum(
+        left, middle, right, product=lambda a, x, b: np.tensordot(a, b.T @ x @ b, 1)
+    )
+    if not np.abs(found).max(initial=0) <= 1e12 * np.abs(middle).max(initial=0):
+        raise NumericalError("the second-order terms diverge: a root is too close to one")
+    return found

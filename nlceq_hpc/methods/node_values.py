@@ -9,30 +9,13 @@ import numpy as np
 from nlceq_hpc.approximation import Grid
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import NumericalError
-from nlceq_hpc.model.definition import Model, describe_state
+from nlceq_hpc.model.definition import describe_state
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.node_solver import NodeSolver
-from nlceq_hpc.problem.problem import Problem
-from nlceq_hpc.problem.settings import Settings
+from nlceq_hpc.problem.problem import Stopwatch
 from nlceq_hpc.solution.policies.fitted_quantities import Targets
 
 _MOST_BATCHES = 2**15  # rank 0 pays for each one; this still leaves 16 for each of 2,048 ranks
-
-
-def node_solver(problem: Problem) -> NodeSolver:
-    return solver_about(problem.model, problem.settings, problem.centre)
-
-
-def solver_about(model: Model, settings: Settings, centre: Floats) -> NodeSolver:
-    assert settings.horizon.periods
-    return NodeSolver(
-        model,
-        settings.horizon.periods,
-        solver=settings.method.solver,
-        terminal=settings.horizon.terminal,
-        drift=settings.risk.treatment == "drift",
-        centre=centre,
-    )
 
 
 def with_regime(points: Floats, levels: Floats) -> Floats:
@@ -80,9 +63,9 @@ class NodeValues:
     """Calling it returns (nodes, regimes, outputs): the targets, then a planner's value."""
 
     def __init__(
-        self, problem: Problem, solver: NodeSolver, targets: Targets, work: Work, valued: bool
+        self, clock: Stopwatch, solver: NodeSolver, targets: Targets, work: Work, valued: bool
     ) -> None:
-        self._problem, self._solver, self._targets, self._work = problem, solver, targets, work
+        self._clock, self._solver, self._targets, self._work = clock, solver, targets, work
         self._valued = valued
         self.solved_by = Counter(newton=0, ipopt=0)
 
@@ -91,7 +74,7 @@ class NodeValues:
         task = NodeTask(self._solver, self._targets, points, self._valued)
         quiet = isinstance(points, np.ndarray)  # refinement reports its own rounds
         size = nodes_to_a_batch(self._solver, count)
-        with self._problem.clock("solve"):
+        with self._clock("solve"):
             found = self._work.gather("nodes", task, count, size, quiet=quiet)
         by_ipopt = int(found["by_ipopt"].sum())
         self.solved_by.update(newton=count * found["values"].shape[1] - by_ipopt, ipopt=by_ipopt)

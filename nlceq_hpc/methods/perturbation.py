@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from nlceq_hpc.accuracy.measures import error_measures
+from nlceq_hpc.approximation import Box
 from nlceq_hpc.arrays import Booleans
 from nlceq_hpc.exceptions import InputError, NlceqWarning, listing
 from nlceq_hpc.expansions.first_order import FirstOrder, first_order
@@ -32,7 +33,7 @@ def solve(problem: Problem, work: Work) -> Result:
         check_size(model)
     with problem.clock("solve"):
         linear = linearised(model, "perturbation")
-        logs = chosen_logs(problem)
+        logs = chosen_logs(model, problem.settings.perturbation.logs, problem.test)
         if tied := steady_regime(model)[1]:
             warnings.warn(
                 f"the steady state lies on a kink of {listing(tied)}; perturbation follows one "
@@ -88,18 +89,19 @@ def with_static_errors(model: Model) -> Model:
     return replace(model, errors=(*model.errors, static))
 
 
-def chosen_logs(problem: Problem, in_levels: Collection[str] = ()) -> Booleans:
+def chosen_logs(
+    model: Model, asked: bool | list[str], test: Box, in_levels: Collection[str] = ()
+) -> Booleans:
     """Mark the variables, then the exogenous states, that `perturbation.logs` asks for.
 
     `true` passes over `in_levels`, and over states whose test domain reaches zero.
     """
-    model, asked = problem.model, problem.settings.perturbation.logs
     names = [*model.variable_names, *(state.name for state in model.exogenous_states)]
     values = steady_state(model).point[-1]
     of_states = [*model.carried, *range(len(model.variables), len(names))]
     if isinstance(asked, bool):
         logs = (values > _ZERO) & asked & np.array([name not in in_levels for name in names])
-        logs[of_states] &= problem.test.lower > 0
+        logs[of_states] &= test.lower > 0
         return logs
     # An endogenous state and the variable that becomes it are one thing, under either name.
     places, known = [*range(len(names)), *of_states], [*names, *model.state_names]

@@ -3,6 +3,7 @@
 import time
 
 from nlceq_hpc.accuracy.sample_points import uniform_states
+from nlceq_hpc.approximation import Box
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.expansions.occbin.system import switching
 from nlceq_hpc.methods.perturbation import chosen_logs, linearised, with_static_errors
@@ -11,6 +12,7 @@ from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import EXOGENOUS, KINK, VARIABLE
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.problem.problem import Problem, Result
+from nlceq_hpc.problem.settings import ErrorSettings
 from nlceq_hpc.solution.expectations import quadrature
 from nlceq_hpc.solution.policies.piecewise_linear import PiecewisePolicy
 from nlceq_hpc.steady_state.search import steady_state
@@ -25,21 +27,21 @@ def solve(problem: Problem, work: Work) -> Result:
         raise InputError("the piecewise-linear method is of first order; drop perturbation.order")
     with problem.clock("solve"):
         system = switching(model, linearised(model, "the piecewise-linear method"))
-        logs = chosen_logs(problem, _bounded(model))
+        logs = chosen_logs(model, problem.settings.perturbation.logs, problem.test, _bounded(model))
         policy = PiecewisePolicy(with_static_errors(model), steady_state(model), logs, system)
     if not system.kinks:
         work.note("note: the equations have no kink, so this is the first-order solution")
     elif problem.settings.errors.points:
         with problem.clock("errors"):
-            _note_cost(problem, policy, work)
+            _note_cost(policy, problem.test, problem.settings.errors, work)
     facts = {"kinks": system.kinks, "logs": int(logs.sum())}
     return Result(policy, {"piecewise_linear": facts})
 
 
-def _note_cost(problem: Problem, policy: PiecewisePolicy, work: Work) -> None:
+def _note_cost(policy: PiecewisePolicy, test: Box, errors: ErrorSettings, work: Work) -> None:
     """Every draw at every test point is a search, and with many kinks that adds up to hours."""
-    errors, model = problem.settings.errors, problem.model
-    states = uniform_states(model, problem.test, 32, errors.seed)
+    model = policy.model
+    states = uniform_states(model, test, 32, errors.seed)
     policy(states)  # the first call builds the windows
     began = time.process_time()
     policy(states)

@@ -204,12 +204,6 @@ class Model:
     def dated_exogenous(self, shift: int) -> list[Expr]:
         return [exogenous(state.name, shift) for state in self.exogenous_states]
 
-    def __reduce__(self) -> tuple[object, ...]:
-        # Flat data, because pickle would recurse through deep expressions.
-        from nlceq_hpc.model.encoding import decode, encode
-
-        return decode, (encode(self),)
-
 
 def rewritten(model: Model, change: Callable[[list[Expr]], list[Expr]]) -> Model:
     """Pass a declared model's equations, laws, outputs and planner through `change`, at once."""

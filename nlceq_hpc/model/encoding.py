@@ -1,5 +1,6 @@
 """Write a model as plain JSON data, and read it back without running anything from it."""
 
+import copyreg
 import dataclasses
 import json
 import weakref
@@ -48,6 +49,10 @@ def decode(text: str) -> Model:
         _latest.clear()
         _latest[text], _encoded[model] = model, text
     return _latest[text]
+
+
+# Flat data, because pickle would recurse through deep expressions.
+copyreg.pickle(Model, lambda model: (decode, (encode(model),)))
 
 
 def _row(item: Expr, place: Mapping[Expr, int]) -> list[Any]:

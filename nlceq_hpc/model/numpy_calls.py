@@ -11,13 +11,15 @@ from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.quantity import ADVICE, Quantity, exp, log, maximum, minimum, sqrt
 
 
-def call_ufunc(ufunc: np.ufunc, method: str, operands: Any, options: dict[str, Any]) -> Any:
+def _call_ufunc(_: Quantity, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
     if method == "__call__" and not options and ufunc in _UFUNCS:
         return _UFUNCS[ufunc](*map(Quantity, operands))
     return _on_numbers(getattr(ufunc, method), f"np.{ufunc.__name__}", operands, options)
 
 
-def call_function(function: Any, operands: Any, options: dict[str, Any]) -> Any:
+def _call_function(
+    _: Quantity, function: Any, __: Any, operands: Any, options: dict[str, Any]
+) -> Any:
     if function in _METHODS:
         return _METHODS[function](*operands, **options)
     if function in _ARRANGING:
@@ -88,3 +90,6 @@ _METHODS: dict[Any, Callable[..., Any]] = {
 _NAMES = """append concatenate cumprod cumsum diag diagonal diff dot einsum flip hstack inner kron
     outer ravel repeat reshape roll stack tile trace transpose tril triu vstack"""
 _ARRANGING = {getattr(np, name) for name in _NAMES.split()}
+
+
+Quantity.__array_ufunc__, Quantity.__array_function__ = _call_ufunc, _call_function

@@ -6,7 +6,7 @@ import contextvars
 import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,15 +78,9 @@ class Quantity:
     __truediv__, __rtruediv__ = _operator(Expr.__truediv__), _operator(Expr.__truediv__, True)
     __pow__, __rpow__ = _operator(Expr.__pow__), _operator(Expr.__pow__, True)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
-        from nlceq_hpc.model.numpy_calls import call_ufunc
-
-        return call_ufunc(ufunc, method, operands, options)
-
-    def __array_function__(self, function: Any, _: Any, operands: Any, options: Any) -> Any:
-        from nlceq_hpc.model.numpy_calls import call_function
-
-        return call_function(function, operands, options)
+    # How NumPy's functions treat a quantity: numpy_calls.py sets both.
+    __array_ufunc__: ClassVar[Any]
+    __array_function__: ClassVar[Any]
 
     def __xor__(self, other: Any) -> NoReturn:
         raise InputError("write a power with **, not ^")

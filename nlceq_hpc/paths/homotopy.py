@@ -2,15 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from nlceq_hpc.arrays import Booleans, Floats, Integers
-from nlceq_hpc.kernels.newton.solver import NO_SMOOTHING, Anchor, Newton, Outcome
+from nlceq_hpc.kernels.newton.solver import NO_SMOOTHING, Anchor, Newton, Outcome, smoothings
 
-_SMOOTHINGS = (3e-2, 1e-2, 3e-3, 1e-3, 2e-4, 3e-5, 3e-6, 1e-7)
 _SHORTEST_STEP = 1 / 512
 _MOST_STEPS = 60
 # Newton's method takes no more steps than this from beside a root. After more, it may have strayed.
@@ -39,6 +38,8 @@ class Continuation:
     """Solves nodes from an `anchor`: one node whose `path` (periods, unknowns) is known.
 
     If `wary`, a root that was slow to find gives way to the one that joins on to the anchor's.
+    `reweigh` gives weights from one node's own path: marginal utility can differ between nodes by
+    so many orders that the anchor's weights ask for more digits than a float has.
     """
 
     newton: Newton
@@ -48,6 +49,7 @@ class Continuation:
     kinked: bool
     discounts: Floats | None = None
     wary: bool = False
+    reweigh: Callable[[NodeInputs, Floats], Floats] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: item for name, item in vars(self).items() if name != "_factored"}
@@ -68,6 +70,8 @@ class Continuation:
         remedies = [self._smoothing, self._stepping_smoothly] if self.kinked else []
         for remedy in (*remedies, self._stepping):
             _mend(outcome, nodes, ~outcome.solved, remedy)
+        for row in np.flatnonzero(~outcome.solved) if self.reweigh else ():
+            take_over(outcome, np.array([row]), self.walk(nodes[row : row + 1], afresh=True)[1])
         return outcome
 
     def attempt(
@@ -94,17 +98,18 @@ class Continuation:
             anchor=anchor,
         )
 
-    def _smoothing(self, nodes: NodeInputs, guess: Floats | None = None, first: int = 0) -> Outcome:
+    def _smoothing(
+        self, nodes: NodeInputs, guess: Floats | None = None, widest: float = 3e-2
+    ) -> Outcome:
         """Follow the central path, as an interior-point method does."""
         guess = self.path if guess is None else guess
-        for smoothing in _SMOOTHINGS[first:]:
+        for smoothing in smoothings(widest):
             outcome = self.attempt(nodes, guess, smoothing)
             guess = self._keep(outcome, guess)
         return self.attempt(nodes, guess)
 
     def _stepping_smoothly(self, nodes: NodeInputs) -> Outcome:
-        first = len(_SMOOTHINGS) // 2 - 1
-        return self._smoothing(nodes, self._stepping(nodes, _SMOOTHINGS[first]).values, first)
+        return self._smoothing(nodes, self._stepping(nodes, 1e-3).values, 1e-3)
 
     def following(self, nodes: NodeInputs) -> Outcome:
         """Move from the anchor by steps too short for Newton's method to jump to another root."""
@@ -113,22 +118,36 @@ class Continuation:
     def _stepping(
         self, nodes: NodeInputs, smoothing: float = NO_SMOOTHING, iterations: int = 40
     ) -> Outcome:
-        """Move each node from the anchor, doubling its step on success and halving it on failure."""
-        count = len(nodes.given)
+        return self.walk(nodes, smoothing, iterations)[1]
+
+    def walk(
+        self,
+        nodes: NodeInputs,
+        smoothing: float = NO_SMOOTHING,
+        iterations: int = 40,
+        afresh: bool = False,
+    ) -> tuple[Floats, Outcome]:
+        """Move nodes from the anchor by steps that grow on success and shrink on failure.
+
+        Return the share of the way that each covered, too. One node can be weighed `afresh`.
+        """
+        method, count = self, len(nodes.given)
         reached, step = np.zeros(count), np.full(count, 0.25)
         start = self._keep(self.attempt(self.anchor, self.path, smoothing), self.path)
         guess = np.repeat(start, count, axis=0)
         for _ in range(_MOST_STEPS):
-            moving = np.flatnonzero((reached < 1) & (step >= _SHORTEST_STEP))
+            moving = np.flatnonzero((reached < 1) & (step >= _SHORTEST_STEP / (8 if afresh else 1)))
             if not len(moving):
                 break
             share = np.minimum(reached[moving] + step[moving], 1.0)
             between = self.anchor.toward(nodes[moving], share)
-            outcome = self.attempt(between, guess[moving], smoothing, iterations=iterations)
+            outcome = method.attempt(between, guess[moving], smoothing, iterations=iterations)
             guess[moving] = self._keep(outcome, guess[moving])
             step[moving] = (share - reached[moving]) * np.where(outcome.solved, 2.0, 0.25)
             reached[moving[outcome.solved]] = share[outcome.solved]
-        return self.attempt(nodes, guess, smoothing, iterations=iterations)
+            if afresh and self.reweigh and outcome.solved[0]:
+                method = replace(self, weights=self.reweigh(between, guess[0]))
+        return reached, method.attempt(nodes, guess, smoothing, iterations=iterations)
 
     def _keep(self, outcome: Outcome, guess: Floats) -> Floats:
         periods = self.newton.periods

@@ -18,7 +18,6 @@ from nlceq_hpc.model.expressions import STEADY, ZERO
 from nlceq_hpc.model.planner import curvature_tests, lagrangians
 from nlceq_hpc.paths.denominators import Poles
 from nlceq_hpc.paths.homotopy import Continuation, NodeInputs, take_over
-from nlceq_hpc.paths.reweighing import Rescaling
 from nlceq_hpc.paths.terminal import (
     Ending,
     Terminal,
@@ -92,7 +91,7 @@ class NodeSolver:
         self._prepare(self._centre)
 
     def __getstate__(self) -> dict[str, Any]:
-        local = ("_fallback", "_rescaling", "_declared", "_unsettled")
+        local = ("_fallback", "_declared", "_unsettled")
         return {k: v for k, v in vars(self).items() if k not in local}
 
     @property
@@ -132,7 +131,7 @@ class NodeSolver:
         variables = np.full((count, self.periods if whole else kept, size), np.nan)
         value, open_ = np.full(count, np.nan), np.ones(count, dtype=bool)
         if self._continuation:
-            outcome = self._rescaling.solve(self._continuation, nodes, guess, variables.shape[1])
+            outcome = self._continuation.solve(nodes, guess, variables.shape[1])
             variables, value = outcome.values, outcome.objective
             open_ = ~outcome.solved | self._refused(nodes, guess, outcome)
         for row in np.flatnonzero(open_):
@@ -188,7 +187,7 @@ class NodeSolver:
         doubted, paths = nodes[rows], outcome.values[rows]
         if paths.shape[1] < self.periods:
             start = None if guess is None else guess[rows]
-            paths = self._rescaling.solve(self._continuation, doubted, start).values
+            paths = self._continuation.solve(doubted, start).values
         beyond = np.flatnonzero(self._poles.crossed(doubted.before, doubted.given, paths) >= 0)
         if len(beyond):
             strayed = doubted[beyond]
@@ -209,17 +208,13 @@ class NodeSolver:
 
     def _reach(self, node: NodeInputs, state: Floats) -> str:
         """Say where the paths end on the way to a node, since the domain must stop short of that."""
-        share = self._rescaling.follow(self._continuation, node)[0] if self._continuation else 0
+        share = self._continuation.walk(node, afresh=True)[0][0] if self._continuation else 0
         if not 0 < share < 1 or self.model.chains:
             return ""
         edge = describe_state(
             self.model, self._centre + share * (state - self._centre), self._centre
         )
         return f". On the way there from the centre, no path was found beyond {edge}"
-
-    @functools.cached_property
-    def _rescaling(self) -> Rescaling:
-        return Rescaling(getattr(self, "_declared", self.model), self.steady)
 
     @functools.cached_property
     def _fallback(self) -> "Fallback":
@@ -291,12 +286,13 @@ class NodeSolver:
 
     def _settle(self, method: Continuation | None, node: NodeInputs, path: Floats) -> None:
         """Make the centre's path the start of every node, and the measure of its residuals."""
+        reweigh = functools.partial(_weights_along, self._declared, self.steady.point[-1])
         self._path = np.ascontiguousarray(path[: self.periods])
-        self._weights = self._rescaling.weights(node, self._path)
+        self._weights = reweigh(node, self._path)
         vars(self).pop("_fallback", None)
         if method:
             self._continuation = replace(
-                method, weights=self._weights, anchor=node, path=self._path
+                method, weights=self._weights, anchor=node, path=self._path, reweigh=reweigh
             )
 
     def _resting(self) -> NodeInputs:
@@ -324,3 +320,10 @@ class NodeSolver:
         if tests is None or closing_tests is None:
             return system, False
         return replace(system, monitors=(poles + tests, poles + tests + closing_tests)), True
+
+
+def _weights_along(model: Model, settled: Floats, node: NodeInputs, path: Floats) -> Floats:
+    """Return (equations, periods) for one node, from its path (periods, variables)."""
+    whole, z = np.vstack([node.before[0], path, path[-1]]), node.given[0]
+    point = (whole[:-2], whole[1:-1], whole[2:], z[:-1], z[1:], settled)
+    return np.ascontiguousarray(1 / equations_of(model).scales(*point).T)

@@ -13,6 +13,7 @@ from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import gradient, symbols
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import EXOGENOUS, LEAD, VARIABLE
+from nlceq_hpc.numerics.matrices import low_rank_fit
 from nlceq_hpc.steady_state.search import steady_state
 
 Terminal = Literal["auto", "value", "steady", "manifold"]
@@ -108,11 +109,7 @@ def _factored(
         ):
             right = np.vstack([right, rest[np.argmax(np.abs(rest).sum(axis=1))]])
             filled = np.where(own, left @ right[:-1], target)
-            for _ in range(30):  # least squares in turn, with the own entries left free
-                right = np.linalg.qr(right.T)[0].T
-                left = filled @ right.T
-                filled = np.where(own, left @ right, target)
-                right = np.linalg.lstsq(left, filled)[0]
+            left, right = low_rank_fit(filled, own, right, 30)
             rest = np.where(own, 0.0, target - left @ right)
     i, j = np.nonzero(own)
     entries = ((target - left @ right) * scale)[i, j]

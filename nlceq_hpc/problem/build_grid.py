@@ -2,13 +2,19 @@
 
 import numpy as np
 
-from nlceq_hpc.approximation import ChebyshevGrid, Grid, MultilinearGrid, SmolyakGrid, smolyak_size
+from nlceq_hpc.approximation import (
+    Box,
+    ChebyshevGrid,
+    Grid,
+    MultilinearGrid,
+    SmolyakGrid,
+    smolyak_size,
+)
 from nlceq_hpc.approximation.interfaces import rough_count
-from nlceq_hpc.approximation.slanted import placed, upright
+from nlceq_hpc.approximation.slanted import placed
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.definition import Model, find_names
 from nlceq_hpc.parallel.memory import machine_memory
-from nlceq_hpc.problem.problem import Problem
 from nlceq_hpc.problem.settings import GridSettings
 from nlceq_hpc.steady_state.processes import processes_of
 
@@ -51,17 +57,17 @@ def check_fits(model: Model, settings: GridSettings) -> None:
         )
 
 
-def fixed_grid(problem: Problem) -> Grid:
-    settings, box = problem.settings.grid, upright(problem.domain)
+def fixed_grid(model: Model, settings: GridSettings, domain: Box) -> Grid:
+    box = domain.upright()
     grid: Grid
     if settings.kind == "smolyak":
-        weights = _weights(problem.model, settings)
+        weights = _weights(model, settings)
         grid = SmolyakGrid(box, settings.level or 0, settings.rule, weights)
     elif settings.kind == "chebyshev":
         grid = ChebyshevGrid(box, settings.degree, settings.stretch)
     else:
         grid = MultilinearGrid(box, settings.points)
-    return placed(problem.domain, grid)
+    return placed(domain, grid)
 
 
 def _weights(model: Model, settings: GridSettings) -> list[float] | None:

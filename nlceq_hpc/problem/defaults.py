@@ -13,6 +13,8 @@ from nlceq_hpc.exceptions import InputError, listing
 from nlceq_hpc.expansions.first_order import first_order
 from nlceq_hpc.model.calculus import evaluate
 from nlceq_hpc.model.definition import Interval, Model, find_names
+from nlceq_hpc.numerics.matrices import geometric_sum
+from nlceq_hpc.paths.node_solver import NodeSolver
 from nlceq_hpc.paths.terminal import resolve_terminal
 from nlceq_hpc.problem.settings import DomainSettings, GridSettings, Settings
 from nlceq_hpc.steady_state.equations import equations_of
@@ -75,12 +77,12 @@ def _from_spread(
     purpose = f"a default domain for {lacking} (or give your own, in domain.fit)"
     centre = steady_state(model).require(purpose).states(model)
     linear = first_order(model).require(purpose)
-    variance, power = linear.impact @ model.covariance @ linear.impact.T, linear.transition
+    variance: Floats = linear.impact @ model.covariance @ linear.impact.T
+    power = linear.transition
     first = len(model.continuous_states)
     for k, chain in enumerate(model.chains.values(), first):
         variance[k, k] = np.var(chain.values) * (1 - power[k, k] ** 2)
-    for _ in range(_SPREAD_PERIODS.bit_length() - 1):
-        variance, power = variance + power @ variance @ power.T, power @ power
+    variance = geometric_sum(power, variance, power.T, _SPREAD_PERIODS.bit_length() - 1)
     spread = deviations * np.sqrt(np.maximum(np.diag(variance), 0))
     # A state that shocks do not move at first order still needs some room.
     still = spread <= 1e-9 * np.maximum(np.abs(centre), 1e-3)
@@ -91,7 +93,7 @@ def _from_spread(
     shown = "; ".join(f"{model.state_names[k]} [{lower[k]:.4g}, {upper[k]:.4g}]" for k in open_[:6])
     more = f"; and {len(open_) - 6} more" if len(open_) > 6 else ""
     note(f"domain: {deviations:g} first-order standard deviations: {shown}{more}")
-    if np.abs(np.linalg.eigvals(power)).max(initial=0) > 0.5:
+    if np.abs(np.linalg.eigvals(power)).max(initial=0) > 0.5 ** (1 / _SPREAD_PERIODS):
         note(f"domain: a root is at or near one, so the spread is over {_SPREAD_PERIODS} periods")
     scale = np.where(still, 0.0, deviations / spread)
     correlation = variance * np.outer(scale, scale) + np.diag(still)
@@ -175,3 +177,13 @@ def grid(model: Model, settings: Settings, note: Note) -> Settings:
         text = f"Smolyak, level {level}, {chosen.rule}"
     note(f"grid: {text}, for {dimensions} continuous states")
     return replace(settings, grid=chosen)
+
+
+def solver_about(model: Model, settings: Settings, centre: Floats, note: Note) -> NodeSolver:
+    """Return the job's solver of paths, which starts each from the path of the state `centre`."""
+    ending = horizon(model, settings, note).horizon
+    drift = settings.risk.treatment == "drift"
+    solver, periods = settings.method.solver, ending.periods or 0
+    return NodeSolver(
+        model, periods, solver=solver, terminal=ending.terminal, drift=drift, centre=centre
+    )

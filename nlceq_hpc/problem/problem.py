@@ -12,6 +12,7 @@ from nlceq_hpc.approximation import Box, Grid
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.paths.node_solver import NodeSolver
+from nlceq_hpc.problem.defaults import Note, solver_about
 from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.solution.policies.base import Policy
 
@@ -39,7 +40,7 @@ class Stopwatch:
 class Problem:
     """A model, its settings, and the domains of its continuous states. `start` is a good guess.
 
-    A `default_grid` was not the user's choice.
+    A `default_grid` was not the user's choice. `left_open` names the tables that the run filled.
     """
 
     model: Model
@@ -49,11 +50,15 @@ class Problem:
     clock: Stopwatch = field(default_factory=Stopwatch)
     start: Policy | None = None
     default_grid: bool = False
+    left_open: tuple[str, ...] = ()
 
     @property
     def centre(self) -> Floats:
         """The middle of the domain, in the first regime."""
         return np.r_[self.domain.centre, [chain.values[0] for chain in self.model.chains.values()]]
+
+    def node_solver(self, note: Note = lambda _: None) -> NodeSolver:
+        return solver_about(self.model, self.settings, self.centre, note)
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,9 @@ from nlceq_hpc.problem.schema import plain, validated
 from nlceq_hpc.report import markup
 from nlceq_hpc.report.exports import FORMATS, Layout
 from nlceq_hpc.run.verdict import with_percent
-from nlceq_hpc.solution.solution import Solution
-from nlceq_hpc.solution.storage import FILE_NAME, load
+from nlceq_hpc.solution.solution import Solution, load
+from nlceq_hpc.solution.storage import FILE_NAME
+from nlceq_hpc.tables import html_table
 from nlceq_hpc.text import MEBIBYTE, read_text
 
 RECORD_NAME = "comparison.json"
@@ -62,7 +63,7 @@ class Comparison:
     def _repr_html_(self) -> str:
         layout = Layout(self.findings)
         words = "".join(markup.tag("p", text) for text in (*layout.notes, self.verdict))
-        return markup.table(layout.rows) + words
+        return html_table(layout.rows) + words
 
 
 def _beside(row: Row, least: float) -> str:

@@ -2,12 +2,12 @@
 
 import csv
 import io
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from nlceq_hpc.comparison.record import Findings, Row
 from nlceq_hpc.solution.table import inert
+from nlceq_hpc.tables import aligned, latex_table, latex_text, markdown_table, markdown_text
 
 _GROUPS = {
     "error": "Equation errors",
@@ -16,17 +16,6 @@ _GROUPS = {
     "distance": "Distance",
     "moments": "Moments",
     "welfare": "Welfare cost",
-}
-_LATEX = {sign: f"\\{sign}" for sign in "#$%&_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
 }
 
 
@@ -134,13 +123,7 @@ def _one_line(text: str) -> str:
 def as_text(findings: Findings) -> str:
     layout = Layout(findings)
     rows = [*map(list, zip(*layout.heads)), *layout.rows[1:]]
-    widths = [max(map(len, column)) for column in zip(*(row for row in rows if len(row) > 2))]
-    first = max(len(row[0]) for row in rows)
-    lines = [
-        "  ".join([label.ljust(first), *map(str.rjust, cells, widths[1:])])
-        for label, *cells in rows
-    ]
-    return "\n".join([layout.title, "", *lines, "", *layout.notes]) + "\n"
+    return "\n".join([layout.title, "", aligned(rows), "", *layout.notes]) + "\n"
 
 
 def as_csv(findings: Findings) -> str:
@@ -158,41 +141,21 @@ def as_csv(findings: Findings) -> str:
 
 
 def as_markdown(findings: Findings) -> str:
-    def escaped(text: str) -> str:
-        text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
-        return re.sub(r"[\\`*_\[\]|#~$@]|:(?=//)|(?<=www)\.", r"\\\g<0>", text)
-
     layout = Layout(findings)
-    width = len(layout.heads)
-    rows = [[*map(escaped, row), *[""] * (width - len(row))] for row in layout.rows]
-    rows.insert(1, [":--", *["--:"] * (width - 1)])
-    table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
-    return "\n\n".join([escaped(layout.title), table, *map(escaped, layout.notes)]) + "\n"
+    table = markdown_table([[*map(markdown_text, row)] for row in layout.rows])
+    return (
+        "\n\n".join([markdown_text(layout.title), table, *map(markdown_text, layout.notes)]) + "\n"
+    )
 
 
 def as_latex(findings: Findings) -> str:
     """A table to \\input, which needs no package."""
-
-    def escaped(text: str) -> str:
-        return "".join(_LATEX.get(letter, letter) for letter in text)
-
-    def line(row: list[str]) -> str:
-        cells, span = [escaped(cell) for cell in row], len(layout.heads) - 1
-        if len(cells) == 2:
-            cells[1] = rf"\multicolumn{{{span}}}{{p{{0.8\linewidth}}}}{{{cells[1]}}}"
-        return " & ".join(cells) + r" \\"
-
     layout = Layout(findings)
     lines = [r"\begin{table}", r"\scriptsize\setlength{\tabcolsep}{2pt}"]
-    lines += [rf"\caption{{{escaped(layout.title)}}}"]
-    lines += [rf"\begin{{tabular}}{{l{'r' * (len(layout.heads) - 1)}}}", r"\hline"]
-    lines += [*(line(list(row)) for row in zip(*layout.heads)), r"\hline"]
-    lines += [*map(line, layout.rows[1:]), r"\hline", r"\end{tabular}"]
-    lines += [
-        *(rf"\par\smallskip\noindent {escaped(note)}" for note in layout.notes),
-        r"\end{table}",
-    ]
-    return "\n".join(lines) + "\n"
+    lines += [rf"\caption{{{latex_text(layout.title)}}}"]
+    lines += [latex_table(list(zip(*layout.heads)), layout.rows[1:])]
+    lines += [rf"\par\smallskip\noindent {latex_text(note)}" for note in layout.notes]
+    return "\n".join([*lines, r"\end{table}"]) + "\n"
 
 
 FORMATS = {"text": as_text, "csv": as_csv, "markdown": as_markdown, "latex": as_latex}

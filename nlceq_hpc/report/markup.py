@@ -2,7 +2,7 @@
 
 import base64
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from html import escape
 from pathlib import Path
 
@@ -22,19 +22,6 @@ def is_report(path: Path) -> bool:
 def tag(name: str, text: str, kind: str = "") -> str:
     attribute = f' class="{kind}"' if kind else ""
     return f"<{name}{attribute}>{escape(text)}</{name}>"
-
-
-def table(rows: Sequence[Sequence[str]], marked: str | None = None) -> str:
-    """The first row is the header. A short row's last cell spans the rest of the table."""
-    header, lines = "".join(tag("th", cell) for cell in rows[0]), []
-    for first, *rest in rows[1:]:
-        cells = [tag("td", cell) for cell in rest]
-        if missing := len(rows[0]) - 1 - len(rest):
-            cells[-1] = f'<td colspan="{missing + 1}">{escape(rest[-1])}</td>'
-        opening = '<tr class="best">' if first == marked else "<tr>"
-        lines.append(f"{opening}{tag('th', first)}{''.join(cells)}</tr>\n")
-    inner = f"<thead><tr>{header}</tr></thead>\n<tbody>{''.join(lines)}</tbody>"
-    return f'<div class="scroll"><table>{inner}</table></div>'
 
 
 def facts(entries: Mapping[str, str]) -> str:

@@ -12,6 +12,7 @@ from nlceq_hpc.report.exports import Layout
 from nlceq_hpc.report.job_text import job_text
 from nlceq_hpc.report.subject import Subject
 from nlceq_hpc.solution.summary import figure
+from nlceq_hpc.tables import html_table
 
 _MOST_ROWS = 20
 _SOURCES = {
@@ -49,7 +50,7 @@ def comparison_table(subject: Subject) -> str:
     assert subject.comparison
     layout = Layout(subject.comparison.findings)
     notes = "".join(markup.tag("p", note, "note") for note in layout.notes)
-    return markup.table(layout.rows, subject.best) + notes
+    return html_table(layout.rows, subject.best) + notes
 
 
 def error_tables(subject: Subject) -> str:
@@ -62,7 +63,7 @@ def error_tables(subject: Subject) -> str:
         return "".join(_by_method(subject.comparison.findings.rows))
     equations, record = found[subject.best], subject.solution.summary["errors"]
     rows = [[n, figure(equations[n]["max"]), figure(equations[n]["mean"])] for n in names]
-    parts = [markup.table([["equation", "largest", "mean"], *rows])]
+    parts = [html_table([["equation", "largest", "mean"], *rows])]
     note = f"Measured at {record['points']:,} points."
     if record["draws"] > 1:
         note += f' Expectations use the rule "{record["rule"]}", with {record["draws"]:,} draws.'
@@ -75,7 +76,7 @@ def error_tables(subject: Subject) -> str:
     parts.append(markup.tag("p", note, "note"))
     if sources := record.get("sources"):
         rows = [[f"{k}: {_SOURCES.get(k, k)}", figure(size)] for k, size in sources.items()]
-        parts.append(markup.table([["source of error", "size"], *rows]))
+        parts.append(html_table([["source of error", "size"], *rows]))
     return "".join(parts)
 
 
@@ -91,7 +92,7 @@ def _by_method(rows: list[Row]) -> Iterator[str]:
                 [name, *(figure(entries.get(name, {}).get("max")) for entries in found.values())]
                 for name in errors.worst_equations(found, errors.MOST_EQUATIONS)
             ]
-            yield markup.table([[title, *found], *lines])
+            yield html_table([[title, *found], *lines])
 
 
 def moments(subject: Subject) -> str:
@@ -123,7 +124,7 @@ def moments(subject: Subject) -> str:
     total = len(next(iter(tables.values())))
     if total > len(names):
         note += f" The simulate command gives the moments of all {total:,} columns."
-    return markup.table(rows) + markup.tag("p", note, "note") + markup.table(shares)
+    return html_table(rows) + markup.tag("p", note, "note") + html_table(shares)
 
 
 def _moment(kind: str, moments: dict[str, float]) -> str:

@@ -8,7 +8,7 @@ from nlceq_hpc.api.solve import solve_job
 from nlceq_hpc.jobs import JobSource, find_job
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.solution import Solution
-from nlceq_hpc.solution.table import aligned
+from nlceq_hpc.tables import aligned, markdown_table
 
 # The tables need only the equation errors, unless they ask for more.
 _PLAIN = {"errors.approximation_points": 0, "errors.split": False}
@@ -67,9 +67,7 @@ def layout(title: str, exhibit: Exhibit, ours: Sequence[Sequence[float]], markdo
     cells = [["", *exhibit.columns], *map(exhibit.cells, exhibit.rows, ours)]
     if not markdown:
         return f"{title}\n{exhibit.protocol}\n\n{aligned(cells)}\n"
-    cells.insert(1, ["---"] * len(cells[0]))
-    lines = "\n".join(f"| {' | '.join(row)} |" for row in cells)
-    return f"### {title}\n\n{exhibit.protocol}\n\n{lines}\n"
+    return f"### {title}\n\n{exhibit.protocol}\n\n{markdown_table(cells)}\n"
 
 
 def _number(value: float, form: str) -> str:

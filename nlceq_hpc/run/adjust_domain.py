@@ -6,8 +6,6 @@ import numpy as np
 
 from nlceq_hpc.accuracy.sample_points import BURN, uniform_states
 from nlceq_hpc.approximation import Box
-from nlceq_hpc.approximation.slanted import SlantedBox
-from nlceq_hpc.methods.node_values import solver_about
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.problem.problem import Problem
 from nlceq_hpc.problem.settings import DomainSettings, MethodSettings
@@ -33,7 +31,7 @@ def widened(problem: Problem, work: Work) -> Problem:
         return problem
     with problem.clock("setup"):
         # Always by the default solver, so that the choice of solver cannot change the grid.
-        solver = solver_about(model, replace(settings, method=MethodSettings()), problem.centre)
+        solver = replace(problem, settings=replace(settings, method=MethodSettings())).node_solver()
         if not solver.has_newton:
             return problem
         solver.solver = "newton"  # IPOPT is slow to give up, and a probe may simply be dropped
@@ -48,10 +46,7 @@ def widened(problem: Problem, work: Work) -> Problem:
     ends = np.where(np.abs(ends) > 1, 1.2 * ends, ends)  # a sample misses the corners
     names = [name for name, end in zip(model.state_names, np.abs(ends).max(axis=0)) if end > 1]
     work.note(f"domain: widened in {', '.join(names)}, to hold tomorrow's states")
-    if isinstance(domain, SlantedBox):
-        axes = domain.axes * (ends[1] - ends[0]) / 2
-        return replace(problem, domain=SlantedBox(domain.from_unit(ends.mean(axis=0)), axes))
-    return replace(problem, domain=Box(*domain.from_unit(ends)))
+    return replace(problem, domain=domain.stretched(ends))
 
 
 def visited(problem: Problem, policy: Policy, work: Work) -> Problem:

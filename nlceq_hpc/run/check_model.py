@@ -9,19 +9,18 @@ from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, NumericalError, listing
 from nlceq_hpc.expansions.first_order import STABLE, first_order
 from nlceq_hpc.expansions.kinks import steady_regime
-from nlceq_hpc.methods.node_values import node_solver
 from nlceq_hpc.methods.perturbation import linearised
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.paths.node_solver import NodeSolver
 from nlceq_hpc.paths.terminal import resolve_terminal
 from nlceq_hpc.problem import defaults
-from nlceq_hpc.problem.problem import Problem
 from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.run.driver import METHODS, pose
 from nlceq_hpc.solution.columns import Reported
-from nlceq_hpc.solution.table import aligned
 from nlceq_hpc.steady_state.equations import equations_of
 from nlceq_hpc.steady_state.search import steady_state
+from nlceq_hpc.tables import aligned
 
 _MOST_ROWS = 50
 _MOST_LISTED = 6
@@ -50,7 +49,7 @@ def diagnose(model: Model, settings: Settings, work: Work) -> Iterator[str]:
         first_order(model).require(purpose)
     problem = pose(model, settings, work)
     if (steady.failure or first_order(model).failure) and METHODS[settings.method.name][1]:
-        yield _trial_path(problem)
+        yield _trial_path(problem.node_solver(), problem.centre)
 
 
 def _states(model: Model, settings: Settings) -> str:
@@ -120,10 +119,10 @@ def _roots(model: Model) -> str:
     return "\n".join(lines)
 
 
-def _trial_path(problem: Problem) -> str:
+def _trial_path(solver: NodeSolver, centre: Floats) -> str:
     """With no steady state to vouch for the model, a path must."""
     try:
-        node_solver(problem).solve(problem.centre[None])
+        solver.solve(centre[None])
     except NumericalError as error:
         raise InputError(f"the model has no path from the domain's centre: {error}") from None
     return (

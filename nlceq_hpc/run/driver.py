@@ -48,6 +48,8 @@ def pose(
         for note in model.notes:
             work.note(f"note: {note}")
         default_grid = settings.grid == GridSettings() and settings.target.tolerance is None
+        tables = ("domain", "horizon", "grid")
+        left_open = tuple(k for k in tables if getattr(settings, k) == getattr(Settings, k))
         on_grid = METHODS[settings.method.name][1]
         if on_grid and settings.target.tolerance is None:
             settings = defaults.grid(model, settings, work.note)
@@ -58,7 +60,7 @@ def pose(
         domain, test = defaults.domains(model, settings, work.note)
         if on_grid and settings.target.tolerance is None:
             settings = defaults.horizon(model, settings, work.note)
-    return Problem(model, settings, domain, test, clock, start, default_grid)
+    return Problem(model, settings, domain, test, clock, start, default_grid, left_open)
 
 
 def run(problem: Problem, work: Work) -> Solution:

@@ -10,7 +10,7 @@ from nlceq_hpc.accuracy.equation_errors import ErrorMeter
 from nlceq_hpc.accuracy.sample_points import uniform_states
 from nlceq_hpc.approximation import SmolyakGrid
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.methods.node_values import NodeTask, node_solver, nodes_to_a_batch
+from nlceq_hpc.methods.node_values import NodeTask, nodes_to_a_batch
 from nlceq_hpc.problem.build_grid import ADAPTIVE, GIBIBYTE, fixed_grid, node_count, value_bytes
 from nlceq_hpc.problem.problem import Problem
 from nlceq_hpc.solution.expectations import quadrature
@@ -29,11 +29,15 @@ def estimate(problem: Problem) -> list[list[str]]:
     if settings.method.name != "nlceq" or settings.target.tolerance:
         raise InputError('--dry-run sizes only method.name = "nlceq", and without a tolerance')
     nodes = node_count(model, settings.grid)
-    solver = node_solver(problem)
+    solver = problem.node_solver()
     targets = Targets.choose(model, solver, settings.grid.fit, problem.centre)
     setup = problem.clock.total
     regimes, adaptive = len(solver.processes.levels), settings.grid.kind in ADAPTIVE
-    grid = SmolyakGrid(problem.domain, 1, "fejer2") if adaptive else fixed_grid(problem)
+    grid = (
+        SmolyakGrid(problem.domain, 1, "fejer2")
+        if adaptive
+        else fixed_grid(model, settings.grid, problem.domain)
+    )
     picked = np.random.default_rng(0).integers(
         grid.size, size=2 if solver.solver == "ipopt" else 16
     )

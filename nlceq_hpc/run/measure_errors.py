@@ -13,6 +13,7 @@ from nlceq_hpc.exceptions import NlceqWarning, NumericalError
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.node_solver import NodeSolver
 from nlceq_hpc.problem.settings import ErrorSettings
+from nlceq_hpc.run.horizon_check import check_horizon
 from nlceq_hpc.solution.expectations import quadrature, resolve_rule
 from nlceq_hpc.solution.solution import Solution
 
@@ -57,9 +58,9 @@ def assess(
         except NumericalError as error:
             warnings.warn(f"the horizon could not be checked: {error}", NlceqWarning, stacklevel=2)
             return errors
-        errors["horizon_doubling"] = sources.pop("doubling")
+        errors["horizon_doubling"] = moved = sources.pop("doubling")
         errors["sources"] = sources
-        _check_horizon(errors, solver.periods)
+        check_horizon(moved, solver.periods, sources["fit"])
     return errors
 
 
@@ -68,15 +69,3 @@ def _telling_points(measured: EquationErrors, count: int) -> Any:
     worst = np.argsort(-measured.errors.max(axis=1), kind="stable")[: count // 2]
     spaced = np.linspace(0, len(measured.states) - 1, count // 2).astype(int)
     return measured.states[np.union1d(worst, spaced)]
-
-
-def _check_horizon(errors: dict[str, Any], periods: int) -> None:
-    moved = errors["horizon_doubling"]
-    # A change that is small beside the error of the fit is no reason to lengthen.
-    if moved > min(max(1e-5, errors["sources"]["fit"] / 3), 2e-3):
-        warnings.warn(
-            f"the horizon is too short: doubling its {periods} periods moves the policies by "
-            f"{moved:.1e}. Raise horizon.periods",
-            NlceqWarning,
-            stacklevel=3,
-        )

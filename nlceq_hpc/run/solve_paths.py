@@ -1,6 +1,5 @@
 """Solve a job's deterministic paths from users' states, and lay them out as a table."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from nlceq_hpc.arrays import Arrays, Floats
-from nlceq_hpc.exceptions import InputError, NlceqWarning
-from nlceq_hpc.methods.node_values import solver_about
+from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.definition import Model, Scenario
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.node_solver import NodeSolver
 from nlceq_hpc.paths.scenarios import after_scenario, dated_shocks, scenario_start, struck
 from nlceq_hpc.problem import defaults
+from nlceq_hpc.problem.defaults import solver_about
 from nlceq_hpc.problem.settings import Settings
+from nlceq_hpc.run.horizon_check import check_horizon
 from nlceq_hpc.solution.columns import Reported, States, state_array
 from nlceq_hpc.solution.simulation import MAX_NUMBERS
 from nlceq_hpc.solution.table import Table
 from nlceq_hpc.steady_state.search import steady_state
 
 _CHECKED = 4  # states that are solved again with twice the horizon
-_SETTLED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -45,11 +44,10 @@ class _Rows:
 
 def gridless_solver(model: Model, settings: Settings, work: Work) -> NodeSolver:
     """Return the job's solver, for uses that need no domain."""
-    settings = defaults.horizon(model, settings, work.note)
     centre = steady_state(model).states(model)
     if steady_state(model).failure:
         centre = np.array([np.mean(s.domain or guess) for s, guess in zip(model.states, centre)])
-    return solver_about(model, settings, centre)
+    return solver_about(model, settings, centre, work.note)
 
 
 def path_table(
@@ -112,18 +110,8 @@ def _check_horizon(task: _Rows, rows: Floats) -> None:
     paths = solver.lengthened(2 * solver.periods).solve(states, shocks=task.shocks, strict=False)
     long = task.reported(states, paths.variables[:, 0])
     moved = np.abs(long - short) / (1 + np.abs(long))
-    if np.isnan(paths.variables).any():
-        effect = "leaves a state without a path"
-    elif (moved > _SETTLED).any():
-        effect = f"moves the policies by {np.nanmax(moved):.1e}"
-    else:
-        return
-    warnings.warn(
-        f"the horizon is too short: doubling its {solver.periods} periods {effect}. "
-        "Raise horizon.periods; if that never settles, no path returns from the state",
-        NlceqWarning,
-        stacklevel=2,
-    )
+    unsolved = np.isnan(paths.variables).any()
+    check_horizon(np.inf if unsolved else np.nanmax(moved, initial=0), solver.periods)
 
 
 def _scenario(shocks: Mapping[str, Any]) -> Scenario:

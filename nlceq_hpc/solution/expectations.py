@@ -10,7 +10,7 @@ from nlceq_hpc.kernels.tape.two_stage import Staged
 from nlceq_hpc.model.calculus import symbols
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import LEAD, Expr, symbol, variable
-from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.solution.policies.base import Policy, Tomorrow
 from nlceq_hpc.steady_state.processes import processes_of
 from nlceq_hpc.steady_state.search import SteadyState
 
@@ -82,24 +82,22 @@ class Expectations:
         outside = np.zeros(len(states))
         if not self.count:
             return result, outside
-        processes = policy.processes
-        chances = processes.transition[processes.regimes(states)]
-        for regime, chance in enumerate(chances.T):
-            if len(rows := np.flatnonzero(chance > 0)):
-                means, left = self._in_regime(
-                    policy, draws, states[rows], today[rows], regime, domain
-                )
-                result[rows] += chance[rows, None, None] * means
-                outside[rows] += chance[rows] * left
+        for regime, rows, chance, tomorrow in policy.successors(
+            states, today, self._columns, draws.random
+        ):
+            levels = policy.processes.levels[regime]
+            means, left = self._sum(tomorrow, levels, draws, states[rows], today[rows], domain)
+            result[rows] += chance[:, None, None] * means
+            outside[rows] += chance * left
         return result, outside
 
-    def _in_regime(
+    def _sum(
         self,
-        policy: Policy,
+        tomorrow: Tomorrow,
+        levels: Floats,
         draws: Draws,
         states: Floats,
         today: Floats,
-        regime: int,
         domain: Box | None,
     ) -> tuple[Floats, Floats]:
         means = np.zeros((len(states), len(draws.weights), self.count))
@@ -110,16 +108,12 @@ class Expectations:
         width = -(-len(draws) // (8 * passes)) * 8
         prepared = self._integrands.prepare(states, today)[:, None]
         means_of_laws = self._laws.prepare(states)[:, None]
-        levels = policy.processes.levels[regime]
-        tomorrow = (
-            policy.ahead(today, regime, self._columns, draws.random) if self._columns else None
-        )
         for start in range(0, len(states), step):
             rows = slice(start, min(start + step, len(states)))
             for begin in range(0, len(draws), width):
                 some = slice(begin, begin + width)
                 exogenous = self._laws.finish(means_of_laws[rows], draws.shocks[some])
-                variables = tomorrow(rows, exogenous) if tomorrow else exogenous[:, :, :0]
+                variables = tomorrow(rows, exogenous)
                 values = self._integrands.finish(prepared[rows], variables, exogenous, levels)
                 flat = (
                     values.transpose(2, 0, 1).reshape(-1, values.shape[1])

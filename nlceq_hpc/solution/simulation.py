@@ -34,20 +34,13 @@ class Histories:
 
     def __call__(self, span: tuple[int, int]) -> Arrays:
         """Return `states` and `variables`, each (histories, periods, columns)."""
-        model, processes, length = (
-            self.policy.model,
-            self.policy.processes,
-            self.burn + self.periods,
-        )
+        model, processes = self.policy.model, self.policy.processes
+        length = self.burn + self.periods
         count, first = span[1] - span[0], len(model.carried)
         shocks, chances = self._random(span, length)
         starts = np.atleast_2d(self.start)
         now = np.array(
             np.repeat(starts, count, axis=0) if len(starts) == 1 else starts[slice(*span)]
-        )
-        regimes, thresholds = (
-            processes.regimes(now),
-            np.cumsum(processes.transition, axis=1)[:, :-1],
         )
         states = np.empty((count, self.periods, len(model.states)))
         variables = np.empty((count, self.periods, len(model.variables)))
@@ -64,10 +57,10 @@ class Histories:
                 )
             if t >= self.burn:
                 states[:, t - self.burn], variables[:, t - self.burn] = now, today
-            if model.chains and self.seed is not None:
-                regimes = (chances[:, t, None] > thresholds[regimes]).sum(axis=1)
-            exogenous = processes.advance(now[:, first:], shocks[:, t])
-            now = np.hstack([today[:, model.carried], exogenous, processes.levels[regimes]])
+            drawn = None if self.seed is None else chances[:, t]
+            now = np.hstack(
+                [today[:, model.carried], processes.step(now[:, first:], shocks[:, t], drawn)]
+            )
         return {"states": states, "variables": variables}
 
     def _random(self, span: tuple[int, int], length: int) -> tuple[Floats, Floats]:

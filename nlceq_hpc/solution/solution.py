@@ -13,11 +13,13 @@ from nlceq_hpc.approximation import Box
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError, listing
 from nlceq_hpc.model.definition import Model, describe_state
+from nlceq_hpc.solution import storage
 from nlceq_hpc.solution.columns import Reported, States, state_array
 from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.simulation import Histories, Simulation, impulse_response
 from nlceq_hpc.solution.summary import summary_rows, summary_text
-from nlceq_hpc.solution.table import Table, html_table
+from nlceq_hpc.solution.table import Table
+from nlceq_hpc.tables import html_table
 
 
 @dataclass(eq=False)
@@ -97,9 +99,9 @@ class Solution:
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write one HDF5 file, which `load` opens without the model's file."""
-        from nlceq_hpc.solution.storage import save
-
-        save(self, Path(path), overwrite)
+        storage.write(
+            (self.policy, self.domain, self.test, self.job, self.summary), Path(path), overwrite
+        )
 
     @functools.cached_property
     def _reported(self) -> Reported:
@@ -128,6 +130,11 @@ class Solution:
     def _repr_html_(self) -> str:
         tables = "".join(map(html_table, summary_rows(self.summary)))
         return f"<p>{html.escape(self.summary.get('verdict', ''))}</p>{tables}"
+
+
+def load(path: str | Path) -> Solution:
+    """Open a solution from its file, or from the folder that a run wrote."""
+    return Solution(*storage.read(path))
 
 
 def starting_state(policy: Policy, start: States | None) -> Floats:

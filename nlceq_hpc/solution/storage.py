@@ -15,7 +15,7 @@ from nlceq_hpc.arrays import Arrays
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.encoding import decode, encode
 from nlceq_hpc.parallel import write_atomically
-from nlceq_hpc.solution.solution import Solution
+from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.steady_state.search import SteadyState
 
 FORMAT = "nlceq-hpc solution"
@@ -31,25 +31,29 @@ _POLICIES = {
 }
 _SLAB = 2**24
 
+# The policy, the fitted and the test domain, the job and the summary.
+Stored = tuple[Policy, Box, Box, dict[str, Any], dict[str, Any]]
 
-def save(solution: Solution, path: Path, overwrite: bool) -> None:
+
+def write(stored: Stored, path: Path, overwrite: bool) -> None:
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; pass overwrite=True to replace it")
-    model, steady = solution.model, solution.policy.steady
+    policy, domain, test, job, summary = stored
+    model, steady = policy.model, policy.steady
     texts = {
         "model": encode(model),
-        "job": json.dumps(solution.job),
-        "summary": json.dumps(solution.summary),
+        "job": json.dumps(job),
+        "summary": json.dumps(summary),
         "parameters": json.dumps(dict(model.parameters)),
         "steady/failure": json.dumps(steady.failure),
     }
     arrays: Arrays = {name: np.frombuffer(text.encode(), np.uint8) for name, text in texts.items()}
     arrays |= {"steady/variables": steady.variables, "steady/exogenous": steady.exogenous}
-    for name, box in (("domain", solution.domain), ("test", solution.test)):
+    for name, box in (("domain", domain), ("test", test)):
         arrays[name] = np.stack([box.lower, box.upper])
         if isinstance(box, SlantedBox):
             arrays[f"{name}_axes"] = box.axes
-    arrays |= {f"policy/{name}": array for name, array in solution.policy.to_arrays().items()}
+    arrays |= {f"policy/{name}": array for name, array in policy.to_arrays().items()}
     # h5py writes through a Python file, so that a full disk is an ordinary OSError.
     with (
         write_atomically(path) as temporary,
@@ -57,7 +61,7 @@ def save(solution: Solution, path: Path, overwrite: bool) -> None:
         h5py.File(stream, "w", libver=("v110", "v110")) as file,
     ):
         file.attrs.update(format=np.bytes_(FORMAT), format_version=FORMAT_VERSION)
-        file.attrs["policy"] = np.bytes_(solution.policy.kind)
+        file.attrs["policy"] = np.bytes_(policy.kind)
         for name, array in arrays.items():
             array = np.asarray(array)
             if array.ndim and array.size:
@@ -69,8 +73,7 @@ def save(solution: Solution, path: Path, overwrite: bool) -> None:
                 file.create_dataset(name, data=array)
 
 
-def load(path: str | Path) -> Solution:
-    """Open a solution from its file, or from the folder that a run wrote."""
+def read(path: str | Path) -> Stored:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"give the path of a solution or of its folder, not {path!r:.40}")
     path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
@@ -102,7 +105,7 @@ def _read(file: h5py.File, room: int) -> Arrays:
     return {name: np.asarray(dataset[()]) for name, dataset in found.items()}
 
 
-def _solution(kind: str, arrays: Arrays) -> Solution:
+def _solution(kind: str, arrays: Arrays) -> Stored:
     def text(name: str) -> str:
         return arrays[name].tobytes().decode()
 
@@ -122,6 +125,10 @@ def _solution(kind: str, arrays: Arrays) -> Solution:
         return plain if axes is None else SlantedBox(plain.centre, axes)
 
     policy = policy_class.restore(model, steady, own)
-    return Solution(
-        policy, box("domain"), box("test"), json.loads(text("job")), json.loads(text("summary"))
+    return (
+        policy,
+        box("domain"),
+        box("test"),
+        json.loads(text("job")),
+        json.loads(text("summary")),
     )

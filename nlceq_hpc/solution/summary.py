@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from nlceq_hpc.solution.table import aligned
+from nlceq_hpc.tables import aligned
 
 _MOST_EQUATIONS = 8
 

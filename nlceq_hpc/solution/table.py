@@ -2,8 +2,6 @@
 
 import csv
 import errno
-import html
-import io
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -12,6 +10,7 @@ from typing import Any, TextIO
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, NlceqError
 from nlceq_hpc.model.definition import find_names
+from nlceq_hpc.tables import aligned, html_table
 
 _SHOWN = 10
 
@@ -73,22 +72,3 @@ class Table(Mapping[str, Floats]):
 def inert(text: str) -> str:
     """Keep a spreadsheet from taking a CSV cell for a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """Lay text out in columns: the first to the left, the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    lines = io.StringIO()
-    for first, *rest in rows:
-        cells = [first.ljust(widths[0]), *(cell.rjust(w) for cell, w in zip(rest, widths[1:]))]
-        print("  ".join(cells).rstrip(), file=lines)
-    return lines.getvalue().rstrip()
-
-
-def html_table(rows: Sequence[Sequence[str]]) -> str:
-    """The first row is the header."""
-    lines = [
-        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
-        for tag, row in zip(["th", *["td"] * len(rows)], rows)
-    ]
-    return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>"

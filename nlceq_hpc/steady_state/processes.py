@@ -44,6 +44,15 @@ class Processes:
         """Return tomorrow's continuous states from (..., exogenous) and (..., shocks)."""
         return self._law(today, shocks, out=out)
 
+    def step(self, today: Floats, shocks: Floats, chances: Floats | None) -> Floats:
+        """Move (points, exogenous) on. Uniform `chances` draw the regimes; without, they stay."""
+        regimes = self.regimes(today)
+        if chances is not None and self._chains:
+            regimes = (chances[:, None] > np.cumsum(self.transition[regimes], axis=1)[:, :-1]).sum(
+                axis=1
+            )
+        return np.hstack([self.advance(today, shocks), self.levels[regimes]])
+
     def regimes(self, states: Floats) -> Integers:
         """Return the regime of each row of states, whose last columns are the chains'."""
         regime = np.zeros(len(states), dtype=int)

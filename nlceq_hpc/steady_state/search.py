@@ -9,9 +9,10 @@ import numpy as np
 
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.kernels.newton.solver import NO_SMOOTHING
+from nlceq_hpc.kernels.newton.solver import NO_SMOOTHING, smoothings
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import Expr
+from nlceq_hpc.numerics.damped_newton import Step, damped_newton
 from nlceq_hpc.steady_state.equations import (
     CURRENT,
     LAGS,
@@ -91,36 +92,35 @@ def _exogenous(model: Model) -> tuple[Floats, str | None]:
     z = np.concatenate([guess[:size], long_run[0] @ processes.levels])
     if not size:
         return z, None
-    for _ in range(60):
-        gap = processes.advance(z, np.zeros(len(model.shocks))) - z[:size]
+    calm = np.zeros(len(model.shocks))
+
+    def gap(z: Floats) -> Floats:
+        return processes.advance(z, calm) - z[:size]
+
+    def propose(z: Floats) -> Step | None:
         slopes = law_slopes(model, z)[0][:size, :size]
-        if not (np.isfinite(gap).all() and np.isfinite(slopes).all()):
-            break
-        if (np.abs(gap) <= 1e-15 * (1 + np.abs(z[:size]))).all():
-            diagonal = not (slopes - np.diag(np.diag(slopes))).any()
-            roots, vectors = (np.diag(slopes), np.eye(size)) if diagonal else np.linalg.eig(slopes)
-            worst = np.argmax(np.abs(roots))
-            if abs(roots[worst]) <= 1 + 1e-6:
-                return z, None
-            name = states[np.argmax(np.abs(vectors[:, worst]))].name
-            return (
-                guess,
-                f'"{name}" grows by a factor of {abs(roots[worst]):.6g} a period; detrend it',
-            )
-        step = np.linalg.lstsq(np.eye(size) - slopes, gap)[0]
-        while (
-            step.any()
-            and np.isnan(
-                processes.advance(np.r_[z[:size] + step, z[size:]], np.zeros(len(model.shocks)))
-            ).any()
-        ):
-            step = np.where(np.abs(step) > 1e-12, step / 2, 0.0)
-        z[:size] += step
-    name = states[np.argmax(np.nan_to_num(np.abs(gap), nan=np.inf))].name
-    return guess, (
-        f'exogenous state "{name}" does not settle at any value near its guess. A trend needs '
-        "a law that settles, or a planner's terminal value and a domain for every state"
-    )
+        if not (np.isfinite(gap(z)).all() and np.isfinite(slopes).all()):
+            return Step(0 * z, lambda _: False)
+        if (np.abs(gap(z)) <= 1e-15 * (1 + np.abs(z[:size]))).all():
+            return None
+        step = np.linalg.lstsq(np.eye(size) - slopes, gap(z))[0]
+        return Step(np.r_[step, 0 * z[size:]], lambda trial: not np.isnan(gap(trial)).any())
+
+    z, ending = damped_newton(z, propose, 60, halvings=60)
+    if ending != "settled":
+        name = states[np.argmax(np.nan_to_num(np.abs(gap(z)), nan=np.inf))].name
+        return guess, (
+            f'exogenous state "{name}" does not settle at any value near its guess. A trend needs '
+            "a law that settles, or a planner's terminal value and a domain for every state"
+        )
+    slopes = law_slopes(model, z)[0][:size, :size]
+    diagonal = not (slopes - np.diag(np.diag(slopes))).any()
+    roots, vectors = (np.diag(slopes), np.eye(size)) if diagonal else np.linalg.eig(slopes)
+    worst = np.argmax(np.abs(roots))
+    if abs(roots[worst]) <= 1 + 1e-6:
+        return z, None
+    name = states[np.argmax(np.abs(vectors[:, worst]))].name
+    return guess, f'"{name}" grows by a factor of {abs(roots[worst]):.6g} a period; detrend it'
 
 
 class _Search:
@@ -159,11 +159,12 @@ class _Search:
         self, y: Floats, smoothing: float = NO_SMOOTHING, damping: float = 0
     ) -> tuple[Floats, bool]:
         """Newton's method with a line search, or Levenberg and Marquardt's if damped."""
-        for _ in range(300 if damping else 60):
+
+        def propose(y: Floats) -> Step | None:
             weights = self._weights(y)
             residuals = weights * self._residuals(y, smoothing)
             if not np.abs(residuals).max() > _TOLERANCE:
-                break
+                return None
             size = np.maximum(np.abs(y), np.where(self.positive, 0, 0.01))
             jacobian = (self._jacobian(y, smoothing) * weights[:, None] * size).tocsc()
             merit = float(residuals @ residuals)
@@ -172,14 +173,13 @@ class _Search:
                 if damping
                 else _solve(jacobian, residuals)
             )
-            for length in 0.5 ** np.arange(25):
-                trial = y - length * size * step
-                trial = np.where(self.positive & (y > 0), np.maximum(trial, 0.1 * y), trial)
-                if np.sum((weights * self._residuals(trial, smoothing)) ** 2) < merit:
-                    y = trial
-                    break
-            else:
-                break
+            return Step(
+                -size * step,
+                lambda trial: np.sum((weights * self._residuals(trial, smoothing)) ** 2) < merit,
+                np.where(self.positive & (y > 0), 0.1 * y, -np.inf),
+            )
+
+        y = damped_newton(y, propose, 300 if damping else 60)[0]
         guess = np.array([item.guess for item in self.model.variables])
         # Equations can also vanish as a positive variable runs off to zero or infinity.
         ran_off = self.positive & (guess > 0) & (np.abs(np.log10(y / guess)) > 9)
@@ -189,7 +189,7 @@ class _Search:
     def smoothly(self, y: Floats) -> tuple[Floats, bool]:
         if not self.equations.kinked:
             return y, False
-        for smoothing in (1e-1, 1e-2, 1e-3, 1e-5):
+        for smoothing in smoothings(0.1, stride=2):
             y, settled = self.newton(y, smoothing)
             if not settled and smoothing < 0.1:
                 return y, False

@@ -106,6 +106,6 @@ def test_a_file_past_the_limit_is_refused(read, monkeypatch):
 
 
 def test_a_dash_is_standard_input():
-    code = "from nlceq_hpc.cli.tables import read_table; print(read_table('-')[1].tolist())"
+    code = "from nlceq_hpc.cli.read_csv import read_table; print(read_table('-')[1].tolist())"
     done = subprocess.run([sys.executable, "-c", code], input=CLEAN, text=True, capture_output=True)
     assert done.stdout.strip() == str(VALUES)

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from nlceq_hpc.accuracy.bounds.next_period import Formulas, Outlook
 from nlceq_hpc.accuracy.bounds.user_equations import Reduced
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.calculus import gradient, substitute, symbols
 from nlceq_hpc.model.definition import find_names, stem
 from nlceq_hpc.model.expressions import PARAMETER, SETTING, ZERO, Expr, symbol
+from nlceq_hpc.numerics.damped_newton import Step, damped_newton
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.expectations import Draws
+from nlceq_hpc.solution.next_period import Formulas, Outlook
 from nlceq_hpc.solution.policies.base import Policy
 
 _STEPS = 40
@@ -89,11 +90,15 @@ class _Implied:
         outlook = Outlook.under(self._policy, self._states[slice(*span)], self._draws, self._leads)
         implied = np.tile(self.values, (len(outlook.states), 1))
         tolerance = 1e-10 * np.where(self.values == 0, 1.0, np.abs(self.values))
+        settled = np.zeros(implied.shape, dtype=bool)
+
+        def propose(implied: Floats) -> Step | None:
+            residuals, slopes = np.hsplit(self._formulas.expected(outlook, implied), 2)
+            steps = np.where(residuals == 0, 0.0, -residuals / slopes)
+            done = (settled | np.isnan(steps)).all()
+            settled[:] = np.abs(steps) <= tolerance
+            return None if done else Step(steps)
+
         with np.errstate(all="ignore"):
-            for _ in range(_STEPS):
-                residuals, slopes = np.hsplit(self._formulas.expected(outlook, implied), 2)
-                steps = np.where(residuals == 0, 0.0, residuals / slopes)
-                implied -= steps
-                if not (np.abs(steps) > tolerance).any():
-                    break
-        return {"implied": np.where(np.abs(steps) <= tolerance, implied, np.nan)}
+            implied = damped_newton(implied, propose, _STEPS)[0]
+        return {"implied": np.where(settled, implied, np.nan)}

@@ -11,7 +11,6 @@ import numpy as np
 from nlceq_hpc.accuracy.bounds.backward_errors import BackwardErrors
 from nlceq_hpc.accuracy.bounds.kink_branches import Branches
 from nlceq_hpc.accuracy.bounds.least_change import Change, Nearest
-from nlceq_hpc.accuracy.bounds.next_period import Formulas, Outlook
 from nlceq_hpc.accuracy.bounds.user_equations import Reduced, least_units
 from nlceq_hpc.accuracy.max_and_mean import by_stem, max_and_mean
 from nlceq_hpc.arrays import Arrays, Floats
@@ -19,6 +18,7 @@ from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.definition import Model, find_names
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.expectations import Draws
+from nlceq_hpc.solution.next_period import Formulas, Outlook
 from nlceq_hpc.solution.policies.base import Policy
 
 MAX_EQUATIONS = 4_000

@@ -160,8 +160,7 @@ class _Lives:
         pairs, first = span[1] - span[0], len(model.carried)
         generator = np.random.default_rng([self._seed, span[0], 2**31 + 1])
         own = best = np.repeat(self._start, 2 * pairs, axis=0)
-        regimes, sums = processes.regimes(own), np.zeros((2 * pairs, 3))
-        thresholds = np.cumsum(processes.transition, axis=1)[:, :-1]
+        sums = np.zeros((2 * pairs, 3))
         advised = self._reference(best)
         for t in range(self._periods):
             chosen, utility = self._live(own, self._policy(own), t, "policy")
@@ -171,10 +170,9 @@ class _Lives:
 
             shocks = generator.standard_normal((pairs, processes.loading.shape[1]))
             shocks = np.vstack([shocks, -shocks]) @ processes.loading.T
-            regimes = (generator.random((2 * pairs, 1)) > thresholds[regimes]).sum(axis=1)
+            chances = generator.random(2 * pairs)
             drawn, mirrored = (
-                np.hstack([processes.advance(best[:, first:], side), processes.levels[regimes]])
-                for side in (shocks, -shocks)
+                processes.step(best[:, first:], side, chances) for side in (shocks, -shocks)
             )
             own = np.hstack([chosen[:, model.carried], drawn])
             best = np.hstack([optimal[:, model.carried], drawn])

@@ -6,12 +6,13 @@ from collections.abc import Callable
 import numpy as np
 
 from nlceq_hpc.approximation.box import Box
+from nlceq_hpc.approximation.extrapolation import rise
 from nlceq_hpc.approximation.grids.tensor import tensor_points
 from nlceq_hpc.approximation.interfaces import Approximant, checked_values
 from nlceq_hpc.approximation.series.basis import CHEBYSHEV, Basis
 from nlceq_hpc.approximation.series.multi_indices import from_dense
 from nlceq_hpc.approximation.series.series import Series
-from nlceq_hpc.approximation.slanted import SlantedBox, SlantedFit, upright
+from nlceq_hpc.approximation.slanted import SlantedBox, SlantedFit
 from nlceq_hpc.arrays import Floats
 
 _TAME_DEGREE = 10  # above it, a polynomial is of no use outside its box
@@ -47,7 +48,7 @@ class WeightedGrid:
         if rule != "square":
             powers = powers[powers.sum(axis=1) <= degree]
         terms = from_dense(powers)
-        self._upright = upright(box)
+        self._upright = box.upright()
         self._basis = Basis(CHEBYSHEV, terms, self._upright.centre, 1 / self._upright.radius)
         self.design = self.terms_at(self._points)
         weighted = self.design.T * self.weights
@@ -79,7 +80,6 @@ class WeightedGrid:
         if len(outside):
             edge, gap = nearest[outside], (points - nearest)[outside]
             far = np.maximum(np.abs(gap / box.radius).max(axis=1, keepdims=True), 1.0)
-            first, second = values[outside] - function(edge - gap / far), values[outside]
-            second = 2 * first - second + function(edge - 2 * gap / far)
-            values[outside] += far * first + far * (far + 1) / 2 * second
+            inside = (function(edge - k * gap / far) for k in (1, 2))
+            values[outside] += rise(values[outside], next(inside), next(inside), far)
         return values

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlceq_hpc.arrays import Floats
+from nlceq_hpc.numerics.matrices import low_rank_fit
 
 Product = Callable[[NDArray[Any]], NDArray[Any]]
 
@@ -49,11 +50,9 @@ def _split(block: Floats) -> tuple[Floats, Floats, Floats] | None:
     right = np.random.default_rng(0).standard_normal((_RANK, block.shape[1]))
     # The rank grows slowly, or it would be spent on the gaps that the own entries leave.
     for rank in (1, 2, 4, 8, _RANK):
-        for _ in range(12):
-            left = np.linalg.qr(filled @ right[:rank].T)[0]
-            right[:rank] = left.T @ filled
-            low = left @ right[:rank]
-            np.copyto(filled, low, where=free)
+        left, right[:rank] = low_rank_fit(filled, free, right[:rank], 12)
+        low = left @ right[:rank]
+        np.copyto(filled, low, where=free)
         if np.abs(filled - low).sum(axis=0).max() <= _ROUNDING:
             return np.where(free, target - low, 0.0) * scale, left, right[:rank] * scale
     return None

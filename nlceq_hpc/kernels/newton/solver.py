@@ -21,6 +21,12 @@ ACCEPTED = 300 * TOLERANCE
 NO_SMOOTHING = 1e-14
 _FEWEST_BLOCKS_TO_ANCHOR = 16  # as in warm_start.c
 _SMALLEST_CHORD_BLOCK = 48
+_WIDTHS = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 2e-4, 3e-5, 3e-6, 1e-7, 1e-9)
+
+
+def smoothings(widest: float, stride: int = 1) -> tuple[float, ...]:
+    """List ever narrower widths to round kinks off by. A robust solver can `stride` over some."""
+    return _WIDTHS[_WIDTHS.index(widest) :: stride]
 
 
 @dataclass(frozen=True)

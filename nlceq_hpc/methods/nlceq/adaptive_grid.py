@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nlceq_hpc.approximation import Grid, refine_dimensions, refine_locally
-from nlceq_hpc.approximation.slanted import SlantedBox, placed, upright
+from nlceq_hpc.approximation import Box, Grid, refine_dimensions, refine_locally
+from nlceq_hpc.approximation.slanted import SlantedBox, placed
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.kernels.newton.blocks import System, structures
 from nlceq_hpc.model.calculus import symbols
@@ -13,7 +13,7 @@ from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import EXOGENOUS, VARIABLE, variable
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.problem.defaults import TEST_SHARE
-from nlceq_hpc.problem.problem import Problem
+from nlceq_hpc.problem.settings import GridSettings
 from nlceq_hpc.solution.policies.fitted_quantities import Targets
 from nlceq_hpc.steady_state.equations import equations_of
 from nlceq_hpc.steady_state.processes import processes_of
@@ -21,18 +21,21 @@ from nlceq_hpc.steady_state.search import steady_state
 
 
 def refine(
-    problem: Problem, targets: Targets, solve: Callable[[Floats], Floats], work: Work
+    model: Model,
+    settings: GridSettings,
+    domain: Box,
+    test: Box,
+    targets: Targets,
+    solve: Callable[[Floats], Floats],
+    work: Work,
 ) -> tuple[Grid, Floats, dict[str, float]]:
     """Return the grid, its values (nodes, regimes, outputs), and how refinement ended."""
-    model, settings = problem.model, problem.settings.grid
     regimes = len(processes_of(model).levels)
-    centre = solve(problem.domain.centre[None])[0]
+    centre = solve(domain.centre[None])[0]
     # The planner's value rides along, but does not steer.
     scales = np.full(centre.shape[1], 1e300)
     scales[: targets.count] = _scales(model, targets)
-
-    domain, slanted = problem.domain, isinstance(problem.domain, SlantedBox)
-
+    slanted = isinstance(domain, SlantedBox)
     counts: list[int] = []
 
     def rounds(points: Floats) -> Floats:
@@ -42,8 +45,11 @@ def refine(
             work.note(f"refining: {sum(counts):,} of at most {settings.max_nodes:,} nodes")
         return values.reshape(len(points), -1)
 
-    common = (upright(domain), rounds, settings.tolerance, max(settings.max_nodes // regimes, 1))
-    steering = (np.tile(scales, regimes), upright(domain, TEST_SHARE) if slanted else problem.test)
+    common = (domain.upright(), rounds, settings.tolerance, max(settings.max_nodes // regimes, 1))
+    steering = (
+        np.tile(scales, regimes),
+        domain.upright(TEST_SHARE) if isinstance(domain, SlantedBox) else test,
+    )
     if settings.kind == "adaptive":
         refined = refine_locally(*common, *steering)
     else:

@@ -4,7 +4,7 @@ import functools
 
 from nlceq_hpc.methods.nlceq.adaptive_grid import refine
 from nlceq_hpc.methods.nlceq.time_iteration import Updates, time_iteration
-from nlceq_hpc.methods.node_values import NodeValues, node_solver
+from nlceq_hpc.methods.node_values import NodeValues
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.problem.build_grid import ADAPTIVE, fixed_grid
 from nlceq_hpc.problem.problem import Problem, Result
@@ -16,20 +16,21 @@ def solve(problem: Problem, work: Work) -> Result:
     model, settings, clock = problem.model, problem.settings, problem.clock
     with_risk = settings.risk.treatment == "iterate"
     with clock("setup"):
-        solver = node_solver(problem)
+        solver = problem.node_solver()
         choice = "expectations" if with_risk else settings.grid.fit
         targets = Targets.choose(model, solver, choice, problem.centre)
         solve_nodes = NodeValues(
-            problem, solver, targets, work, bool(model.planner) and not with_risk
+            clock, solver, targets, work, bool(model.planner) and not with_risk
         )
 
     facts: dict[str, object] = {}
+    refined = functools.partial(refine, model, settings.grid, problem.domain, problem.test, targets)
     if settings.grid.kind in ADAPTIVE:
         with clock("fit"):
-            grid, values, facts["refinement"] = refine(problem, targets, solve_nodes, work)
+            grid, values, facts["refinement"] = refined(solve_nodes, work)
     else:
         with clock("setup"):
-            grid = fixed_grid(problem)
+            grid = fixed_grid(model, settings.grid, problem.domain)
         values = solve_nodes(grid)
 
     if with_risk and targets.columns is None:
@@ -38,7 +39,7 @@ def solve(problem: Problem, work: Work) -> Result:
             if settings.grid.kind == "adaptive":  # risk moves the kinks, so the nodes follow
                 first = fit_policy(model, solver.steady, targets, grid, values)
                 update = functools.partial(Updates(problem, targets, work), first)
-                grid, values, facts["refinement"] = refine(problem, targets, update, work)
+                grid, values, facts["refinement"] = refined(update, work)
                 values, facts["risk"] = time_iteration(problem, targets, grid, values, work)
     facts |= {"nodes": values.shape[0] * values.shape[1], "solved_by": dict(solve_nodes.solved_by)}
     with clock("fit"):

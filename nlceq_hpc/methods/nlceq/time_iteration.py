@@ -9,7 +9,7 @@ import numpy as np
 
 from nlceq_hpc.approximation import Grid, SmolyakGrid
 from nlceq_hpc.approximation.extrapolation import Held
-from nlceq_hpc.approximation.slanted import placed, upright
+from nlceq_hpc.approximation.slanted import placed
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import NlceqWarning, NumericalError
 from nlceq_hpc.methods.node_values import count_of, points_in, with_regime
@@ -127,7 +127,7 @@ class _Iteration:
         them can magnify that without end. Risk's own effect is small and smooth.
         """
         problem, values = self._problem, self._values
-        coarse = placed(problem.domain, SmolyakGrid(upright(problem.domain), 1, "fejer2"))
+        coarse = placed(problem.domain, SmolyakGrid(problem.domain.upright(), 1, "fejer2"))
         nodes = self._grid.points(0, self._grid.size)
         calm = Updates(problem, self._targets, self._work, calm=True)(self._policy(values), coarse)
         one_sign = (values > 0).all(axis=(0, 1)) | (values < 0).all(axis=(0, 1))

@@ -12,8 +12,10 @@ from nlceq_hpc.methods.projection.residuals import Residuals
 from nlceq_hpc.methods.starting_policy import require_finite, starting_policy
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import FUTURE
+from nlceq_hpc.numerics.damped_newton import Step, damped_newton
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.problem.problem import Problem, Result
+from nlceq_hpc.problem.settings import ProjectionSettings
 from nlceq_hpc.solution.expectations import Expectations, quadrature
 from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.policies.fitted import fit_policy
@@ -33,7 +35,6 @@ _RULES = {
     "moments": "uniform",
     "least-squares": "uniform",
 }
-_SHORTEST_STEP = 2.0**-10
 _LEAST_GAIN = 0.01
 
 
@@ -41,20 +42,24 @@ def solve(problem: Problem, work: Work) -> Result:
     model, settings = problem.model, problem.settings
     condition = settings.projection.condition
     with problem.clock("setup"):
-        _check_applies(problem)
+        _check_applies(model)
         draws = quadrature(model, settings.risk.rule, settings.risk.nodes)
-        start, solver = starting_policy(problem, work)
+        solver = problem.node_solver(work.note)
+        start = starting_policy(model, solver, problem.start)
         targets = expecting = Targets.choose(model, solver, "expectations", problem.centre)
         if condition != "parameterised-expectations" and settings.grid.fit != "expectations":
             targets = Targets.choose(model, solver, settings.grid.fit, problem.centre)
-        degree = _degree(problem, targets.count, len(draws))
+        degree = _degree(model, settings.projection, targets.count, len(draws))
         grid = WeightedGrid(problem.domain, degree, _RULES[condition])
         residuals = Residuals(model, solver.steady, targets, expecting, grid, draws)
     with problem.clock("solve"):
         values = _first_values(model, start, targets, residuals.states)
-        require_finite(problem, residuals.states, values, "projection found no start")
+        require_finite(model, residuals.states, values, "projection found no start")
         system = _Conditions(residuals, grid, values, condition == "least-squares")
-        coefficients, facts = _newton(problem, system, work)
+        first = system.at(system.first)
+        fault = "the polynomials through the starting values give no finite residual"
+        require_finite(model, residuals.states, first.residuals, fault)
+        coefficients, facts = _newton(system, first, settings.projection, work)
     with problem.clock("fit"):
         values = (grid.design @ coefficients).transpose(1, 0, 2)
         policy = fit_policy(model, solver.steady, targets, grid, values)
@@ -117,59 +122,60 @@ class _Conditions:
         return (grid.projector @ scaled).reshape(-1, columns)
 
 
-def _newton(problem: Problem, system: _Conditions, work: Work) -> tuple[Floats, dict[str, float]]:
-    settings, point = problem.settings.projection, system.at(system.first)
-    fault = "the polynomials through the starting values give no finite residual"
-    require_finite(problem, system.residuals.states, point.residuals, fault)
-    cause = f"{settings.max_iterations} iterations were not enough"
-    for iteration in range(1, settings.max_iterations + 1):
-        try:
-            step, promised = system.step(point)
-        except np.linalg.LinAlgError:
-            cause = "the coefficients are not determined"
-            break
+def _newton(
+    system: _Conditions, point: _Point, settings: ProjectionSettings, work: Work
+) -> tuple[Floats, dict[str, float]]:
+    facts, trial, last = {"iterations": 0.0}, point, 0 * point.coefficients
+
+    def improves(coefficients: Floats) -> bool:
+        nonlocal trial
+        trial = system.at(coefficients)
+        return trial.norm < point.norm
+
+    def propose(_: Floats) -> Step | None:
+        nonlocal point, last
+        step, promised = system.step(point := trial)
         change = float(np.abs(step / system.scales).max())
-        work.note(f"projection: step {iteration}, conditions {point.norm:.1e}, change {change:.1e}")
-        facts = {"iterations": iteration, "change": change}
-        if change <= settings.tolerance:
-            return point.coefficients + step, facts
+        facts.update(iterations=int(facts["iterations"]) + 1, change=change)
+        work.note(
+            f"projection: step {facts['iterations']}, conditions {point.norm:.1e}, change {change:.1e}"
+        )
+        last = step * (change <= settings.tolerance)
         # At a kink the sum of squares is not smooth, and the steps never shrink to nothing.
-        if system.least_squares and promised >= (1 - _LEAST_GAIN) * point.norm:
-            return point.coefficients, facts
-        length = 1.0
-        while length >= _SHORTEST_STEP:
-            trial = system.at(point.coefficients + length * step)
-            if trial.norm < point.norm:
-                break
-            length /= 2
-        else:
-            cause = "no step improves on the last"
-            break
-        point = trial
+        flat = system.least_squares and promised >= (1 - _LEAST_GAIN) * point.norm
+        return None if flat or change <= settings.tolerance else Step(step, improves)
+
+    try:
+        found, ending = damped_newton(point.coefficients, propose, settings.max_iterations, 10)
+        if ending == "settled":
+            return found + last, facts
+        tired = f"{settings.max_iterations} iterations were not enough"
+        cause = "no step improves on the last" if ending == "stalled" else tired
+    except np.linalg.LinAlgError:
+        cause = "the coefficients are not determined"
     raise NumericalError(
         f"projection did not converge: {cause}. The conditions are off by {point.norm:.1e}. "
         "Try another projection.degree or projection.condition, or a domain that the states do not leave"
     )
 
 
-def _check_applies(problem: Problem) -> None:
-    dimensions = problem.domain.dimensions
+def _check_applies(model: Model) -> None:
+    dimensions = len(model.continuous_states)
     if dimensions > MAX_DIMENSIONS:
         raise InputError(
             f"this model is too large for projection: it has {dimensions:,} continuous states, "
             f"and the limit is {MAX_DIMENSIONS}"
         )
-    if not dimensions or not any(item.residual.flags & FUTURE for item in problem.model.equations):
+    if not dimensions or not any(item.residual.flags & FUTURE for item in model.equations):
         raise InputError("projection needs a continuous state, and an equation that looks ahead")
 
 
-def _degree(problem: Problem, targets: int, draws: int) -> int:
+def _degree(model: Model, settings: ProjectionSettings, targets: int, draws: int) -> int:
     """Take the job's degree, or the highest that is quick. Refuse one past the limits."""
-    model, settings = problem.model, problem.settings.projection
-    regimes = len(processes_of(model).levels)
+    regimes, dimensions = len(processes_of(model).levels), len(model.continuous_states)
 
     def sizes(degree: int) -> tuple[int, int]:
-        nodes, terms = weighted_sizes(problem.domain.dimensions, degree, _RULES[settings.condition])
+        nodes, terms = weighted_sizes(dimensions, degree, _RULES[settings.condition])
         widest = max(draws * (terms + regimes * len(model.variables)), regimes * terms * targets**2)
         return regimes * terms * targets, regimes * nodes * widest
 

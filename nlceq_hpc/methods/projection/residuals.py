@@ -4,20 +4,58 @@ The residual is the polynomial less what today's equations call for, given the e
 the polynomial implies. It is in the units of what is fitted, and zero only where all equations hold.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from nlceq_hpc.approximation.grids.galerkin import WeightedGrid
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.methods.node_values import with_regime
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.solution.expectations import Draws
+from nlceq_hpc.solution.next_period import Formulas, Outlook
+from nlceq_hpc.solution.policies.base import Policy, Tomorrow
 from nlceq_hpc.solution.policies.fitted_quantities import Targets
-from nlceq_hpc.steady_state.equations import equation_inputs
 from nlceq_hpc.steady_state.processes import processes_of
 from nlceq_hpc.steady_state.search import SteadyState
 
 _NUDGE = 1e-6
+
+
+class _Trial(Policy):
+    """The policy of some coefficients, with every fitted value moved by `nudge`."""
+
+    def __init__(
+        self,
+        model: Model,
+        steady: SteadyState,
+        targets: Targets,
+        grid: WeightedGrid,
+        coefficients: Floats,
+        nudge: Floats | float,
+    ) -> None:
+        super().__init__(model, steady)
+        self._targets, self._grid, self._coefficients, self._nudge = (
+            targets,
+            grid,
+            coefficients,
+            nudge,
+        )
+
+    def ahead(
+        self, today: Floats, regime: int, columns: Sequence[int], single: bool = False
+    ) -> Tomorrow:
+        def tomorrow(rows: slice, draws: Floats) -> Floats:
+            states = self._joined(today[rows][:, self.model.carried], draws, regime)
+            fitted = self._grid.values_at(
+                self._coefficients[regime], states[:, : self._grid.box.dimensions]
+            )
+            guess = np.repeat(today[rows], draws.shape[1], axis=0)
+            return self._targets.complete(states, fitted + self._nudge, guess).reshape(
+                *draws.shape[:2], -1
+            )
+
+        return tomorrow
 
 
 class Residuals:
@@ -42,11 +80,11 @@ class Residuals:
         self._drawn = processes.advance(
             self.states[:, None, len(model.carried) :], draws.shocks[None]
         )
-        # (nodes, tomorrow's regimes, draws)
-        chances = np.repeat(processes.transition, grid.size, axis=0)
-        self._chances = chances[:, :, None] * (draws.shares @ draws.weights)
-        inputs = equation_inputs(model)
-        self._integrands = Program(expecting.terms.integrands, inputs, steady.constants(model))
+        self._model, self._steady, self._draws = model, steady, draws
+        self._leads = range(len(model.variables))
+        self._integrands = Formulas(
+            model, steady.constants(model), expecting.terms.integrands, self._leads, []
+        )
 
     def __call__(self, coefficients: Floats) -> Floats:
         """Return (nodes, targets), with NaN where the equations have no solution."""
@@ -62,7 +100,7 @@ class Residuals:
         regimes, terms, count = coefficients.shape
         fitted, nudges = self._fitted(coefficients), np.diag(_NUDGE * scales)
         today, points = self._today(fitted)
-        outcomes = self._outcomes(coefficients, today, points)
+        outcomes = self._outcomes(coefficients, today)
         expected = outcomes.sum(axis=(1, 2))
         called_for = self._called_for(expected)
         sizes = _NUDGE * (np.abs(expected).max(axis=0) + 1e-6)
@@ -78,7 +116,7 @@ class Residuals:
         later = self._grid.terms_at(points).reshape(len(fitted), 1, -1, terms)
         regime, node = np.divmod(np.arange(len(fitted)), self._grid.size)
         for k, nudge in enumerate(nudges):
-            moved = (self._outcomes(coefficients, today, points, nudge) - outcomes) / nudge[k]
+            moved = (self._outcomes(coefficients, today, nudge) - outcomes) / nudge[k]
             jacobian[..., k] = -np.einsum("nte,nrde->ntrd", response, moved) @ later
             moved = (self._expected(coefficients, fitted + nudge) - expected) / nudge[k]
             own = np.eye(count)[k] - np.einsum("nte,ne->nt", response, moved)
@@ -96,24 +134,16 @@ class Residuals:
         carried = np.repeat(today[:, self._carried], self._drawn.shape[1], axis=0)
         return today, np.hstack([carried, self._drawn.reshape(len(carried), -1)])
 
-    def _outcomes(
-        self, coefficients: Floats, today: Floats, points: Floats, nudge: Floats | float = 0.0
-    ) -> Floats:
+    def _outcomes(self, coefficients: Floats, today: Floats, nudge: Floats | float = 0.0) -> Floats:
         """Return the integrands times their chances, (nodes, regimes, draws, integrands)."""
-        count, draws = self._drawn.shape[:2]
-        guess, outcomes = np.repeat(today, draws, axis=0), []
-        for regime, levels in enumerate(self._levels):
-            states = with_regime(points, levels)
-            fitted = self._grid.values_at(coefficients[regime], points) + nudge
-            variables = self._targets.complete(states, fitted, guess).reshape(count, draws, -1)
-            exogenous = states[:, len(self._carried) :].reshape(count, draws, -1)
-            values = self._integrands(self.states[:, None], today[:, None], variables, exogenous)
-            chances = self._chances[:, regime, :, None]
-            outcomes.append(np.where(chances != 0, values, 0.0) * chances)
-        return np.stack(outcomes, axis=1)
+        trial = _Trial(self._model, self._steady, self._targets, self._grid, coefficients, nudge)
+        outlook = Outlook.under(trial, self.states, self._draws, self._leads, today)
+        parts = self._integrands.weighted(outlook, self.states[:, :0])
+        parts[~np.isfinite(today).all(axis=1)] = np.nan
+        return parts.reshape(len(today), len(self._levels), len(self._draws), -1)
 
     def _expected(self, coefficients: Floats, fitted: Floats) -> Floats:
-        return self._outcomes(coefficients, *self._today(fitted)).sum(axis=(1, 2))
+        return self._outcomes(coefficients, self._today(fitted)[0]).sum(axis=(1, 2))
 
     def _called_for(self, expected: Floats) -> Floats:
         if self._targets.columns is None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nlceq_hpc.approximation import Box
 from nlceq_hpc.approximation.grids.tensor import tensor_points
 from nlceq_hpc.approximation.splines import Surfaces
 from nlceq_hpc.arrays import Arrays, Floats, Integers
@@ -15,6 +16,7 @@ from nlceq_hpc.methods.value_iteration.discretise import autoregressions
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.problem.problem import Problem, Result
+from nlceq_hpc.problem.settings import ValueIterationSettings
 from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.policies.bellman import MAX_KNOTS, BellmanPolicy, Maximiser
 from nlceq_hpc.steady_state.processes import processes_of
@@ -30,8 +32,7 @@ class Lattice:
     `axes` holds the knots in the order of the model's states.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        model, domain, settings = problem.model, problem.domain, problem.settings.value_iteration
+    def __init__(self, model: Model, domain: Box, settings: ValueIterationSettings) -> None:
         self._first, processes = len(model.carried), processes_of(model)
         points = settings.points or (101, 41, 15, 11)[self._first - 1]
         laws = autoregressions(model, domain)
@@ -107,17 +108,15 @@ class _Improve:
 
 
 def solve(problem: Problem, work: Work) -> Result:
-    model, settings, first = (
-        problem.model,
-        problem.settings.value_iteration,
-        len(problem.model.carried),
-    )
+    model, settings = problem.model, problem.settings.value_iteration
+    first = len(model.carried)
     with problem.clock("setup"):
         _check_applies(model)
-        lattice = Lattice(problem)
-        _check_covers(problem, lattice)
+        lattice = Lattice(model, problem.domain, settings)
+        _check_covers(model, problem.test, lattice)
         states, nodes = lattice.states(), np.arange(lattice.size)
-        start, solver = starting_policy(problem, work)
+        solver = problem.node_solver(work.note)
+        start = starting_policy(model, solver, problem.start)
         anchor = problem.centre, solver.solve(problem.centre[None]).variables[0, 0]
         maximiser = Maximiser(model, solver.steady, anchor, 2 * problem.domain.radius[:first])
         if not maximiser.discount < 1:
@@ -136,12 +135,12 @@ def solve(problem: Problem, work: Work) -> Result:
     with problem.clock("solve"):
         begin = _Begin(maximiser, start, states)
         variables = work.gather("nodes", begin, lattice.size, solver.batch_size)["variables"]
-        require_finite(problem, states, variables, "value iteration found no feasible start")
+        require_finite(model, states, variables, "value iteration found no feasible start")
         values = follow(variables, np.zeros(lattice.size), _settling(maximiser.discount))
         for iteration in range(1, settings.max_iterations + 1):
             improve = _Improve(maximiser, tomorrow(values), states, variables)
             found = work.gather("maximise", improve, lattice.size, _BATCH, save=False, quiet=True)
-            require_finite(problem, states, found["values"], "value iteration found no maximum")
+            require_finite(model, states, found["values"], "value iteration found no maximum")
             variables, gains = found["variables"], found["values"] - values
             change = float(np.ptp(gains) / (np.ptp(values) or 1.0))
             if iteration % 10 == 1:
@@ -182,14 +181,14 @@ def _check_applies(model: Model) -> None:
         )
 
 
-def _check_covers(problem: Problem, lattice: Lattice) -> None:
+def _check_covers(model: Model, test: Box, lattice: Lattice) -> None:
     """Rouwenhorst's chain sets its own range."""
-    test, first = problem.test, len(problem.model.carried)
+    first = len(model.carried)
     for k, knots in enumerate(lattice.axes[first:], first):
         slack = 1e-9 * test.radius[k]
         if knots[0] > test.lower[k] + slack or knots[-1] < test.upper[k] - slack:
             warnings.warn(
-                f'the chain for "{problem.model.state_names[k]}" spans [{knots[0]:.4g}, '
+                f'the chain for "{model.state_names[k]}" spans [{knots[0]:.4g}, '
                 f"{knots[-1]:.4g}], less than the test domain; beyond it the value is "
                 "extrapolated. Raise value_iteration.states",
                 NlceqWarning,

@@ -44,6 +44,18 @@ def discard_checkpoint(folder: Path) -> None:
         raise NlceqError(f"{folder}: cannot delete the checkpoint: {cause(error)}") from None
 
 
+def saved_identity(folder: Path) -> dict[str, str] | None:
+    """Return the identity that a checkpoint begins with. `Journal` reports any damage."""
+    with (
+        contextlib.suppress(OSError, ValueError, LookupError, TypeError, RecursionError),
+        open(Path(folder) / FILE_NAME, "rb") as file,
+    ):
+        file.readline(len(_FIRST_LINE) + 8)
+        if record := _read_record(file, os.fstat(file.fileno()).st_size):
+            return {str(part): str(digest) for part, digest in dict(record[0]["identity"]).items()}
+    return None
+
+
 class Journal:
     """The checkpoint of a locked folder. The file is made when there is a first result."""
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import NlceqError
-from nlceq_hpc.kernels.newton.solver import NO_SMOOTHING
+from nlceq_hpc.kernels.newton.solver import NO_SMOOTHING, smoothings
 from nlceq_hpc.model.calculus import evaluate, gradient, substitute, symbols
 from nlceq_hpc.model.definition import Constraint, Model
 from nlceq_hpc.model.expressions import MINUS_ONE, ONE, VARYING, ZERO, Expr, variable
@@ -29,9 +29,6 @@ _OPTIONS = {
     "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
 }
 _INFEASIBLE = 2
-# IPOPT needs smooth equations, so each kink is rounded off, less and less.
-_SMOOTHINGS = (1e-4, 1e-6, 1e-9, NO_SMOOTHING)
-_WIDER = (1e-2, 1e-3)
 
 
 @dataclass(frozen=True)
@@ -234,10 +231,11 @@ class EquilibriumProblem:
         x[self._index[self._index >= 0]] = whole[self._index >= 0]
         sides = np.r_[np.zeros(callbacks.starts[-1]), after[self._forward], self._targets]
         bounds = (self._lower, np.full(len(x), np.inf), sides, sides)
-        schedules = [_SMOOTHINGS, _WIDER + _SMOOTHINGS] if self._kinked else [_SMOOTHINGS[-1:]]
+        # IPOPT needs smooth equations, so each kink is rounded off, less and less.
+        schedules = [smoothings(widest, 2) for widest in (2e-4, 3e-2)] if self._kinked else [()]
         for schedule in schedules:
             found = x
-            for smoothing in schedule:
+            for smoothing in (*schedule, NO_SMOOTHING):
                 callbacks.at(whole, exogenous, smoothing)
                 found, info = _solve(callbacks, found, bounds, 50)
                 attempt = _attempt(callbacks.path(found)[1:], info)

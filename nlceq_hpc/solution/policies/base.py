@@ -1,11 +1,11 @@
 """What a method hands back: a rule from states to the period's variables."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import ClassVar, Self
 
 import numpy as np
 
-from nlceq_hpc.arrays import Arrays, Floats
+from nlceq_hpc.arrays import Arrays, Floats, Integers
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.paths.node_solver import NodeSolver
 from nlceq_hpc.steady_state.processes import processes_of
@@ -52,6 +52,16 @@ class Policy:
 
         return tomorrow
 
+    def successors(
+        self, states: Floats, today: Floats, columns: Sequence[int], single: bool = False
+    ) -> Iterator[tuple[int, Integers, Floats, Tomorrow]]:
+        """Yield each regime that may follow, the rows that it follows, its chances, and `ahead`."""
+        chances = self.processes.transition[self.processes.regimes(states)]
+        for regime, chance in enumerate(chances.T):
+            if len(rows := np.flatnonzero(chance > 0)):
+                tomorrow = self.ahead(today[rows], regime, columns, single) if columns else _nothing
+                yield regime, rows, chance[rows], tomorrow
+
     def to_arrays(self) -> Arrays:
         raise NotImplementedError
 
@@ -68,6 +78,10 @@ class Policy:
         states[first : first + draws.shape[2]] = draws.transpose(2, 0, 1)
         states[first + draws.shape[2] :] = self.processes.levels[regime, :, None, None]
         return states.reshape(len(states), count).T
+
+
+def _nothing(rows: slice, draws: Floats) -> Floats:
+    return draws[:, :, :0]
 
 
 class PathPolicy(Policy):

@@ -26,19 +26,26 @@ class Outlook:
     chances: Floats
 
     @classmethod
-    def under(cls, policy: Policy, states: Floats, draws: Draws, leads: Sequence[int]) -> Self:
+    def under(
+        cls,
+        policy: Policy,
+        states: Floats,
+        draws: Draws,
+        leads: Sequence[int],
+        today: Floats | None = None,
+    ) -> Self:
         """`leads` are the places of the variables that are wanted tomorrow."""
-        processes, today = policy.processes, policy(states)
+        processes, today = policy.processes, policy(states) if today is None else today
         moved = processes.advance(states[:, None, len(policy.model.carried) :], draws.shocks)
         by_regime = processes.transition[processes.regimes(states)]
         shape = (len(states), len(processes.levels), len(draws))
         ahead, exogenous = np.zeros((*shape, len(leads))), np.empty((*shape, moved.shape[2]))
         exogenous[:] = moved[:, None]
-        answered = np.isfinite(today).all(axis=1)
-        for regime, chance in enumerate(by_regime.T):
-            if leads and len(rows := np.flatnonzero((chance > 0) & answered)):
-                tomorrow = policy.ahead(today[rows], regime, list(leads))
-                ahead[rows, regime] = tomorrow(slice(0, len(rows)), moved[rows])
+        answered = np.flatnonzero(np.isfinite(today).all(axis=1))
+        for regime, rows, _, tomorrow in policy.successors(
+            states[answered], today[answered], leads
+        ):
+            ahead[answered[rows], regime] = tomorrow(slice(0, len(rows)), moved[answered[rows]])
         levels = np.broadcast_to(processes.levels[:, None], (*shape, len(policy.model.chains)))
         exogenous = np.concatenate([exogenous, levels], axis=3)
         chances = by_regime[:, :, None] * (draws.shares @ draws.weights)

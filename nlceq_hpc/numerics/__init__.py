@@ -1,0 +1,1 @@
+"""Small numerical mechanisms that several packages share. Arrays in, arrays out."""

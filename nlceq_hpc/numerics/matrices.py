@@ -1,0 +1,40 @@
+"""Geometric sums of matrices, and low-rank fits to them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nlceq_hpc.arrays import Booleans, Floats
+
+
+def geometric_sum(
+    left: Floats,
+    middle: Floats,
+    right: Floats,
+    doublings: int = 50,
+    product: Callable[[Floats, Floats, Floats], Floats] = lambda a, b, c: a @ b @ c,
+) -> Floats:
+    """Sum product(left^k, middle, right^k) over k below 2^doublings, by doubling."""
+    with np.errstate(all="ignore"):
+        for _ in range(doublings):
+            term = product(left, middle, right)
+            middle = middle + term
+            if not (np.abs(term) > 1e-17 * np.abs(middle)).any():
+                break
+            left, right = left @ left, right @ right
+    return middle
+
+
+def low_rank_fit(
+    filled: Floats, free: Booleans, right: Floats, sweeps: int
+) -> tuple[Floats, Floats]:
+    """Fit `left @ right` by alternating least squares, from a first `right`.
+
+    The `free` entries of `filled` are unknown, and are overwritten by the fit.
+    """
+    for _ in range(sweeps):
+        right = np.linalg.qr(right.T)[0].T
+        left = filled @ right.T
+        np.copyto(filled, left @ right, where=free)
+        right = np.linalg.pinv(left) @ filled
+    return left, right
