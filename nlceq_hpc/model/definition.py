@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -102,12 +103,22 @@ class Measure:
 
 
 @dataclass(frozen=True)
+class News:
+    """What is believed from `period` on, in place of a scenario's `shocks` and `permanent`."""
+
+    period: int
+    shocks: tuple[tuple[str, int, float], ...]
+    permanent: Mapping[str, float]
+
+
+@dataclass(frozen=True)
 class Scenario:
     """A perfect-foresight experiment that came with the model.
 
     `initial` gives states in period 0, before its shocks; `shocks` gives (name, period, value),
     counting from 0; `permanent` gives the value that a shock has at all other dates.
     `fault` says why the experiment could not be read, and the rest is then empty.
+    `news` comes as a surprise, in order of time.
     """
 
     initial: Mapping[str, float] = field(default_factory=dict)
@@ -115,6 +126,26 @@ class Scenario:
     permanent: Mapping[str, float] = field(default_factory=dict)
     periods: int | None = None
     fault: str | None = None
+    news: tuple[News, ...] | None = None
+
+
+@dataclass(frozen=True)
+class DynareFile:
+    """What a Dynare file says beside its model. No solution depends on any of it.
+
+    Names are in their order of declaration. `shown` and `options` are those of the first
+    `stoch_simul`: no names mean all, and `options` is None if there is no such command.
+    `remarks` are those of the model's notes that a checkpoint does not compare.
+    """
+
+    variables: tuple[str, ...]
+    shocks: tuple[str, ...]
+    parameters: tuple[str, ...]
+    long_names: Mapping[str, str] = field(default_factory=dict)
+    tex_names: Mapping[str, str] = field(default_factory=dict)
+    shown: tuple[str, ...] = ()
+    options: Mapping[str, Any] | None = None
+    remarks: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +170,7 @@ class Model:
     outputs: tuple[Measure, ...] = ()
     scenario: Scenario | None = None
     notes: tuple[str, ...] = ()
+    dynare: DynareFile | None = None
 
     @cached_property
     def variable_names(self) -> list[str]:

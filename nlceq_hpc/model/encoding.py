@@ -33,6 +33,14 @@ def encode(model: Model) -> str:
     return _encoded[model]
 
 
+def essence(model: Model) -> str:
+    """Encode what a checkpoint compares, which stays the same from one release to the next."""
+    if model.dynare is None:
+        return encode(model)
+    notes = tuple(note for note in model.notes if note not in model.dynare.remarks)
+    return encode(dataclasses.replace(model, notes=notes, dynare=None))
+
+
 def decode(text: str) -> Model:
     # A rank is sent the same model with every task.
     if text not in _latest:

@@ -11,6 +11,7 @@ import nlceq_hpc.library
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.calculus import evaluate
 from nlceq_hpc.model.dynare import read_dynare
+from nlceq_hpc.model.encoding import decode, encode
 from nlceq_hpc.model.expressions import exogenous, symbol
 
 MODELS = Path(__file__).parent / "models"
@@ -185,3 +186,19 @@ def test_file_reads_the_same_however_it_was_saved(tmp_path, mark, encoding, line
     (tmp_path / "saved.mod").write_bytes(mark + text.replace("\n", line_end).encode(encoding))
     saved, clean = read_dynare(tmp_path / "saved.mod"), read_dynare(MODELS / "latin1.mod")
     assert (saved.equations, saved.parameters) == (clean.equations, clean.parameters)
+
+
+def test_names_and_the_first_request_for_output_stay_with_the_model(read):
+    text = SMALL.replace("var y", "var y $Y$ (long_name='output')") + (
+        "stoch_simul(ORDER=1, nograph, conditional_variance_decomposition=[1:2 8], irf_shocks=(e))"
+        " a, y; stoch_simul(order=2) y;"
+    )
+    file = decode(encode(read(text))).dynare
+    assert (file.variables, file.shocks, file.shown) == (("y", "a"), ("e",), ("a", "y"))
+    assert (file.long_names, file.tex_names) == ({"y": "output"}, {"y": "Y"})
+    assert file.options == {
+        "order": 1,
+        "nograph": True,
+        "conditional_variance_decomposition": [1, 2, 8],
+        "irf_shocks": ["e"],
+    }
