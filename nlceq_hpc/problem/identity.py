@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from nlceq_hpc.model.encoding import encode
+from nlceq_hpc.model.encoding import essence
 from nlceq_hpc.problem.problem import Problem
 from nlceq_hpc.problem.schema import plain
 from nlceq_hpc.problem.settings import Settings
@@ -38,7 +38,7 @@ def identity_of(problem: Problem) -> dict[str, str]:
     boxes = [
         end.tolist() for box in (problem.domain, problem.test) for end in (box.lower, box.upper)
     ]
-    parts: dict[str, Any] = {"parameters": dict(model.parameters), "model": encode(model)}
+    parts: dict[str, Any] = {"parameters": dict(model.parameters), "model": essence(model)}
     parts["domain"] = [*boxes, problem.settings.domain.simulate]
     for name, table in settings.items():
         always = _ALWAYS.get(name, "").split()

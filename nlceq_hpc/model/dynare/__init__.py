@@ -7,7 +7,7 @@ from types import MappingProxyType
 
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.assemble import assemble
-from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.definition import DynareFile, Model
 from nlceq_hpc.model.dynare.grammar.parser import parse
 from nlceq_hpc.model.dynare.grammar.syntax import ModFile
 from nlceq_hpc.model.dynare.macros.expand import expand
@@ -30,18 +30,31 @@ def read_dynare(
     of a `steady` command.
     """
     file = parse(expand(Path(path), defines))
-    declared = replace(lower(file, parameters, solver), notes=_notes(file))
+    declared = replace(lower(file, parameters, solver), notes=_notes(file), dynare=_described(file))
     try:
         return assemble(declared)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
+def _described(file: ModFile) -> DynareFile:
+    command = file.command("stoch_simul")
+    return DynareFile(
+        variables=tuple(file.names("var")),
+        shocks=tuple(file.names("varexo", "varexo_det")),
+        parameters=tuple(file.names("parameters")),
+        long_names=file.long_names,
+        tex_names=file.tex_names,
+        shown=tuple(n for n in command.names if file.kinds.get(n) == "var") if command else (),
+        options={key: item.value for key, item in command.options.items()} if command else None,
+    )
+
+
 def _notes(file: ModFile) -> tuple[str, ...]:
     """One note lists what was skipped, and one more stands for each thing that may matter."""
     source = file.source
     lines: dict[str, dict[str, None]] = {}
-    for name, at in sorted(file.skipped, key=lambda command: command.at):
+    for name, at, *_ in sorted(file.skipped, key=lambda command: command.at):
         lines.setdefault(name, {})[source.line(at).removeprefix("line ")] = None
     listed = []
     for name, places in lines.items():

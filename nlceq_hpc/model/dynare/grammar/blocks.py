@@ -69,9 +69,9 @@ class Blocks(Grammar):
             if trend:
                 (file.deflators if kind == "var" else file.growth)[name.name] = trend
             if tokens.kind == "tex":
-                tokens.advance()
-            if tokens.accept("("):
-                self._tags(")")
+                file.tex_names[name.name] = tokens.advance()[1:-1]
+            if tokens.accept("(") and (long_name := self._tags(")")[0].get("long_name")):
+                file.long_names[name.name] = long_name
             tokens.accept(",")
 
     def _trend_option(self, kind: str) -> tuple[Node, bool] | None:

@@ -4,6 +4,7 @@ import itertools
 import re
 
 from nlceq_hpc.model.dynare.grammar.blocks import MAX_PERIOD, Blocks
+from nlceq_hpc.model.dynare.grammar.options import read_options
 from nlceq_hpc.model.dynare.grammar.syntax import (
     Assignment,
     Command,
@@ -170,12 +171,21 @@ class _Parser(Blocks):
         """Skip a computing command or block, if `word` starts one."""
         if word not in _COMMANDS and word not in _SKIPPED_BLOCKS:
             return False
+        start = self.tokens.stop
         self._skip_statement(word in _TIMED and not self._matlab.solved)
+        command = Command(word, at)
+        if word == "stoch_simul":
+            rest = Tokens(self.file.source, start)
+            options, names = read_options(rest), []
+            while rest.kind == "name":
+                names.append(rest.advance())
+                rest.accept(",")
+            command = Command(word, at, options, tuple(names))
         while word in _SKIPPED_BLOCKS and not self.tokens.block_ends():
             self._skip_statement()
         self.file.skipped.append(Command(word, at))
         if not self._matlab.solved:
-            self.file.script.append(Command(word, at))
+            self.file.script.append(command)
             self.file.has_path |= word == "simul" or word.startswith("perfect_foresight")
             if word in _ESTIMATORS:
                 self.file.doubt(at, f"{word} is not run, so parameters keep their assigned values")

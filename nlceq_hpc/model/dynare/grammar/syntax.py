@@ -1,10 +1,13 @@
 """The syntax tree of a Dynare file. Every `at` is an offset into the expanded text."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
+from nlceq_hpc.model.dynare.grammar.options import Option
 from nlceq_hpc.model.dynare.source import Source
 
 
@@ -105,8 +108,12 @@ class Shocks(NamedTuple):
 
 
 class Command(NamedTuple):
+    """`names` are the variables listed after the options."""
+
     name: str
     at: int
+    options: Mapping[str, Option] = MappingProxyType({})
+    names: tuple[str, ...] = ()
 
 
 Statement = Assignment | Values | Shocks | Command
@@ -119,6 +126,8 @@ class ModFile:
     source: Source
     kinds: dict[str, str] = field(default_factory=dict)
     declared_at: dict[str, int] = field(default_factory=dict)
+    long_names: dict[str, str] = field(default_factory=dict)
+    tex_names: dict[str, str] = field(default_factory=dict)
     predetermined: set[str] = field(default_factory=set)
     # Growth factors of trends, and deflators of variables: (expression, whether additive).
     growth: dict[str, tuple[Node, bool]] = field(default_factory=dict)
@@ -144,6 +153,10 @@ class ModFile:
 
     def names(self, *kinds: str) -> list[str]:
         return [name for name, kind in self.kinds.items() if kind in kinds]
+
+    def command(self, *names: str) -> Command | None:
+        """Return the first of these commands, if it comes no later than the first solution."""
+        return next((s for s in self.script if isinstance(s, Command) and s.name in names), None)
 
     def declare(self, name: str, kind: str, at: int) -> None:
         if self.kinds.setdefault(name, kind) != kind:
