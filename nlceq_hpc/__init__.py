@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from nlceq_hpc.crashes import end_all_ranks_on_exceptions
 from nlceq_hpc.exceptions import InputError, NlceqError, NlceqWarning, NumericalError, Stopped
 
 if TYPE_CHECKING:
@@ -63,6 +64,8 @@ _HOMES = {
     "solve_paths": "api.solve",
     "write_report": "api.compare",
 }
+
+end_all_ranks_on_exceptions()
 
 
 def __getattr__(name: str) -> Any:

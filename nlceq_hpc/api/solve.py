@@ -39,12 +39,14 @@ def solve(
     start: Solution | None = None,
     workers: int = 1,
     progress: bool = False,
+    comm: Any = None,
 ) -> Solution:
     """Solve a job, fit its policies and measure their errors.
 
     `job` is a bundled job's name, a TOML or model file, a model function, or a table of settings.
     `settings` override its own, as in `{"grid.level": 2}`. With `out`, the run is checkpointed
     and stored in that folder. `start` is an earlier solution of the same model to begin from.
+    `comm` is an mpi4py communicator whose ranks make this call; by default all ranks do.
     """
     _check("out", out, str | os.PathLike | None, "a folder's path")
     _check("start", start, Solution | None, _SOLUTION)
@@ -55,7 +57,7 @@ def solve(
             found, work, None if out is None else Path(out), resume, overwrite, start=start
         )
 
-    return on_all_ranks(main, workers, progress)
+    return on_all_ranks(main, workers, progress, comm)
 
 
 def solve_job(
@@ -95,6 +97,7 @@ def solve_paths(
     all_periods: bool = False,
     shocks: Mapping[str, Any] | None = None,
     workers: int = 1,
+    comm: Any = None,
 ) -> Table:
     """Solve the deterministic problem from each state, and return period 0, or every period.
 
@@ -108,15 +111,19 @@ def solve_paths(
         found = find_job(job, job_overrides(settings, parameters))
         return path_table(found.model(), found.settings, states, shocks, all_periods, work)
 
-    return on_all_ranks(main, workers)
+    return on_all_ranks(main, workers, comm=comm)
 
 
 def measure_errors(
-    solution: Solution, settings: Mapping[str, Any] | None = None, *, workers: int = 1
+    solution: Solution,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    workers: int = 1,
+    comm: Any = None,
 ) -> dict[str, Any]:
     """Measure errors anew, as under `errors` in a summary. `settings` are `{"errors.KEY": ...}`."""
     _check("solution", solution, Solution, _SOLUTION)
-    return on_all_ranks(lambda work: remeasure(solution, settings or {}, work), workers)
+    return on_all_ranks(lambda work: remeasure(solution, settings or {}, work), workers, comm=comm)
 
 
 def remeasure(solution: Solution, overrides: Mapping[str, Any], work: Work) -> dict[str, Any]:
@@ -143,6 +150,7 @@ def lower_bounds(
     weights: Mapping[str, float] | None = None,
     backward: Sequence[str] = (),
     workers: int = 1,
+    comm: Any = None,
 ) -> LowerBounds:
     """Find the least relative changes that make the model's equations hold, point by point.
 
@@ -157,7 +165,7 @@ def lower_bounds(
     def main(work: Work) -> LowerBounds:
         return bound_solution(solution, changes, work, sample, box, exact, weights, backward)
 
-    return on_all_ranks(main, workers)
+    return on_all_ranks(main, workers, comm=comm)
 
 
 def _check(name: str, value: object, kind: Any, wanted: str) -> None:
@@ -165,5 +173,7 @@ def _check(name: str, value: object, kind: Any, wanted: str) -> None:
         raise InputError(f"`{name}` must be {wanted}, not {value!r:.60}")
 
 
-def on_all_ranks(main: Callable[[Work], T], workers: int, progress: bool = False) -> T:
-    return cast(T, lead(main, workers=workers, progress=progress, share=True))
+def on_all_ranks(
+    main: Callable[[Work], T], workers: int, progress: bool = False, comm: Any = None
+) -> T:
+    return cast(T, lead(main, workers=workers, progress=progress, share=True, comm=comm))

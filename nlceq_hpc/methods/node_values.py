@@ -1,12 +1,16 @@
-"""Solve many nodes across the ranks, and collect the values that are to be fitted."""
+"""Solve many nodes across the ranks, collect their values, and fit those across the ranks."""
 
+import functools
 import math
 from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
-from nlceq_hpc.approximation import Grid
+from nlceq_hpc.approximation import Approximant, Box, Grid
+from nlceq_hpc.approximation.grids.smolyak import NestedGrid
+from nlceq_hpc.approximation.series.series import Series
+from nlceq_hpc.approximation.slanted import SlantedFit, SlantedGrid
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import NumericalError
 from nlceq_hpc.model.definition import describe_state
@@ -79,3 +83,35 @@ class NodeValues:
         by_ipopt = int(found["by_ipopt"].sum())
         self.solved_by.update(newton=count * found["values"].shape[1] - by_ipopt, ipopt=by_ipopt)
         return found["values"]
+
+
+@dataclass(frozen=True)
+class SplitFit:
+    """A grid whose fit is split over the ranks by outputs, if it is sparse and the values are many."""
+
+    grid: Grid
+    work: Work
+
+    @property
+    def box(self) -> Box:
+        return self.grid.box
+
+    @property
+    def size(self) -> int:
+        return self.grid.size
+
+    def points(self, start: int, stop: int) -> Floats:
+        return self.grid.points(start, stop)
+
+    def fit(self, values: Floats) -> Approximant:
+        grid = self.grid
+        if isinstance(grid, SlantedGrid):
+            return SlantedFit(grid.box, SplitFit(grid.inner, self.work).fit(values))
+        if not (isinstance(grid, NestedGrid) and self.work.splits(values)):
+            return grid.fit(values)
+        coefficients = self.work.by_columns(functools.partial(_coefficients, grid), values)
+        return Series(grid.box, grid.basis, coefficients)
+
+
+def _coefficients(grid: NestedGrid, values: Floats) -> Floats:
+    return grid.fit(values).coefficients

@@ -3,13 +3,14 @@
 from nlceq_hpc.files import write_atomically
 from nlceq_hpc.parallel.checkpoint.journal import discard_checkpoint, has_checkpoint
 from nlceq_hpc.parallel.launch import is_leader
-from nlceq_hpc.parallel.leader import lead
+from nlceq_hpc.parallel.leader import group_work, lead
 from nlceq_hpc.parallel.threads import usable_cores
 from nlceq_hpc.parallel.work import Work
 
 __all__ = [
     "Work",
     "discard_checkpoint",
+    "group_work",
     "has_checkpoint",
     "is_leader",
     "lead",

@@ -5,35 +5,37 @@ import contextlib
 import pickle
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from nlceq_hpc.arrays import Arrays
 from nlceq_hpc.parallel import protocol
 from nlceq_hpc.parallel.protocol import Crew, Parcel, encode
 
 LEADER_WORKS_UP_TO = 16  # ranks; with more, prompt dispatch is worth more than one core
-_BROADCAST_BYTES = 8 * 2**20  # in all, above which a task is not sent rank by rank
 _WAIT_SECONDS = 0.05
 _FEED_SECONDS = 0.004
 
 
 @dataclass
 class Assignment:
-    """The state of one map."""
+    """The state of one map. `item` makes an item from its index, when it is handed out.
 
-    task: Callable[[Any], Arrays]
-    items: Sequence[Any]
+    With `ahead`, a rank is sent its next item while it works on one.
+    """
+
+    task: Callable[[Any], Any]
+    item: Callable[[int], Any]
     waiting: collections.deque[int]
-    finished: collections.deque[tuple[int, Arrays]] = field(default_factory=collections.deque)
+    ahead: bool = True
+    finished: collections.deque[tuple[int, Any]] = field(default_factory=collections.deque)
     failure: BaseException | None = None
 
 
 class Dispatcher:
     """Keeps a crew busy with one assignment at a time."""
 
-    def __init__(self, crew: Crew) -> None:
+    def __init__(self, crew: Crew, leader_works: bool = True) -> None:
         self.signal: str | None = None
         self._crew = crew
         self._current: Assignment | None = None
@@ -43,16 +45,16 @@ class Dispatcher:
         self._in_flight = 0
         # Ranks by the items that they hold: none, or one with room for a second.
         self._room: tuple[dict[int, None], ...] = (dict.fromkeys(range(1, crew.size)), {})
-        self._leader_works = crew.size <= LEADER_WORKS_UP_TO
+        self._leader_works = leader_works and crew.size <= LEADER_WORKS_UP_TO
         self._own_item_seconds = 0.0
         self._thread_listens = False
 
     def results(
         self,
         assignment: Assignment,
-        compute: Callable[[int], Arrays],
+        compute: Callable[[int], Any],
         check_stop: Callable[[], None],
-    ) -> Iterator[tuple[int, Arrays]]:
+    ) -> Iterator[tuple[int, Any]]:
         """Yield every result. `compute` runs an item here, and `check_stop` may raise."""
         for _ in range(len(assignment.waiting)):
             while not assignment.finished:
@@ -83,14 +85,17 @@ class Dispatcher:
             elif self._current.failure is None:
                 self._current.failure = content.from_rank(rank)
 
-    def _switch(self, assignment: Assignment, check_stop: Callable[[], None]) -> None:
-        # An earlier map was abandoned or is paused; it keeps the results still on their way.
+    def settle(self, check_stop: Callable[[], None]) -> None:
+        """Wait until the workers are idle. An abandoned or paused map keeps their results."""
         while self._in_flight:
             self.listen(_WAIT_SECONDS)
             check_stop()
+
+    def _switch(self, assignment: Assignment, check_stop: Callable[[], None]) -> None:
+        self.settle(check_stop)
         self._current = None
         parcel = Parcel.pack(assignment.task)
-        if parcel.buffers or len(parcel.body) * (self._crew.size - 1) > _BROADCAST_BYTES:
+        if parcel.large(self._crew.size):
             self._crew.publish(parcel)
             self._informed = set(range(self._crew.size))
         else:
@@ -98,7 +103,7 @@ class Dispatcher:
             self._informed = set()
         self._current = assignment
 
-    def _step(self, assignment: Assignment, compute: Callable[[int], Arrays]) -> None:
+    def _step(self, assignment: Assignment, compute: Callable[[int], Any]) -> None:
         self.listen()
         if assignment.finished or assignment.failure or not self._leader_works:
             self._hand_out(assignment)
@@ -119,11 +124,11 @@ class Dispatcher:
         while waiting and assignment.failure is None:
             # A second item hides the wait for the leader, but near the end it would sit
             # behind a slow one while other ranks are idle.
-            ranks = idle or (busy if len(waiting) >= self._crew.size else None)
+            ranks = idle or (busy if assignment.ahead and len(waiting) >= self._crew.size else None)
             if not ranks:
                 return
             rank = next(iter(ranks))
-            item = pickle.dumps(assignment.items[waiting[0]], protocol=5)
+            item = pickle.dumps(assignment.item(waiting[0]), protocol=5)
             if rank not in self._informed:
                 self._crew.send(rank, self._task_message)
                 self._informed.add(rank)
@@ -141,7 +146,8 @@ class Dispatcher:
     @contextlib.contextmanager
     def _feeding(self, assignment: Assignment) -> Iterator[None]:
         """Serve the workers from a thread while the leader computes an item of its own."""
-        worth_a_thread = assignment.waiting and self._own_item_seconds > _FEED_SECONDS
+        slow = self._own_item_seconds > _FEED_SECONDS or not assignment.ahead
+        worth_a_thread = assignment.waiting and slow
         if not (worth_a_thread and self._crew.allows_thread):
             yield
             return

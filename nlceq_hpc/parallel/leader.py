@@ -1,14 +1,16 @@
 """Run a driver on rank 0 while the other ranks serve it."""
 
-import pickle
+import contextlib
 import threading
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.parallel.launch import world
-from nlceq_hpc.parallel.mpi_ranks import MpiCrew, MpiLink, Ranks, ranks
-from nlceq_hpc.parallel.protocol import Failure
+from nlceq_hpc.parallel.launch import checked_communicator, world
+from nlceq_hpc.parallel.mpi.company import Company, company_of
+from nlceq_hpc.parallel.mpi.messages import MpiCrew, MpiLink
+from nlceq_hpc.parallel.mpi.watchdog import allowed_silence, watched
+from nlceq_hpc.parallel.protocol import Failure, Parcel
 from nlceq_hpc.parallel.stopping import Signals
 from nlceq_hpc.parallel.threads import limited_threads, usable_cores
 from nlceq_hpc.parallel.work import Work
@@ -18,6 +20,7 @@ Result = TypeVar("Result")
 
 MAX_WORKERS = 1024
 _ranks_in_use = threading.Lock()
+_group: list[Work] = []  # the group that this rank heads, if it does
 
 
 def lead(
@@ -26,23 +29,41 @@ def lead(
     workers: int = 1,
     progress: bool = False,
     share: bool = False,
+    comm: Any = None,
+    group: int = 1,
 ) -> Result | None:
-    """Run `main` on rank 0. Every rank must call this.
+    """Run `main` on rank 0 of `comm`, or of all ranks. Every one of them must call this.
 
     The other ranks return None, or with `share` a copy of the result. If any rank raises, all
     do, and on all but rank 0 the exception has `echo = True`. Without a launcher, `workers`
-    is the number of local processes, this one included.
+    is the number of local processes, this one included. With a `group` above 1, each item of a map
+    goes to about that many ranks, which its task finds in `group_work()`.
     """
     if isinstance(workers, bool) or not isinstance(workers, int) or not 0 < workers <= MAX_WORKERS:
         raise InputError(f"workers must be a whole number from 1 to {MAX_WORKERS}, not {workers!r}")
-    if world() is None:
+    comm = world() if comm is None else checked_communicator(comm)
+    if group > 1 and (comm is None or comm.size <= group):
+        raise InputError(
+            f"groups of {group} need at least {group + 1} MPI ranks, since one hands out the work"
+        )
+    if comm is None:
         return _lead_locally(main, workers, progress)
     if _ranks_in_use.locked():  # called from within `main` or a task
         return main(Work(progress=progress))
-    with _ranks_in_use, limited_threads(ranks().cores):
-        if ranks().all.rank == 0:
-            return _lead_ranks(main, MpiCrew(ranks()), progress, share)
-        return _serve(ranks())
+    silence, company = allowed_silence(), company_of(comm)
+    company.call_the_roll()
+    with _ranks_in_use, limited_threads(company.ranks.cores), watched(company.ranks, silence):
+        if comm.size == 1:
+            return main(Work(progress=progress))
+        with _in_groups(company, group) as (heads, own):
+            if comm.rank == 0:
+                return _lead_ranks(main, heads, progress, share, leader_works=group == 1)
+            return _serve(heads, own)
+
+
+def group_work() -> Work:
+    """Return the ranks that a task may use: its group, or else only its own."""
+    return _group[0].anew() if _group else Work()
 
 
 def _lead_locally(main: Callable[[Work], Result], workers: int, progress: bool) -> Result:
@@ -55,29 +76,63 @@ def _lead_locally(main: Callable[[Work], Result], workers: int, progress: bool) 
         return main(Work(crew, progress=progress))
 
 
-def _lead_ranks(
-    main: Callable[[Work], Result], crew: MpiCrew, progress: bool, share: bool
-) -> Result:
-    outcome: bytes | Failure
+@contextlib.contextmanager
+def _in_groups(everyone: Company, size: int) -> Iterator[tuple[Company, Company | None]]:
+    """Yield the company in which this rank leads or serves, and the group that it heads."""
+    if size == 1:
+        yield everyone, None
+        return
+    comm = everyone.ranks.all
+    # Neighbours go together, and the ranks left over join groups rather than make a small one.
+    groups = (comm.size - 1) // size
+    with everyone.ranks.aborting_on_error():
+        own = comm.Split(1 + (comm.rank - 1) * groups // (comm.size - 1) if comm.rank else 0)
+        heads = comm.Split(0 if own.rank == 0 else everyone.ranks.mpi.UNDEFINED)
+        made = [Company(part) for part in (heads, own) if part and part.size > 1]
     try:
-        result = main(Work(crew, progress=progress))
-        outcome = pickle.dumps(result if share else None, protocol=5)
+        yield made[0], made[1] if len(made) > 1 else None
+    finally:
+        for company in made:
+            company.ranks.free()
+        for part in filter(None, (heads, own)):
+            part.Free()
+
+
+def _lead_ranks(
+    main: Callable[[Work], Result],
+    company: Company,
+    progress: bool,
+    share: bool,
+    leader_works: bool,
+) -> Result:
+    crew = MpiCrew(company.ranks, company.memory)
+    outcome: Parcel | Failure
+    try:
+        result = main(Work(crew, progress=progress, leader_works=leader_works))
+        outcome = Parcel.pack(result if share else None)
     except BaseException as error:
         outcome = Failure.of(error)
         raise
     finally:
-        with Signals(), ranks().aborting_on_error():  # a signal now would strand the workers
+        with Signals(), company.ranks.aborting_on_error():  # a signal now would strand the workers
             crew.dismiss(outcome)
     return result
 
 
-def _serve(ranks: Ranks) -> Result | None:
-    link = MpiLink(ranks)
-    with Signals() as signals, ranks.aborting_on_error():
-        outcome = Worker(link, signals).serve()
-        link.leave()
+def _serve(company: Company, group: Company | None) -> Any:
+    link = MpiLink(company.ranks, company.memory)
+    with Signals() as signals, company.ranks.aborting_on_error():
+        if group is None:
+            outcome = link.leave(Worker(link, signals).serve())
+        else:
+            crew = MpiCrew(group.ranks, group.memory)
+            # Breaking into the task could cut a transfer short, so the group's own work stops it.
+            _group.append(Work(crew, signals=signals, called_off=link.halted))
+            outcome = link.leave(Worker(link, signals, breaks_in=False).serve())
+            _group.clear()
+            crew.dismiss(outcome)
     if isinstance(outcome, Failure):
         error = outcome.exception()
         error.__dict__["echo"] = True
         raise error
-    return pickle.loads(outcome)
+    return outcome.unpack(writable=True)

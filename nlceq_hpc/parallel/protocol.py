@@ -5,19 +5,25 @@ A message is a pickled pair (kind, content). Only the processes of one run excha
 
 import pickle
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
+from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import NlceqError
 
 # To a worker: a pickled task; a call to fetch a published task; an item; the end of `lead`.
 TASK, FETCH, ITEM, END = "task", "fetch", "item", "end"
+# To a worker of a pool: a call to join the rows that it kept; a call to transform columns.
+JOIN, COLUMNS = "join", "columns"
 # To the leader: an item's result; its exception; a signal that arrived; the answer to END.
 RESULT, FAILURE, SIGNAL, GOODBYE = "result", "failure", "signal", "goodbye"
 
 SHARED_BYTES = 2**20  # arrays of this size or more sit once a machine
+_BROADCAST_BYTES = 8 * 2**20  # in all, above which a parcel is not sent rank by rank
 _ALIGNMENT = 64
+
+Layout = dict[str, tuple[str, tuple[int, ...]]]  # each array's type and shape
 
 
 def encode(kind: str, content: Any = None) -> bytes:
@@ -43,17 +49,26 @@ class Parcel:
 
         return cls(pickle.dumps(task, protocol=5, buffer_callback=stays_inside), buffers)
 
-    def unpack(self) -> Any:
-        views = [memoryview(buffer).toreadonly() for buffer in self.buffers]
-        return pickle.loads(self.body, buffers=views)
+    def unpack(self, writable: bool = False) -> Any:
+        views = [memoryview(buffer) for buffer in self.buffers]
+        return pickle.loads(
+            self.body, buffers=views if writable else map(memoryview.toreadonly, views)
+        )
 
     def spans(self) -> list[slice]:
-        """Say where each buffer lies in one block of memory."""
-        spans, start = [], 0
-        for buffer in self.buffers:
-            spans.append(slice(start, start + buffer.nbytes))
-            start += buffer.nbytes + -buffer.nbytes % _ALIGNMENT
-        return spans
+        return spans_of(buffer.nbytes for buffer in self.buffers)
+
+    def large(self, ranks: int) -> bool:
+        return bool(self.buffers) or len(self.body) * (ranks - 1) > _BROADCAST_BYTES
+
+
+def spans_of(sizes: Iterable[int]) -> list[slice]:
+    """Say where buffers of these sizes lie in one block of memory."""
+    spans, start = [], 0
+    for size in sizes:
+        spans.append(slice(start, start + size))
+        start += size + -size % _ALIGNMENT
+    return spans
 
 
 @dataclass(frozen=True)
@@ -112,6 +127,17 @@ class Crew(Protocol):
 
     def publish(self, parcel: Parcel) -> None:
         """Give a large task to all the workers, which must be idle."""
+
+
+@runtime_checkable
+class Pool(Protocol):
+    """A crew whose ranks exchange arrays without the leader. Its workers must be idle."""
+
+    def join(self, name: str, layout: Layout, rows: dict[int, Arrays]) -> Arrays:
+        """Return whole arrays, from the leader's `rows` and those that the task `name` kept."""
+
+    def by_columns(self, function: Callable[[Floats], Floats], values: Floats) -> Floats:
+        """Apply `function` to slabs of the columns of a C-ordered array, which it may overwrite."""
 
 
 class Link(Protocol):

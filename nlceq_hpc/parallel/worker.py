@@ -5,6 +5,7 @@ import pickle
 from typing import Any
 
 from nlceq_hpc.parallel import protocol
+from nlceq_hpc.parallel.keeping import Keeper
 from nlceq_hpc.parallel.protocol import Failure, Link, Parcel, encode
 from nlceq_hpc.parallel.stopping import Interrupted, Signals
 
@@ -14,7 +15,8 @@ _IDLE_SECONDS = 0.5
 class Worker:
     """Answers each item with a result or a failure, until the leader ends the call."""
 
-    def __init__(self, link: Link, signals: Signals) -> None:
+    def __init__(self, link: Link, signals: Signals, *, breaks_in: bool = True) -> None:
+        self._timer = signals if breaks_in else Signals()
         self._link = link
         self._signals = signals
         self._parcel: Parcel | None = None
@@ -34,16 +36,27 @@ class Worker:
             if kind == protocol.ITEM:
                 self._answer(*content)
                 continue
+            if kind in (protocol.JOIN, protocol.COLUMNS):
+                self._take_part(kind, content)
+                continue
             self._task = self._parcel = None  # lets go of the last task's shared memory
             if kind == protocol.END:
                 return content
             self._parcel = self._link.fetch(content) if kind == protocol.FETCH else content
 
+    def _take_part(self, kind: str, name: str | None) -> None:
+        link: Any = self._link  # only a pool's leader asks this
+        if kind == protocol.COLUMNS:
+            link.by_columns()
+        else:  # a rank that got no item may still have an earlier map's task
+            ours = isinstance(self._task, Keeper) and self._task.name == name
+            link.join(self._task.rows if ours else {})
+
     def _answer(self, index: int, item: bytes) -> None:
         if self._should_leave():
             return
         try:
-            result = self._signals.run(functools.partial(self._compute, item), self._should_leave)
+            result = self._timer.run(functools.partial(self._compute, item), self._should_leave)
             reply = encode(protocol.RESULT, (index, result))
         except Interrupted:
             return

@@ -6,7 +6,8 @@ import pytest
 import nlceq_hpc
 from nlceq_hpc.api.solve import solve_job
 from nlceq_hpc.jobs import find_job
-from nlceq_hpc.parallel import Work
+from nlceq_hpc.parallel import Work, keeping
+from nlceq_hpc.parallel.launch import world
 
 pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.filterwarnings("ignore:the horizon")]
 
@@ -19,7 +20,8 @@ pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.filterwarnings("ignore:th
         ("growth", {"grid.degree": 0}),
     ],
 )
-def test_many_ranks_give_the_coefficients_and_errors_of_one(job, settings):
+def test_many_ranks_give_the_coefficients_and_errors_of_one(job, settings, monkeypatch):
+    monkeypatch.setattr(keeping, "POOLED_BYTES", 2**12)  # as if the job were large
     shared = nlceq_hpc.solve(job, settings)
     alone = solve_job(find_job(job, settings), Work())
     assert shared.summary["ranks"] > 1 == alone.summary["ranks"]
@@ -27,6 +29,19 @@ def test_many_ranks_give_the_coefficients_and_errors_of_one(job, settings):
     assert np.abs(coefficients[0] - coefficients[1]).max() <= 1e-10
     for name, errors in alone.summary["errors"]["equations"].items():
         assert shared.summary["errors"]["equations"][name] == pytest.approx(errors, abs=1e-10)
+
+
+def test_parts_of_the_ranks_solve_different_models_at_once():
+    part = world().Split(min(world().rank, 1))
+    countries = 3 if world().rank else 2
+    settings = {"model.parameters.countries": countries, "errors.points": 20}
+    solution = nlceq_hpc.solve("rbc200", settings, comm=part)
+    assert (solution.summary["ranks"], len(solution.states)) == (part.size, 2 * countries)
+    errors = nlceq_hpc.measure_errors(solution, comm=part)
+    assert errors["global"] == pytest.approx(solution.summary["errors"]["global"])
+    paths = nlceq_hpc.solve_paths("rbc200", settings=settings, comm=part)
+    assert paths["c"].shape == (1, countries)
+    part.Free()
 
 
 def test_a_failed_node_ends_the_job_on_every_rank():

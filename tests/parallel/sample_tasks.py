@@ -7,6 +7,7 @@ import time
 import numpy as np
 
 from nlceq_hpc.exceptions import NumericalError
+from nlceq_hpc.parallel import group_work
 
 
 class Square:
@@ -76,6 +77,44 @@ class OnWorkers:
         if self.action == "unpicklable":
             return {"value": lambda: 0}
         raise self.action
+
+
+def table(span, width=4096):
+    """Rows that tell their own place, in arrays of several kinds."""
+    rows = np.arange(*span)
+    return {"odd": rows % 2 == 1, "cells": rows[:, None] - np.arange(width) / width}
+
+
+def counted_table(span):
+    return table(span) | {"fresh": np.full(span[1] - span[0], time.time())}
+
+
+def running_sums(columns):
+    if np.isnan(columns).any():
+        raise NumericalError("a value is not finite")
+    return columns.cumsum(axis=0)
+
+
+class RowSums:
+    def __init__(self, values):
+        self.values = values
+
+    def __call__(self, span):
+        time.sleep(0.002)
+        return {"sums": self.values[slice(*span)].sum(axis=1)}
+
+
+def mapped_blocks(item):
+    with open("/proc/self/maps") as lines:
+        return {"blocks": sum("/nlceq-" in line and "/dev/shm" in line for line in lines)}
+
+
+def in_a_group(item):
+    work = group_work()
+    if item == "long":
+        list(work.map("long", time.sleep, [600] * 4))
+    found = dict(work.map("inner", Square(0.01), [item] * 6))
+    return {"square": found[0]["square"], "ranks": len({int(r["process"]) for r in found.values()})}
 
 
 def blas_threads(item):

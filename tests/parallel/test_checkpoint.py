@@ -5,6 +5,7 @@ import platform
 import resource
 import shutil
 import subprocess
+import time
 import warnings
 from pathlib import Path
 
@@ -47,6 +48,25 @@ def test_only_an_unchanged_sequence_of_maps_is_replayed(tmp_path):
     assert run(tmp_path, [[1], [1], [5], [3]]) == ([[1], [1], [25], [9]], [5, 3])
 
 
+def test_a_remembered_step_is_skipped_with_its_maps_and_later_ones_are_replayed(tmp_path):
+    def attempt(identity):
+        work, computed = Work(), []
+
+        def task(item):
+            computed.append(item)
+            return {"square": np.array(item) ** 2}
+
+        with work.checkpoint(tmp_path, IDENTITY, resume=True):
+            step = work.remember(
+                "step", identity, lambda: {"x": np.array(squares(work, [2], task=task))}
+            )
+            return step["x"].tolist(), squares(work, [3], task=task), computed
+
+    assert attempt("a") == ([4], [9], [2, 3])
+    assert attempt("a") == ([4], [9], [])
+    assert attempt("b") == ([4], [9], [2, 3])
+
+
 def test_arrays_come_back_exactly(tmp_path):
     saved = {
         "transposed": np.random.default_rng(0).normal(size=(3, 5)).T,
@@ -65,6 +85,8 @@ def test_arrays_come_back_exactly(tmp_path):
 def test_a_version_1_checkpoint_is_read(tmp_path):
     shutil.copy(Path(__file__).parents[1] / "data/checkpoint_v1.journal", tmp_path / FILE_NAME)
     assert run(tmp_path) == ([SQUARES], [])
+    assert run(tmp_path, [ITEMS, [5]]) == ([SQUARES, [25]], [5])
+    assert run(tmp_path, [ITEMS, [5]])[1] == []
 
 
 def test_a_different_job_is_refused_by_its_part(tmp_path):
@@ -110,7 +132,7 @@ def test_a_checkpoint_cut_or_damaged_anywhere_keeps_what_came_before(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("content", "message"), [(b"nlceq-hpc checkpoint 2\n", "newer"), (b"PK\3\4", "unknown")]
+    ("content", "message"), [(b"nlceq-hpc checkpoint 3\n", "newer"), (b"PK\3\4", "unknown")]
 )
 def test_a_foreign_file_is_refused_and_kept(tmp_path, content, message):
     (tmp_path / FILE_NAME).write_bytes(content)
@@ -135,10 +157,15 @@ def no_flock(*arguments):
     raise OSError(errno.ENOSYS, "Function not implemented")
 
 
-@pytest.mark.parametrize("flock", [fcntl.flock, no_flock])
+def flock_of_another_machine(*arguments):
+    """Succeeds, whoever holds the file."""
+
+
+@pytest.mark.parametrize("flock", [fcntl.flock, no_flock, flock_of_another_machine])
 def test_two_runs_cannot_hold_one_folder(tmp_path, monkeypatch, flock):
     monkeypatch.setattr(fcntl, "flock", flock)
     monkeypatch.setattr(folder_lock, "_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(folder_lock, "_HEARTBEAT_SECONDS", 0.05)
     holder = Work().checkpoint(tmp_path, IDENTITY, resume=True)
     with holder, pytest.raises(InputError, match="another run"):
         run(tmp_path, overwrite=True)
@@ -153,6 +180,30 @@ def test_without_flock_a_dead_owners_lock_is_taken(tmp_path, monkeypatch):
     (tmp_path / ".owner").write_text("1 another-machine")
     os.utime(tmp_path / ".owner", (0, 0))
     assert run(tmp_path)[0] == [SQUARES]
+
+
+def test_a_lock_that_another_machine_has_stopped_touching_is_outlasted(tmp_path, monkeypatch):
+    monkeypatch.setattr(folder_lock, "_STALE_SECONDS", 0.3)
+    (tmp_path / ".owner").write_text("1 another-machine")
+    began = time.monotonic()
+    assert run(tmp_path)[0] == [SQUARES]
+    assert time.monotonic() - began >= 0.3
+
+
+def test_a_run_whose_folder_was_taken_over_writes_no_more(tmp_path, monkeypatch):
+    monkeypatch.setattr(folder_lock, "_HEARTBEAT_SECONDS", 0.01)
+
+    def held_up(item):
+        (tmp_path / "new").write_text("1 another-machine")
+        (tmp_path / "new").replace(tmp_path / ".owner")
+        time.sleep(0.5)
+        return {}
+
+    work = Work()
+    taken = pytest.raises(NlceqError, match="another run took this folder")
+    with taken, work.checkpoint(tmp_path, IDENTITY, resume=True):
+        list(work.map("a", held_up, [1]))
+    assert [path.name for path in tmp_path.iterdir()] == [".owner"]
 
 
 def test_a_fingerprint_follows_content_alone():

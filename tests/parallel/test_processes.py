@@ -25,7 +25,7 @@ def started(folder, ranks, workers, items=30, seconds=0.0, **environment):
     command = [*launcher, sys.executable, HERE / "driver.py", folder, workers, items, seconds]
     with subprocess.Popen(
         list(map(str, command)),
-        env=os.environ | {"PYTHONPATH": str(HERE.parent)} | environment,
+        env=os.environ | {"PYTHONPATH": f"{HERE.parent}:{HERE.parents[1]}"} | environment,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -113,12 +113,38 @@ def test_one_process_of_a_batch_script_needs_no_mpi_library(tmp_path):
     assert_finishes(tmp_path, 1, 2, **batch)
 
 
+def on_two_ranks(*words):
+    command = [MPIRUN, "-n", "2", sys.executable, *words]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120)
+
+
 def test_a_rank_that_cannot_receive_a_task_ends_the_job():
     code = (
-        "import numpy; from nlceq_hpc.parallel import is_leader, lead, mpi_memory\n"
-        "if not is_leader(): mpi_memory.SharedMemory._allocate = lambda *_: bytearray(2**60)\n"
+        "import numpy; from nlceq_hpc.parallel import is_leader, lead, mpi\n"
+        "if not is_leader(): mpi.blocks.Blocks.allocate = lambda *_, **__: bytearray(2**60)\n"
         "lead(lambda work: list(work.map('a', numpy.ones(2**18).take, [0, 1])))"
     )
-    command = [MPIRUN, "-n", "2", sys.executable, "-c", code]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    done = on_two_ranks("-c", code)
     assert done.returncode != 0 and "MemoryError" in done.stderr
+
+
+def test_a_users_own_exception_on_one_rank_ends_the_job():
+    done = on_two_ranks(HERE.parent / "data/faults/one_rank_raises.py")
+    assert done.returncode != 0 and "my own post-processing failed" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("program", "message"),
+    [
+        ("if rank: 1 / 0\nlead(id)", "ZeroDivisionError"),
+        ("lead(id)\nif not rank: 1 / 0\nMPI.COMM_WORLD.Barrier()", "ZeroDivisionError"),
+        ("lead(id)\nif rank: raise SystemExit(0)\nlead(id)", "rank 1 has left the program"),
+        ("lead(id)\nMPI.Finalize() if rank else lead(id)", "rank 1 has left the program"),
+    ],
+)
+def test_no_rank_waits_for_one_that_has_gone(program, message):
+    opening = (
+        "from mpi4py import MPI; from nlceq_hpc.parallel import lead; rank = MPI.COMM_WORLD.rank"
+    )
+    done = on_two_ranks("-c", f"{opening}\n{program}")
+    assert done.returncode != 0 and message in done.stderr

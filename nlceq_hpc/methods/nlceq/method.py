@@ -4,7 +4,7 @@ import functools
 
 from nlceq_hpc.methods.nlceq.adaptive_grid import refine
 from nlceq_hpc.methods.nlceq.time_iteration import Updates, time_iteration
-from nlceq_hpc.methods.node_values import NodeValues
+from nlceq_hpc.methods.node_values import NodeValues, SplitFit
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.problem.build_grid import ADAPTIVE, fixed_grid
 from nlceq_hpc.problem.problem import Problem, Result
@@ -43,5 +43,5 @@ def solve(problem: Problem, work: Work) -> Result:
                 values, facts["risk"] = time_iteration(problem, targets, grid, values, work)
     facts |= {"nodes": values.shape[0] * values.shape[1], "solved_by": dict(solve_nodes.solved_by)}
     with clock("fit"):
-        policy = fit_policy(model, solver.steady, targets, grid, values)
+        policy = fit_policy(model, solver.steady, targets, SplitFit(grid, work), values)
     return Result(policy, facts, None if with_risk else solver, grid)

@@ -1,4 +1,8 @@
-"""Keep two runs from writing one folder."""
+"""Keep two runs from writing one folder.
+
+`flock` is quick and dies with its process, but on many cluster file systems it succeeds while
+holding only on one machine. So the holder also makes a file that names it, and keeps touching that.
+"""
 
 import contextlib
 import fcntl
@@ -6,38 +10,44 @@ import os
 import platform
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.files import cause, remove_partial_files
 
+OWNER_NAME = ".owner"
 _PATIENCE_SECONDS = 1.0  # the ranks of a killed run take a moment to die
-_HEARTBEAT_SECONDS, _STALE_SECONDS = 10.0, 90.0
+_HEARTBEAT_SECONDS, _STALE_SECONDS = 1.0, 30.0
+_CLOCK_SECONDS = 600.0  # by which two machines' clocks may differ
 
 
 @contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Make `folder` and hold it. The lock does not outlive the process."""
-    path = folder / ".lock"
+def locked(folder: Path, note: Callable[[str], None]) -> Iterator[threading.Event]:
+    """Make `folder` and hold it. The event is set if another run finds this one dead and takes over."""
     deadline = time.monotonic() + _PATIENCE_SECONDS
     with contextlib.ExitStack() as held:
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            while not _acquire(path, held):
+            while not _flock(folder / ".lock", held):
                 if time.monotonic() > deadline:
-                    raise InputError(
-                        f"{folder}: another run is writing to this folder; "
-                        "wait for it, or choose another folder with --out"
-                    )
+                    raise _taken(folder, "")
                 time.sleep(0.05)
+            lost = _claim(folder / OWNER_NAME, held, note)
         except OSError as error:
             raise InputError(f"{folder}: cannot write to the folder: {cause(error)}") from None
         remove_partial_files(folder)
-        yield
+        yield lost
 
 
-def _acquire(path: Path, held: contextlib.ExitStack) -> bool:
+def _taken(folder: Path, machine: str) -> InputError:
+    return InputError(
+        f"{folder}: another run{machine and f', on {machine},'} is writing to this folder; "
+        "wait for it, or choose another folder with --out"
+    )
+
+
+def _flock(path: Path, held: contextlib.ExitStack) -> bool:
     with contextlib.ExitStack() as attempt:
         file = attempt.enter_context(open(path, "ab"))
         try:
@@ -48,41 +58,78 @@ def _acquire(path: Path, held: contextlib.ExitStack) -> bool:
         except (BlockingIOError, FileNotFoundError):
             return False
         except OSError:  # this file system has no flock
-            if not _claim(path.with_name(".owner"), attempt):
-                return False
+            pass
         attempt.callback(path.unlink, missing_ok=True)
         held.push(attempt.pop_all())
         return True
 
 
-def _claim(path: Path, held: contextlib.ExitStack) -> bool:
-    """Lock with a file that names its owner, who keeps touching it."""
-    try:
-        with open(path, "x") as file:
-            held.callback(path.unlink, missing_ok=True)
-            file.write(f"{os.getpid()} {platform.node()}")
-    except FileExistsError:
-        with contextlib.suppress(FileNotFoundError):
-            if _abandoned(path):
-                path.unlink()
-        return False
-    released = threading.Event()
+def _claim(path: Path, held: contextlib.ExitStack, note: Callable[[str], None]) -> threading.Event:
+    owner = f"{os.getpid()} {platform.node()}"
+    while True:
+        try:
+            with open(path, "x") as file:
+                file.write(owner)
+            break
+        except FileExistsError:
+            _outlast(path, note)
+    released, lost = threading.Event(), threading.Event()
+
+    def still_held() -> bool:
+        if (found := _read(path)) and found[0] != owner:
+            lost.set()
+        return not lost.is_set()
 
     def keep_touching() -> None:
         while not released.wait(_HEARTBEAT_SECONDS):
             with contextlib.suppress(OSError):
-                os.utime(path)
+                if still_held():
+                    os.utime(path)
+
+    def release() -> None:
+        released.set()
+        with contextlib.suppress(OSError):
+            if still_held():
+                path.unlink()
 
     threading.Thread(target=keep_touching, daemon=True).start()
-    held.callback(released.set)
+    held.callback(release)
+    return lost
+
+
+def _outlast(path: Path, note: Callable[[str], None]) -> None:
+    """Return once the file is gone, deleting it if its owner is dead. Raise if the owner lives."""
+    first, began, noted = _read(path), time.monotonic(), False
+    while (found := _read(path)) is not None:
+        process, _, machine = found[0].partition(" ")
+        waited = time.monotonic() - began
+        if found != first:
+            raise _taken(path.parent, machine)
+        dead = machine == platform.node() and not _runs(process)
+        if dead or waited > _STALE_SECONDS or time.time() - found[1] > _CLOCK_SECONDS:
+            break
+        if waited > 3 * _HEARTBEAT_SECONDS and not noted:
+            note(
+                f"a run on {machine} left its lock; waiting {_STALE_SECONDS:g} s to see that it is dead"
+            )
+            noted = True
+        time.sleep(_HEARTBEAT_SECONDS / 10)
+    if found is not None or path.is_symlink():
+        path.unlink(missing_ok=True)
+
+
+def _read(path: Path) -> tuple[str, float] | None:
+    """Return the owner and the time of its last touch. Opening the file defeats NFS's cache."""
+    try:
+        with open(path, errors="replace") as file:
+            return file.read(300), os.fstat(file.fileno()).st_mtime
+    except FileNotFoundError:
+        return None
+
+
+def _runs(process: str) -> bool:
+    try:
+        os.getpgid(int(process))
+    except (ProcessLookupError, ValueError, OverflowError):
+        return False
     return True
-
-
-def _abandoned(path: Path) -> bool:
-    process, _, machine = path.read_text(errors="replace").partition(" ")
-    if machine == platform.node() and process.isdigit():
-        try:
-            os.getpgid(int(process))
-        except ProcessLookupError:
-            return True
-    return time.time() - path.stat().st_mtime > _STALE_SECONDS

@@ -1,34 +1,29 @@
 """The checkpoint file: finished results, appended as they come.
 
-Version 1 is the line "nlceq-hpc checkpoint 1", then records. A record is its content's length
-(8 bytes, little-endian), its content's CRC-32 (4 bytes), and the content: a line of JSON, then
-the bytes of the arrays that the line lists. The first record holds the run's identity.
+It is the line "nlceq-hpc checkpoint 2", then records. The first holds the run's identity. Each of the
+rest holds a result, or its place in a machine's own file. Version 1 had no such places.
 """
 
 import contextlib
 import io
-import json
-import math
 import os
-import struct
+import secrets
 import time
 import warnings
-import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
-
-import numpy as np
 
 from nlceq_hpc.arrays import Arrays
 from nlceq_hpc.exceptions import InputError, NlceqError, NlceqWarning
 from nlceq_hpc.files import cause
 from nlceq_hpc.parallel.checkpoint.fingerprint import fingerprint
+from nlceq_hpc.parallel.checkpoint.parts import PATTERN, Parts, Place
+from nlceq_hpc.parallel.checkpoint.records import arrays_of, read_record, record, unsaved
 
 FILE_NAME = "checkpoint.journal"
 _FORMAT = b"nlceq-hpc checkpoint "
-_FIRST_LINE = _FORMAT + b"1\n"
-_FRAME = struct.Struct("<QI")
+_FIRST_LINE, _OLDER_LINE = _FORMAT + b"2\n", _FORMAT + b"1\n"
 _SYNC_SECONDS = 30.0  # only a machine's crash loses what is written but not synced
 _START_AGAIN = "start again with --overwrite"
 
@@ -39,7 +34,8 @@ def has_checkpoint(folder: Path) -> bool:
 
 def discard_checkpoint(folder: Path) -> None:
     try:
-        (Path(folder) / FILE_NAME).unlink(missing_ok=True)
+        for path in (Path(folder) / FILE_NAME, *Path(folder).glob(PATTERN)):
+            path.unlink(missing_ok=True)
     except OSError as error:
         raise NlceqError(f"{folder}: cannot delete the checkpoint: {cause(error)}") from None
 
@@ -51,8 +47,8 @@ def saved_identity(folder: Path) -> dict[str, str] | None:
         open(Path(folder) / FILE_NAME, "rb") as file,
     ):
         file.readline(len(_FIRST_LINE) + 8)
-        if record := _read_record(file, os.fstat(file.fileno()).st_size):
-            return {str(part): str(digest) for part, digest in dict(record[0]["identity"]).items()}
+        if first := read_record(file, os.fstat(file.fileno()).st_size):
+            return {str(part): str(digest) for part, digest in dict(first[0]["identity"]).items()}
     return None
 
 
@@ -64,6 +60,8 @@ class Journal:
         self.appended = 0
         self._identity = identity
         self._offsets: dict[bytes, dict[int, int]] = {}
+        self._places: dict[bytes, dict[int, Place]] = {}
+        self._run = secrets.token_hex(4)  # an earlier run's parts may end in the middle of a record
         self._key = b""
         self._end = 0  # of the last whole record
         self._file: io.FileIO | None = None
@@ -82,35 +80,45 @@ class Journal:
         self._key = fingerprint((self._key, label, list(items)))
         return self._key
 
-    def saved(self, key: bytes) -> set[int]:
-        return set(self._offsets.get(key, ()))
+    def saved(self, key: bytes) -> int:
+        """Count the results that `replay` expects to yield."""
+        return len(self._offsets.get(key, {}).keys() | self._places.get(key, {}).keys())
+
+    def parts(self, key: bytes) -> Parts:
+        return Parts(self.path.parent, self._run, key)
+
+    def take_places(self, key: bytes) -> dict[int, Place]:
+        """Return where machines saved results. They are then the caller's to read, not `replay`'s."""
+        return self._places.pop(key, {})
 
     def replay(self, key: bytes) -> Iterator[tuple[int, Arrays]]:
-        with self._reading() as file:
-            for index, offset in self._offsets.pop(key).items():
-                file.seek(offset)
-                record = _read_record(file, self._end)
-                if record is None:
-                    raise ValueError("it changed while this run was reading it")
-                yield index, _arrays(*record)
+        if offsets := self._offsets.pop(key, {}):
+            with self._reading() as file:
+                for index, offset in offsets.items():
+                    file.seek(offset)
+                    found = read_record(file, self._end)
+                    if found is None:
+                        raise ValueError("it changed while this run was reading it")
+                    yield index, arrays_of(*found)
+        for index, place in self.take_places(key).items():
+            if (arrays := self.parts(key).read(place, index)) is not None:
+                yield index, arrays
 
     def append(self, key: bytes, index: int, result: Arrays) -> None:
-        arrays = {name: np.asarray(array, order="C") for name, array in result.items()}
-        if any(array.dtype.kind in "OV" for array in arrays.values()):
-            raise TypeError("a checkpoint holds only arrays of numbers or text")
-        listing = [[name, array.dtype.str, array.shape] for name, array in arrays.items()]
-        data = _record({"map": key.hex(), "index": index, "arrays": listing}, arrays)
+        self._add(record({"map": key.hex(), "index": index}, result))
+
+    def append_place(self, key: bytes, index: int, place: Place) -> None:
+        self._add(record({"map": key.hex(), "index": index, "place": place}))
+
+    def _add(self, data: bytes) -> None:
         if not self._end:
-            data = _FIRST_LINE + _record({"identity": self._identity}, {}) + data
+            data = _FIRST_LINE + record({"identity": self._identity}) + data
         try:
             self._write(data)
         except OSError as error:
             with contextlib.suppress(OSError):
                 os.truncate(self.path, self._end)
-            raise NlceqError(
-                f"{self.path}: cannot save the checkpoint: {cause(error)}. "
-                "Earlier work is kept: make room, then continue with --resume"
-            ) from None
+            raise unsaved(self.path, error) from None
         self._end += len(data)
         self.appended += 1
 
@@ -123,6 +131,9 @@ class Journal:
 
     def _write(self, data: bytes) -> None:
         if self._file is None:
+            if self._end:
+                with open(self.path, "r+b") as file:  # version 2 only adds to version 1
+                    file.write(_FIRST_LINE)
             self._file = io.FileIO(self.path, "a")
             self._file.truncate(self._end)
         rest = memoryview(data)
@@ -147,24 +158,34 @@ class Journal:
     def _scan(self, file: IO[bytes]) -> None:
         size = os.fstat(file.fileno()).st_size
         line = file.readline(len(_FIRST_LINE) + 8)
-        if not _FIRST_LINE.startswith(line):
+        if not (_FIRST_LINE.startswith(line) or line == _OLDER_LINE):
             newer = line.startswith(_FORMAT)
             raise ValueError("a newer release wrote it" if newer else "its format is unknown")
-        while record := _read_record(file, size):
-            header = record[0]
+        while found := read_record(file, size):
+            header = found[0]
             if not self._end:
                 self._check_identity(header["identity"])
             else:
-                offsets = self._offsets.setdefault(bytes.fromhex(header["map"]), {})
-                offsets[header["index"]] = self._end
+                self._index(header)
             self._end = file.tell()
         if self._end < size:
-            kept = sum(map(len, self._offsets.values()))
+            kept = sum(map(self.saved, self._offsets.keys() | self._places.keys()))
             message = (
                 f"{self.path} is cut short or damaged after byte {self._end:,}; "
                 f"the {kept:,} batches before that are kept, and the rest are computed again"
             )
             warnings.warn(message, NlceqWarning, stacklevel=2)
+
+    def _index(self, header: dict[str, Any]) -> None:
+        """Note where a result is. It is saved a second time only if the first was lost."""
+        key, index = bytes.fromhex(header["map"]), header["index"]
+        places = self._places.setdefault(key, {})
+        if "place" in header:
+            name, offset = header["place"]
+            places[index] = str(name), int(offset)
+        else:
+            places.pop(index, None)
+            self._offsets.setdefault(key, {})[index] = self._end
 
     def _check_identity(self, saved: dict[str, str]) -> None:
         parts = [p for p in self._identity | saved if saved.get(p) != self._identity.get(p)]
@@ -173,36 +194,3 @@ class Journal:
                 f"{self.path.parent}: cannot resume, because this job differs from the "
                 f"checkpoint's in its {' and '.join(parts)}; restore the job, or {_START_AGAIN}"
             )
-
-
-def _record(header: dict[str, Any], arrays: Arrays) -> bytes:
-    parts: list[Any] = [json.dumps(header).encode() + b"\n"]
-    parts += [array.reshape(-1).view(np.uint8) for array in arrays.values()]
-    checksum = 0
-    for part in parts:
-        checksum = zlib.crc32(part, checksum)
-    return b"".join([_FRAME.pack(sum(map(len, parts)), checksum), *parts])
-
-
-def _read_record(file: IO[bytes], size: int) -> tuple[dict[str, Any], memoryview] | None:
-    """Return the next record's header and data, or None if it is not whole."""
-    frame = file.read(_FRAME.size)
-    if len(frame) < _FRAME.size:
-        return None
-    length, checksum = _FRAME.unpack(frame)
-    if not 0 < length <= size - file.tell():
-        return None
-    content = file.read(length)
-    if zlib.crc32(content) != checksum:
-        return None
-    start = content.index(b"\n") + 1
-    return json.loads(content[:start]), memoryview(content)[start:]
-
-
-def _arrays(header: dict[str, Any], data: memoryview) -> Arrays:
-    arrays, start = {}, 0
-    for name, dtype, shape in header["arrays"]:
-        array = np.frombuffer(data, np.dtype(dtype), math.prod(shape), start)
-        arrays[name] = array.reshape(shape).copy()
-        start += array.nbytes
-    return arrays
