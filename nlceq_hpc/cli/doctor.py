@@ -16,10 +16,11 @@ from nlceq_hpc.parallel.threads import THREAD_VARIABLES
 # Each trial runs in its own process, since a broken compiled library may crash on import.
 _COMPILER_TRIAL = """
 import os, tempfile
-from nlceq_hpc.kernels import compiler
+from nlceq_hpc.kernels import compiler, toolchain
 with tempfile.TemporaryDirectory() as os.environ["NLCEQ_CACHE"]:
     assert compiler.library("int twice(int x) { return 2 * x; }").functions.twice(21) == 42
-print(compiler.compiler_command()[0], "compiles code that loads and runs")
+version = toolchain.compiler_version().partition("\\n")[0] or toolchain.compiler_name()
+print(version, "compiles code whose arithmetic agrees with NumPy's")
 """
 _TASMANIAN_TRIAL = """
 from nlceq_hpc.approximation.grids.tasmanian import load_tasmanian

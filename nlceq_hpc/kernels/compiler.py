@@ -1,4 +1,4 @@
-"""Compile C source once, keep it in a cache keyed by its content, and load it."""
+"""Compile C source once, keep it in a cache, and load it only if its arithmetic is right."""
 
 import contextlib
 import ctypes
@@ -6,22 +6,21 @@ import fcntl
 import functools
 import hashlib
 import os
-import platform
-import shlex
-import subprocess
 import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from nlceq_hpc.exceptions import NlceqError
+from nlceq_hpc.exceptions import NlceqWarning
+from nlceq_hpc.kernels import toolchain
+from nlceq_hpc.kernels.self_test import first_fault
+from nlceq_hpc.kernels.toolchain import CompilerError
 
 _DIGEST = hashlib.sha256().digest_size
-_loaded: dict[str, "Library"] = {}
-
-
-class CompilerError(NlceqError):
-    """No working C compiler was found."""
+# Both are keyed by the compiler's name too, since a process may change it.
+_loaded: dict[tuple[str, str], "Library"] = {}
+_failed: set[tuple[str, str]] = set()
 
 
 class Library:
@@ -33,17 +32,36 @@ class Library:
         self.source = source
         self.binary = binary
         self.functions = _open(binary)
+        if fault := first_fault(self.functions):
+            raise CompilerError(
+                f'the C compiler "{toolchain.compiler_name()}" makes wrong code: {fault}. Turn '
+                "off its fast floating point, or name gcc or clang in the environment variable CC"
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _receive, (self.source, _key(self.source), self.binary)
 
 
 def library(source: str) -> Library:
-    """Return `source` compiled, with the vector types and functions of `simd.h` in scope."""
-    key = _key(source)
+    """Return `source` compiled, with the types and functions of `simd.h` in scope."""
+    key = _key(source), toolchain.compiler_name()
     if key not in _loaded:
-        _loaded[key] = Library(source, _cached(key, source))
+        _loaded[key] = _cached(key[0], source)
     return _loaded[key]
+
+
+def optional_library(source: str) -> Library | None:
+    """The same for code that NumPy can stand in for: None, with a warning, if it cannot be had."""
+    key = _key(source), toolchain.compiler_name()
+    if key in _loaded or key not in _failed:
+        try:
+            return library(source)
+        except CompilerError as error:
+            if not any(name == key[1] for _, name in _failed):
+                text = f"{str(error).splitlines()[0]}. Meanwhile NumPy evaluates, more slowly"
+                warnings.warn(text, NlceqWarning, stacklevel=2)
+            _failed.add(key)
+    return None
 
 
 @functools.cache
@@ -57,50 +75,52 @@ def cache_folder() -> Path:
     return Path(os.environ.get("NLCEQ_CACHE") or Path(home) / "nlceq-hpc")
 
 
-def compiler_command() -> list[str]:
-    native = "-mcpu=native" if platform.machine() in ("arm64", "ppc64le") else "-march=native"
-    flags = shlex.split(os.environ.get("NLCEQ_CFLAGS", native))
-    common = ["-O2", "-ffp-contract=fast", "-fno-math-errno", "-fPIC", "-shared", "-w"]
-    return [*shlex.split(os.environ.get("CC") or "cc"), *common, *flags]
-
-
 def _receive(source: str, key: str, binary: bytes) -> Library:
     # A different key means a different processor, which needs its own machine code.
-    if key == _key(source) and key not in _loaded:
-        _loaded[key] = Library(source, binary)
+    if key == _key(source) and (key, toolchain.compiler_name()) not in _loaded:
+        _loaded[key, toolchain.compiler_name()] = Library(source, binary)
     return library(source)
 
 
-@functools.cache
-def _processor() -> str:
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
-        for line in lines:
-            if line.startswith(("flags", "Features")):
-                return line
-    return platform.processor()
+def _whole(source: str) -> str:
+    head = f"#define OBJECT_HEAD {object.__basicsize__}\n"
+    return head + c_source("kernels/simd.h") + c_source("kernels/self_test.c") + source
 
 
 def _key(source: str) -> str:
-    return _digest(os.environ.get("NLCEQ_CFLAGS") or _processor(), source)
+    return _source_key(toolchain.target(), source)
 
 
 @functools.lru_cache(maxsize=32)
-def _digest(target: str, source: str) -> str:
-    parts = [platform.machine(), target, c_source("kernels/simd.h"), source]
-    return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:32]
+def _source_key(target: str, source: str) -> str:
+    return _digest(target, _whole(source))
 
 
-def _cached(key: str, source: str) -> bytes:
-    path = cache_folder() / f"{key}.kernel"
+def _digest(*parts: str) -> str:
+    return hashlib.sha256("\0".join(parts).encode(errors="replace")).hexdigest()[:24]
+
+
+def _cached(key: str, source: str) -> Library:
+    try:
+        maker = _digest(toolchain.compiler_version(), *toolchain.compiler_command())
+    except CompilerError:
+        # A machine with no compiler may use what any compiler made for it elsewhere.
+        with contextlib.suppress(OSError):
+            for path in sorted(cache_folder().glob(f"{key}-*.kernel")):
+                if binary := _read(path):
+                    return Library(source, binary)
+        raise
+    path = cache_folder() / f"{key}-{maker}.kernel"
     if binary := _read(path):
-        return binary
+        return Library(source, binary)
     with _lock(path):
         if binary := _read(path):
-            return binary
-        binary = _compile(source)
+            return Library(source, binary)
+        made = Library(source, toolchain.compiled(_whole(source)))
+        Library.compilations += 1
         with contextlib.suppress(OSError):  # the cache only saves time
-            path.write_bytes(hashlib.sha256(binary).digest() + binary)
-    return binary
+            path.write_bytes(hashlib.sha256(made.binary).digest() + made.binary)
+    return made
 
 
 def _read(path: Path) -> bytes | None:
@@ -120,25 +140,6 @@ def _lock(path: Path) -> Iterator[None]:
             path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
             fcntl.flock(stack.enter_context(open(path, "ab")), fcntl.LOCK_EX)
         yield
-
-
-def _compile(source: str) -> bytes:
-    command = compiler_command()
-    with tempfile.TemporaryDirectory(prefix="nlceq-") as folder:
-        code, output = Path(folder, "kernel.c"), Path(folder, "kernel.so")
-        code.write_text(c_source("kernels/simd.h") + source, encoding="utf-8")
-        try:
-            arguments = [*command, str(code), "-o", str(output), "-lm"]
-            done = subprocess.run(arguments, capture_output=True, text=True)
-        except OSError as error:
-            raise CompilerError(
-                f'cannot run the C compiler "{command[0]}": {error.strerror}. '
-                "Install gcc or clang, or name one in the environment variable CC"
-            ) from None
-        if done.returncode:
-            raise CompilerError(f"{shlex.join(command)} failed:\n{done.stderr[:2000]}")
-        Library.compilations += 1
-        return output.read_bytes()
 
 
 def _open(binary: bytes) -> ctypes.CDLL:

@@ -20,6 +20,10 @@ typedef double loose_vec __attribute__((vector_size(8 * LANES), aligned(8), may_
 typedef long long mask __attribute__((vector_size(8 * LANES)));
 typedef unsigned long long bits __attribute__((vector_size(8 * LANES)));
 
+/* The start of a NumPy array, as its binary interface fixes it. Strides count bytes. Reading it
+   here takes a twentieth of the time that Python needs to hand over an address and strides. */
+typedef struct { char head[OBJECT_HEAD]; double *data; int axes; long *shape, *strides; } NumPy;
+
 long lanes(void) { return LANES; }
 
 INLINE vec all(double x) { return x - (vec){0}; }
