@@ -1,5 +1,6 @@
 """The rectangular domain of a grid."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,17 +54,23 @@ class Box:
 
     def contains(self, points: Floats) -> Booleans:
         """Say which of `(..., dimensions)` points lie inside, up to rounding. NaN lies outside."""
-        slack = 1e-9 * self.radius + 1e-15 * np.abs(self.centre)
-        inside = (points >= self.lower - slack) & (points <= self.upper + slack)
-        return np.asarray(inside.all(axis=-1))
+        lower, upper = self._reach
+        return np.asarray(((points >= lower) & (points <= upper)).all(axis=-1))
 
     def contains_draws(self, fixed: Floats, varying: Floats) -> Booleans:
         """The same for leading coordinates `(r, leading)` with the rest `(r, draws, others)`."""
-        size = fixed.shape[1]
-        leading, rest = (
-            Box(self.lower[part], self.upper[part]) for part in (np.s_[:size], np.s_[size:])
-        )
-        return leading.contains(fixed)[:, None] & rest.contains(varying)
+        (first, lower), (last, upper) = (np.split(end, [fixed.shape[1]]) for end in self._reach)
+        leading = np.asarray(((fixed >= first) & (fixed <= last)).all(axis=1))
+        if varying.shape[1] > 100:  # the extremes often settle it, at half the cost
+            least, most = varying.min(axis=1), varying.max(axis=1)
+            if (least >= lower).all() and (most <= upper).all():
+                return np.repeat(leading[:, None], varying.shape[1], axis=1)
+        return np.asarray(leading[:, None] & ((varying >= lower) & (varying <= upper)).all(axis=2))
+
+    @functools.cached_property
+    def _reach(self) -> tuple[Floats, Floats]:
+        slack = 1e-9 * self.radius + 1e-15 * np.abs(self.centre)
+        return self.lower - slack, self.upper + slack
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """Draw `(count, dimensions)` uniform points."""

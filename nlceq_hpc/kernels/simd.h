@@ -13,6 +13,8 @@
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
+#define APART __attribute__((noinline))
+#define UNROLL _Pragma("GCC unroll 24")
 #define FOR(i, n) for (long i = 0; i < (n); i++)
 
 typedef double vec __attribute__((vector_size(8 * LANES)));
@@ -23,6 +25,15 @@ typedef unsigned long long bits __attribute__((vector_size(8 * LANES)));
 /* The start of a NumPy array, as its binary interface fixes it. Strides count bytes. Reading it
    here takes a twentieth of the time that Python needs to hand over an address and strides. */
 typedef struct { char head[OBJECT_HEAD]; double *data; int axes; long *shape, *strides; } NumPy;
+
+/* Axes count back from the last, which is 0. One that is missing or of length 1 broadcasts. */
+INLINE long length_from_end(const NumPy *array, long axis) {
+    return axis < array->axes ? array->shape[array->axes - 1 - axis] : 1;
+}
+
+INLINE long step_from_end(const NumPy *array, long axis) {
+    return length_from_end(array, axis) > 1 ? array->strides[array->axes - 1 - axis] / 8 : 0;
+}
 
 long lanes(void) { return LANES; }
 
@@ -125,6 +136,19 @@ INLINE vec vlog(vec x) {
     if (__builtin_expect(!any(~((x >= 0x1p-1022) & (x < INFINITY))), 1)) return y;
     return pick(x < 0., all(NAN), pick(x < 0x1p-1022, all(-INFINITY), pick(x < INFINITY, y, x)));
 }
+#endif
+
+/* In a loop of their own the vectors overlap, which they cannot inside a long formula. */
+static APART void exp_of_run(loose_vec *to, const loose_vec *x, long n) { FOR(k, n) to[k] = vexp(x[k]); }
+static APART void log_of_run(loose_vec *to, const loose_vec *x, long n) { FOR(k, n) to[k] = vlog(x[k]); }
+
+/* From a vector of as many floats. GCC would convert in two halves. */
+#if LANES == 8 && !defined(__clang__)
+#define WIDEN(x) AVX512(cvtps2pd512_mask, x)
+#elif LANES == 4 && !defined(__clang__)
+#define WIDEN(x) __builtin_ia32_cvtps2pd256(x)
+#else
+#define WIDEN(x) __builtin_convertvector(x, vec)
 #endif
 
 INLINE vec vpositive(vec x) { return pick(x > 0., all(1), pick(x != x, x, all(0))); }

@@ -14,10 +14,10 @@ from nlceq_hpc.exceptions import NlceqError
 _FIRST = ("-O2", "-fPIC", "-shared", "-w")
 # A later flag does not undo these in every compiler, and with some of them GCC links in code that
 # makes the whole process flush tiny numbers to zero. So they are left out.
-_RELAXED = frozenset(
-    "-ffast-math -funsafe-math-optimizations -fassociative-math -freciprocal-math "
-    "-ffinite-math-only -fno-signed-zeros -fno-honor-nans -fno-honor-infinities -fapprox-func "
-    "-fsingle-precision-constant -mdaz-ftz -ftz -fast".split()
+_RELAXED = (
+    *("-ffast-math", "-funsafe-math-optimizations", "-fassociative-math", "-freciprocal-math"),
+    *("-ffinite-math-only", "-fno-signed-zeros", "-fno-honor-nans", "-fno-honor-infinities"),
+    *("-fapprox-func", "-fsingle-precision-constant", "-mdaz-ftz", "-ftz", "-fast"),
 )
 _MODELS = ("-ffp-model=", "-fp-model=")
 

@@ -5,18 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from nlceq_hpc.approximation import Box, Quadrature, gauss_hermite, monomial, monte_carlo
+from nlceq_hpc.approximation.series.series import Collapsed
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.kernels.tape.two_stage import Staged
+from nlceq_hpc.kernels.tape.two_stage import Staged, StagedLaws
 from nlceq_hpc.model.calculus import symbols
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import LEAD, Expr, symbol, variable
 from nlceq_hpc.solution.policies.base import Policy, Tomorrow
+from nlceq_hpc.solution.substitution import Substituted
 from nlceq_hpc.steady_state.processes import processes_of
 from nlceq_hpc.steady_state.search import SteadyState
 
-# Draws times variables in one pass: small enough to stay in the cache.
-_PASS = 400_000
+# Draws times variables in one pass, which stays in the cache; a single point may take more.
+_PASS, _PASS_OF_ONE = 400_000, 1_200_000
 _GROUPS = 20
+_FEW_VALUES = 50_000
 
 
 class Draws:
@@ -72,7 +75,8 @@ class Expectations:
         constants = steady.constants(model)
         self._integrands = Staged(integrands, [states, model.dated(0)], tomorrow, constants)
         shocks = [symbol("shock", name) for name in model.shocks]
-        self._laws = Staged([s.law for s in continuous if s.law], [states], [shocks], constants)
+        self._laws = StagedLaws([s.law for s in continuous if s.law], states, shocks, constants)
+        self._substituted = Substituted(self._integrands.formulas, self._laws.formulas, constants)
 
     def __call__(
         self, policy: Policy, draws: Draws, states: Floats, today: Floats, domain: Box | None = None
@@ -104,24 +108,52 @@ class Expectations:
         outside = np.zeros(len(states))
         at_once = max(256, _PASS // len(self._model.variables))
         step = max(1, at_once // len(draws))
-        passes = -(-len(draws) // at_once)
-        width = -(-len(draws) // (8 * passes)) * 8
+        width = _even_part(len(draws), max(256, _PASS_OF_ONE // len(self._model.variables)))
+        tested = min(width, _even_part(len(draws), at_once)) if draws.random else len(draws)
         prepared = self._integrands.prepare(states, today)[:, None]
         means_of_laws = self._laws.prepare(states)[:, None]
-        for start in range(0, len(states), step):
-            rows = slice(start, min(start + step, len(states)))
-            for begin in range(0, len(draws), width):
-                some = slice(begin, begin + width)
-                exogenous = self._laws.finish(means_of_laws[rows], draws.shocks[some])
-                variables = tomorrow(rows, exogenous)
-                values = self._integrands.finish(prepared[rows], variables, exogenous, levels)
-                flat = (
-                    values.transpose(2, 0, 1).reshape(-1, values.shape[1])
-                    @ draws.weights[:, some].T
-                )
+        whole = None
+        if isinstance(tomorrow, Collapsed) and (fit := tomorrow.compressed):
+            whole = self._substituted(fit)
+            anchors = self._laws.finish(means_of_laws[:, 0], self._laws.draw(draws.shocks[0]))
+            constant_terms = tomorrow.levels(fit, anchors)[:, None]
+        for begin in range(0, len(draws), width):
+            some = slice(begin, begin + width)
+            shocks = self._laws.draw(draws.shocks[some])
+            weights = draws.weights[:, some]
+            chances = (draws.shares @ weights)[: max(tested - begin, 0)]
+            chances /= chances.sum() if draws.random else 1  # of random draws, some will do
+            for start in range(0, len(states), step):
+                rows = slice(start, min(start + step, len(states)))
+                laws = means_of_laws[rows]
+                exogenous = self._laws.finish(laws, shocks[: len(chances)] if whole else shocks)
+                if whole:
+                    values = whole(prepared[rows], constant_terms[rows], laws, shocks, levels)
+                else:
+                    variables = tomorrow(rows, exogenous)
+                    values = self._integrands.finish(prepared[rows], variables, exogenous, levels)
+                flat = _weighted(values.transpose(2, 0, 1).reshape(-1, values.shape[1]), weights)
                 means[rows] += flat.reshape(self.count, len(values), -1).transpose(1, 2, 0)
-                if domain and not (begin and draws.random):  # of random draws, some will do
-                    weights = draws.shares @ draws.weights[:, some]
-                    inside = domain.contains_draws(today[rows][:, self._model.carried], exogenous)
-                    outside[rows] += ~inside @ weights / (weights.sum() if draws.random else 1)
+                if domain and len(chances):
+                    carried = today[rows][:, self._model.carried]
+                    inside = domain.contains_draws(carried, exogenous[:, : len(chances)])
+                    outside[rows] += ~inside @ chances
         return means, np.clip(outside, 0, 1)
+
+
+def _even_part(count: int, most: int) -> int:
+    """Return the length of nearly equal parts of about `most` at most, in whole vectors."""
+    return -(-count // (8 * -(-count // most))) * 8
+
+
+def _weighted(values: Floats, weights: Floats) -> Floats:
+    """Return `values @ weights.T`, where each row of weights is zero outside one run of draws."""
+    if len(weights) == 1 or values.size < _FEW_VALUES:
+        return values @ weights.T
+    used = weights != 0
+    starts, stops = used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)
+    sums = np.zeros((len(weights), len(values)))
+    for group in np.flatnonzero(used.any(axis=1)).tolist():
+        run = slice(starts[group], stops[group])
+        np.matmul(values[:, run], weights[group, run], out=sums[group])
+    return sums.T

@@ -117,11 +117,22 @@ class Multilinear:
 
     def __call__(self, points: Floats) -> Floats:
         points = checked_points(points, None, len(self.counts))
+        if not self._run:
+            return self._in_numpy(points)
         out = np.empty((self.outputs, len(points)))
         grid = len(self.counts), self.counts, self.box.lower, self._slope
         table = self.values, steps(self.values)[0], self.outputs
         self._run("multilinear", *grid, *table, points, len(points), *steps(points), out)
         return out.T
+
+    def _in_numpy(self, points: Floats) -> Floats:
+        place = (points - self.box.lower) * self._slope
+        cell = np.clip(np.nan_to_num(place), 0, self.counts - 2).astype(int)
+        out = np.zeros((len(points), self.outputs))
+        for corner in np.ndindex(*[2] * len(self.counts)):
+            weight = np.where(corner, place - cell, 1 - (place - cell)).prod(axis=1, keepdims=True)
+            out += weight * self.values[np.ravel_multi_index((cell + corner).T, self.counts)]
+        return out
 
     def select(self, columns: Columns) -> "Multilinear":
         return Multilinear(self.box, self.counts, take_columns(self.values, columns))

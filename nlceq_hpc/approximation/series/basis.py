@@ -1,5 +1,7 @@
 """A list of products of one-dimensional functions, laid out for the compiled code."""
 
+import ctypes
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,6 +21,8 @@ from nlceq_hpc.arrays import Floats, Integers
 
 CHEBYSHEV, HATS = "chebyshev", "hats"
 _PADDING = 8  # the most lanes in a vector
+_RUN = 128  # the most points that `expand` takes together
+_AT_ONCE = 2**22  # numbers that NumPy holds, where it stands in for the compiled code
 
 
 class Basis:
@@ -49,22 +53,80 @@ class Basis:
         self._structure = np.array(sizes + addresses, dtype=np.uint64)
         self.address = self._structure.ctypes.data
 
-    def expand(self, points: Floats, part: slice, reference: Floats | None = None) -> NDArray[Any]:
-        """Return some terms at `(n, dimensions)` points, as `(terms, n)`.
-
-        With a `reference` for each of these terms, return single-precision differences from it.
-        """
+    def expand(self, points: Floats, part: slice) -> Floats:
+        """Return some terms at `(n, dimensions)` points, as `(terms, n)`."""
+        if not self.run:
+            return self._expand_in_numpy(points, part)
         start, stop, _ = part.indices(self.size)
         count = len(points)
         # An odd number of vectors in a row keeps the rows from competing for one cache set.
-        padded = (-(-count // _PADDING) | 1) * _PADDING
-        if reference is None:
-            out = np.empty((stop - start, 1 if count == 1 else padded))
-        else:
-            out = np.empty((stop - start, padded), dtype=np.float32)
+        out = np.empty((stop - start, 1 if count == 1 else (-(-count // _PADDING) | 1) * _PADDING))
         place = points, count, *steps(points)
-        self.run("expand", self.address, start, stop, *place, reference, out, out.shape[1])
+        self.run("expand", self.address, start, stop, *place, None, out, out.shape[1])
         return out[:, :count]
+
+    def changes(self, points: Floats, part: slice, reference: Floats, spare: int) -> NDArray[Any]:
+        """Return the terms' differences from `reference` in single precision, `(terms, n)`.
+
+        `spare` empty rows follow them, and the rows are padded as `combine` needs.
+        """
+        out = single_rows(part.stop - part.start + spare, len(points))
+        place = points, len(points), *steps(points)
+        self.run(
+            "expand", self.address, part.start, part.stop, *place, reference, out, out.shape[1]
+        )
+        return out
+
+    def evaluate(
+        self,
+        points: Floats,
+        shared: Floats,
+        out: Floats,
+        owned: Floats | None = None,
+        rows: Integers | None = None,
+    ) -> None:
+        """Sum the series in one fused loop, which needs the compiled code. See `evaluate.c`."""
+        arrays = [
+            a if a is None else ctypes.py_object(a) for a in (points, owned, shared, rows, out)
+        ]
+        self.run.exactly("evaluate", ctypes.c_void_p(self.address), self.size, *arrays)
+
+    def collapse(
+        self, points: Floats, edges: Integers, coefficients: Floats, rows: Integers | None = None
+    ) -> Floats:
+        """Sum each run of terms between two `edges`, into `(n, runs, outputs)`.
+
+        The coefficients are `(terms, outputs)`, or else `rows` says which row is each term's.
+        """
+        runs, outputs = len(edges) - 1, coefficients.shape[1]
+        out = np.empty((len(points), runs, outputs))
+        if self.run:
+            place = points, len(points), *steps(points)
+            weights = coefficients, rows, steps(coefficients)[0], outputs
+            self.run("collapse", self.address, edges, runs, *place, *weights, out)
+            return out
+        for some in chunks(0, len(points), max(1, _AT_ONCE // max(self.size, 1))):
+            values = self.expand(points[some], slice(None))
+            for run, part in enumerate(map(slice, edges, edges[1:])):
+                out[some, run] = values[part].T @ coefficients[part if rows is None else rows[part]]
+        return out
+
+    def _expand_in_numpy(self, points: Floats, part: slice) -> Floats:
+        with np.errstate(all="ignore"):
+            unit = ((points - self.centre) * self.slope).T
+            dimension = np.repeat(np.arange(self.dimensions), np.diff(self._first))
+            u, table = unit[dimension], np.empty((len(self._degree), len(points)))
+            table[0] = 1 + (unit - unit).sum(axis=0)  # a NaN spoils the constant
+            if self._hats is not None:
+                centre, slope, lowest, highest = self._hats[1:].T[:, :, None]
+                offset = np.abs(np.clip((u - centre) * slope, lowest, highest))
+                table[1:] = np.where(slope < 0, offset, 1 - offset)
+            else:
+                before, now = np.ones_like(u), u
+                for degree in range(1, self._degree.max() + 1):
+                    np.copyto(table[1:], now, where=(self._degree[1:] == degree)[:, None])
+                    before, now = now, 2 * u * now - before
+            return functools.reduce(np.multiply, (table[f] for f in self._products[part].T))
 
     def split(self, leading: int) -> "Split":
         if leading not in self._splits:
@@ -102,6 +164,13 @@ class Split:
             basis.centre[leading:],
             basis.slope[leading:],
         )
+
+
+def single_rows(rows: int, points: int) -> NDArray[Any]:
+    """Return room in single precision, with whole runs of points in rows of an odd length."""
+    room = np.empty((rows, -(-points // _RUN) * _RUN + 16), dtype=np.float32)
+    room[:, points:] = 0  # rubbish there could be slow to multiply
+    return room
 
 
 def chunks(start: int, stop: int, most: int) -> Iterator[slice]:

@@ -2,9 +2,12 @@
    Points lie across the lanes of a vector. Steps count doubles, and may be negative or zero. */
 
 #define CHUNK 64 /* terms whose values stay in the first-level cache */
+#define WIDE 3   /* vectors of points that share each coefficient; with 4 outputs they fill the registers */
+#define RUN 16   /* vectors of points that are expanded together, so that rows are written in runs */
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 
 typedef float loose_floats __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+typedef float floats __attribute__((vector_size(8 * LANES), aligned(4), may_alias));
 
 typedef struct {
     long dimensions, factors, width;
@@ -17,115 +20,145 @@ typedef struct {
 
 static vec *vectors(long count) { return aligned_alloc(sizeof(vec), count * sizeof(vec)); }
 
-static void tabulate(const Basis *b, const double *x, long point_step, long dimension_step,
-                     long count, vec *restrict table) {
-    vec one = all(1);
+/* Fill the table, (factors, n), for n vectors of points. The last of `count` points fills the rest. */
+static APART void tabulate(const Basis *b, const double *x, long point_step, long dimension_step,
+                           long count, long n, vec *restrict table) {
+    FOR(i, n) table[i] = all(1);
     FOR(k, b->dimensions) {
-        vec u = read_lanes(x + k * dimension_step, point_step, count);
-        u = (u - b->centre[k]) * b->slope[k];
-        one += u - u; /* a NaN spoils the constant, even where no term has this dimension */
-        vec before = all(1), now = u;
-        long degree = 1;
-        for (long f = b->first[k]; f < b->first[k + 1]; f++) {
-            if (b->hats) {
-                const double *hat = b->hats + 4 * f;
-                vec offset = (u - hat[0]) * hat[1];
-                offset = pick(offset < hat[2], all(hat[2]), offset);
-                offset = vabs(pick(offset > hat[3], all(hat[3]), offset));
-                table[f] = hat[1] < 0 ? offset : 1. - offset;
-                continue;
+        vec u[RUN];
+        const double *column = x + k * dimension_step, centre = b->centre[k], slope = b->slope[k];
+        FOR(i, n) {
+            long at = MIN(i * LANES, count - 1);
+            if (n == RUN) __builtin_prefetch(column + 2 * dimension_step + at * point_step);
+            vec v = (read_lanes(column + at * point_step, point_step, count - at) - centre) * slope;
+            table[i] += v - v; /* a NaN spoils the constant, even where no term has this dimension */
+            u[i] = v;
+        }
+        const long first = b->first[k], last = b->first[k + 1];
+        if (b->hats) for (long f = first; f < last; f++) FOR(i, n) {
+            const double *hat = b->hats + 4 * f;
+            vec offset = (u[i] - hat[0]) * hat[1];
+            offset = pick(offset < hat[2], all(hat[2]), offset);
+            offset = vabs(pick(offset > hat[3], all(hat[3]), offset));
+            table[f * n + i] = hat[1] < 0 ? offset : 1. - offset;
+        }
+        else if (first < last && b->degree[last - 1] == last - first) { /* no degree is missing */
+            vec *to = table + first * n;
+            FOR(i, n) to[i] = u[i];
+            if (last - first > 1) FOR(i, n) to[n + i] = 2. * u[i] * u[i] - 1.;
+            for (long f = 2; f < last - first; f++)
+                FOR(i, n) to[f * n + i] = 2. * u[i] * to[(f - 1) * n + i] - to[(f - 2) * n + i];
+        }
+        else FOR(i, n) {
+            vec before = all(1), now = u[i];
+            for (long f = first, degree = 1; f < last; f++) {
+                for (; degree < b->degree[f]; degree++) {
+                    vec next = 2. * u[i] * now - before;
+                    before = now, now = next;
+                }
+                table[f * n + i] = now;
             }
-            for (; degree < b->degree[f]; degree++) {
-                vec next = 2. * u * now - before;
-                before = now, now = next;
-            }
-            table[f] = now;
         }
     }
-    table[0] = one;
 }
 
-INLINE vec product(const vec *table, const int *factor, long width) {
-    vec v = table[factor[0]];
-    if (width > 1) v *= table[factor[1]];
-    for (long i = 2; i < width; i++) v *= table[factor[i]];
+/* The table has n vectors for each factor. */
+INLINE vec product(const vec *table, long n, const int *factor, long width) {
+    vec v = table[factor[0] * n];
+    if (width > 1) v *= table[factor[1] * n];
+    for (long i = 2; i < width; i++) v *= table[factor[i] * n];
     return v;
 }
 
-/* Write terms start to stop - 1 at each point, into rows padded to whole vectors.
-   With a reference for each term, write the differences from it in single precision. */
+/* Write terms start to stop - 1 at each point, into rows padded to whole vectors. With a reference
+   for each term, write the differences from it in single precision, padded to whole runs. */
 long expand(const Basis *b, long start, long stop, const double *x, long points, long point_step,
             long dimension_step, const double *reference, void *out, long out_step) {
-    vec *table = vectors(b->factors);
+    vec *table = vectors(b->factors * (reference ? RUN : MIN(RUN, points / LANES + 1)));
     if (!table) return 1;
     const long width = b->width;
-    const int *products = b->products + start * width;
-    for (long p = 0; p < points; p += LANES) {
-        tabulate(b, x + p * point_step, point_step, dimension_step, MIN(LANES, points - p), table);
+    for (long p = 0; p < points; p += RUN * LANES) {
+        const long n = reference ? RUN : MIN(RUN, (points - p + LANES - 1) / LANES);
+        tabulate(b, x + p * point_step, point_step, dimension_step, points - p, n, table);
         FOR(t, stop - start) {
-            vec v = product(table, products + t * width, width);
-            if (points == 1 && !reference)
-                ((double *)out)[t * out_step] = v[0];
-            else if (reference)
-                *(loose_floats *)((float *)out + t * out_step + p) =
-                    __builtin_convertvector(v - reference[t], loose_floats);
-            else
-                store((double *)out + t * out_step + p, v);
+            const int *factor = b->products + (start + t) * width;
+            float *single = (float *)out + t * out_step + p;
+            double *to = (double *)out + t * out_step + p;
+            const double less = reference ? reference[t] : 0;
+#define DIFFERENCES(value) \
+            FOR(i, RUN) *(loose_floats *)(single + i * LANES) = __builtin_convertvector(value - less, loose_floats)
+            const vec *only = table + factor[0] * RUN;
+            if (reference && width == 1) DIFFERENCES(only[i]);
+            else if (reference) DIFFERENCES(product(table + i, n, factor, width));
+            else if (points == 1) *to = product(table, n, factor, width)[0];
+            else FOR(i, n) store(to + i * LANES, product(table + i, n, factor, width));
         }
     }
     free(table);
     return 0;
 }
 
-/* Add terms start to stop - 1, times their rows of coefficients, to the sums. */
-static void accumulate(const Basis *b, const vec *table, long start, long stop, const long *row,
-                       const double *coefficients, long term_step, long outputs, vec *sums) {
-    vec value[CHUNK];
+/* Add terms start to stop - 1, times their rows of coefficients, to the sums, (outputs, n). */
+INLINE void accumulate(const Basis *b, const vec *table, long start, long stop, const long *row,
+                       const double *coefficients, long term_step, long outputs, vec *sums, const long n) {
+    vec value[CHUNK][WIDE];
     const double *source[CHUNK];
     const long width = b->width;
+#define POINTS UNROLL FOR(i, n)
     for (; start < stop; start += CHUNK) {
         long count = MIN(CHUNK, stop - start);
         const int *products = b->products + start * width;
         FOR(t, count) {
-            value[t] = product(table, products + t * width, width);
+            POINTS value[t][i] = product(table + i, n, products + t * width, width);
             source[t] = coefficients + (row ? row[start + t] : start + t) * term_step;
         }
         long o = 0;
         for (; o + 4 <= outputs; o += 4) {
-            vec s0 = sums[o], s1 = sums[o + 1], s2 = sums[o + 2], s3 = sums[o + 3];
-            FOR(t, count) {
-                const double *c = source[t] + o;
-                vec v = value[t];
-                s0 += v * c[0], s1 += v * c[1], s2 += v * c[2], s3 += v * c[3];
-            }
-            sums[o] = s0, sums[o + 1] = s1, sums[o + 2] = s2, sums[o + 3] = s3;
+            vec s[4][WIDE];
+            UNROLL FOR(j, 4) POINTS s[j][i] = sums[(o + j) * n + i];
+            FOR(t, count) UNROLL FOR(j, 4) POINTS s[j][i] += value[t][i] * source[t][o + j];
+            UNROLL FOR(j, 4) POINTS sums[(o + j) * n + i] = s[j][i];
         }
         for (; o < outputs; o++) {
-            vec even = sums[o], odd = all(0);
+            vec even[WIDE], odd[WIDE];
+            POINTS even[i] = sums[o * n + i], odd[i] = all(0);
             long t = 0;
             for (; t + 1 < count; t += 2)
-                even += value[t] * source[t][o], odd += value[t + 1] * source[t + 1][o];
-            if (t < count) even += value[t] * source[t][o];
-            sums[o] = even + odd;
+                POINTS even[i] += value[t][i] * source[t][o], odd[i] += value[t + 1][i] * source[t + 1][o];
+            if (t < count) POINTS even[i] += value[t][i] * source[t][o];
+            POINTS sums[o * n + i] = even[i] + odd[i];
         }
     }
 }
 
-/* Sum a series at (sets, points) points, into out (outputs, sets, points). The first `own` terms
-   have coefficients (sets, own, outputs), and the rest are rows of the shared coefficients. */
-long evaluate(const Basis *b, long terms, const double *x, long sets, long points, long set_step,
-              long point_step, long dimension_step, const double *owned, long own,
-              const double *shared, const long *row, long term_step, long outputs, double *out) {
-    vec *table = vectors(b->factors + outputs);
+static APART void add_terms(const Basis *b, const vec *table, long start, long stop, const long *row,
+                            const double *coefficients, long term_step, long outputs, vec *sums, long n) {
+    if (n == WIDE) accumulate(b, table, start, stop, row, coefficients, term_step, outputs, sums, WIDE);
+    else accumulate(b, table, start, stop, row, coefficients, term_step, outputs, sums, 1);
+}
+
+#define EACH_GROUP(points) \
+    for (long p = 0, n; n = points - p > (WIDE - 1) * LANES ? WIDE : 1, p < points; p += n * LANES)
+
+/* Sum a series at x, (sets, points, dimensions), into out, (outputs, sets, points). The first terms
+   may have coefficients `owned`, (sets, terms, outputs); the rest are rows of the shared ones. */
+int evaluate(const Basis *b, int terms, const NumPy *x, const NumPy *owned, const NumPy *shared,
+             const NumPy *rows, const NumPy *out) {
+    const long outputs = shared->shape[1], own = owned ? owned->shape[1] : 0;
+    const long sets = length_from_end(x, 2), points = length_from_end(x, 1);
+    const long set_step = step_from_end(x, 2), point_step = step_from_end(x, 1);
+    const long *row = rows ? (const long *)rows->data : 0;
+    vec *table = vectors((b->factors + outputs) * WIDE);
     if (!table) return 1;
-    vec *sums = table + b->factors;
-    FOR(s, sets) for (long p = 0; p < points; p += LANES) {
-        long count = MIN(LANES, points - p);
-        tabulate(b, x + s * set_step + p * point_step, point_step, dimension_step, count, table);
-        FOR(o, outputs) sums[o] = all(0);
-        if (own) accumulate(b, table, 0, own, 0, owned + s * own * outputs, outputs, outputs, sums);
-        accumulate(b, table, own, terms, row, shared, term_step, outputs, sums);
-        FOR(o, outputs) write_lanes(out + (o * sets + s) * points + p, 1, count, sums[o]);
+    vec *sums = table + b->factors * WIDE;
+    FOR(s, sets) EACH_GROUP(points) {
+        const double *at = x->data + s * set_step + p * point_step;
+        tabulate(b, at, point_step, step_from_end(x, 0), points - p, n, table);
+        FOR(o, outputs * n) sums[o] = all(0);
+        if (own) add_terms(b, table, 0, own, 0, owned->data + s * own * outputs, outputs, outputs, sums, n);
+        add_terms(b, table, own, terms, row, shared->data, step_from_end(shared, 1), outputs, sums, n);
+        FOR(o, outputs) FOR(i, n) write_lanes(out->data + (o * sets + s) * points + p + i * LANES, 1,
+                                              points - p - i * LANES, sums[o * n + i]);
     }
     free(table);
     return 0;
@@ -135,33 +168,47 @@ long evaluate(const Basis *b, long terms, const double *x, long sets, long point
 long collapse(const Basis *b, const long *edges, long runs, const double *x, long points,
               long point_step, long dimension_step, const double *coefficients, const long *row,
               long term_step, long outputs, double *out) {
-    vec *table = vectors(b->factors + outputs);
+    vec *table = vectors((b->factors + outputs) * WIDE);
     if (!table) return 1;
-    vec *sums = table + b->factors;
-    for (long p = 0; p < points; p += LANES) {
-        long count = MIN(LANES, points - p);
-        tabulate(b, x + p * point_step, point_step, dimension_step, count, table);
+    vec *sums = table + b->factors * WIDE;
+    EACH_GROUP(points) {
+        tabulate(b, x + p * point_step, point_step, dimension_step, points - p, n, table);
         FOR(r, runs) {
-            FOR(o, outputs) sums[o] = all(0);
-            accumulate(b, table, edges[r], edges[r + 1], row, coefficients, term_step, outputs, sums);
-            FOR(i, count) FOR(o, outputs) out[((p + i) * runs + r) * outputs + o] = sums[o][i];
+            FOR(o, outputs * n) sums[o] = all(0);
+            add_terms(b, table, edges[r], edges[r + 1], row, coefficients, term_step, outputs, sums, n);
+            FOR(i, MIN(n * LANES, points - p)) FOR(o, outputs)
+                out[((p + i) * runs + r) * outputs + o] = sums[o * n + i / LANES][i % LANES];
         }
     }
     free(table);
     return 0;
 }
 
-/* out (outputs, points) = base (outputs,) + change (outputs, points) */
-long recentre(const double *base, const float *change, long outputs, long points, double *out,
-              long out_step) {
-    FOR(o, outputs) {
-        const float *from = change + o * points;
-        double *to = out + o * out_step;
-        long p = 0;
-        for (; p + LANES <= points; p += LANES)
-            store(to + p, base[o] + __builtin_convertvector(*(loose_floats *)(from + p), vec));
-        for (; p < points; p++) to[p] = base[o] + from[p];
-    }
+/* For each output, add up `width` of the rows of `values` with weights, in single precision.
+   Put that and `base` into out (outputs, points), or add them to it. Rows are padded as by `expand`. */
+long combine(const float *values, long value_step, const int *rows, const float *weights, long width,
+             const double *base, long outputs, long points, long add, double *out, long out_step) {
+    enum { TILE = RUN / 2, BLOCK = 4 * RUN * LANES };
+    for (long first = 0; first < points; first += BLOCK) FOR(o, outputs)
+        for (long p = first; p < MIN(points, first + BLOCK); p += RUN * LANES) {
+            floats sum[TILE];
+            UNROLL FOR(i, TILE) sum[i] = (floats){0};
+            FOR(j, width) {
+                const floats *from = (const floats *)(values + rows[o * width + j] * value_step + p);
+                UNROLL FOR(i, TILE) sum[i] += weights[o * width + j] * from[i];
+            }
+            floats held[TILE];
+            UNROLL FOR(i, TILE) held[i] = sum[i];
+            const float *change = (const float *)held;
+            double *to = out + o * out_step + p, level = base[o];
+            if (!add && p + RUN * LANES <= points) UNROLL FOR(i, RUN)
+                store(to + i * LANES, level + WIDEN(*(const loose_floats *)(change + i * LANES)));
+            else FOR(i, MIN(RUN, (points - p + LANES - 1) / LANES)) {
+                const long left = points - p - i * LANES;
+                vec v = level + WIDEN(*(const loose_floats *)(change + i * LANES));
+                write_lanes(to + i * LANES, 1, left, add ? v + read_lanes(to + i * LANES, 1, left) : v);
+            }
+        }
     return 0;
 }
 

@@ -4,16 +4,16 @@ That is the usual case in a wide model: each output responds to its own few stat
 others only through a few aggregates.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nlceq_hpc.approximation.series.basis import Basis
+from nlceq_hpc.approximation.series.compiled import Compiled, steps
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.numerics.matrices import low_rank_fit
-
-Product = Callable[[NDArray[Any]], NDArray[Any]]
 
 _RANK = 16
 _OWN = 4  # entries of each column that are kept apart
@@ -21,27 +21,73 @@ _ROUNDING = 1e-7
 _SMALLEST = 100  # rows and columns; below it the plain product is as fast
 
 
-def single_product(block: Floats) -> Product:
-    """Return the map from `(terms, draws)` to `block.T @` that, in single precision."""
-    split = _split(block) if min(block.shape) >= _SMALLEST else None
-    if split is None:
-        matrix = block.astype(np.float32).T
-        return lambda values: matrix @ values
-    from scipy.sparse import csr_array
+@dataclass(frozen=True, eq=False)
+class Compressed:
+    """Coefficients `own + left @ right + rest` of the terms of `basis` after the constant.
 
-    own, left, right = (part.astype(np.float32).T for part in split)
-    sparse = csr_array(own)
+    `own` is sparse, and `rest` is below single precision.
+    """
 
-    def product(values: NDArray[Any]) -> NDArray[Any]:
-        result = sparse @ values
-        result += right @ (left @ values)
-        return result
+    basis: Basis
+    left: Floats
+    right: Floats
+    own: Floats
+    rest: Floats
 
-    return product
+    @classmethod
+    def of(cls, basis: Basis, block: Floats) -> "Compressed | None":
+        if min(block.shape) < _SMALLEST or not (split := _split(block)):
+            return None
+        left, right, own = split
+        own[np.abs(own) < _ROUNDING / _OWN * np.abs(block).sum(axis=0)] = 0
+        return cls(basis, left, right, own, block - own - left @ right)
+
+
+class SingleProduct:
+    """Multiplies by `own + left @ right`, transposed, in single precision; or by `left` alone.
+
+    `left` makes `rank` aggregates of the terms. Each output then weighs a few terms and those.
+    """
+
+    def __init__(
+        self, left: Floats, right: Floats | None = None, own: Floats | None = None
+    ) -> None:
+        terms, self.rank = left.shape
+        self._left = left.T.astype(np.float32)
+        aggregates = terms + np.arange(self.rank)
+        weights: Floats
+        if right is None or own is None:
+            rows, weights = aggregates[:, None], np.ones((self.rank, 1))
+        else:
+            rows = np.argsort(own == 0, axis=0, kind="stable")[:_OWN]
+            weights = np.vstack([np.take_along_axis(own, rows, axis=0), right]).T
+            rows = np.hstack([rows.T, np.tile(aggregates, (len(weights), 1))])
+        self._rows = rows.astype(np.int32, order="C")
+        self._weights = weights.astype(np.float32, order="C")
+
+    @classmethod
+    def of(cls, block: Floats) -> "SingleProduct":
+        """Compress coefficients `(terms, outputs)`, if that can be done to single precision."""
+        split = _split(block) if min(block.shape) >= _SMALLEST else None
+        return cls(block) if split is None else cls(*split)
+
+    def __call__(
+        self, run: Compiled, values: NDArray[Any], base: Floats, out: Floats, add: bool = False
+    ) -> None:
+        """Put `base` plus the product into `out`, `(outputs, draws)`, or add them to it.
+
+        `values` is from `single_rows`, and has `rank` spare rows after those of the terms.
+        """
+        terms, draws = self._left.shape[1], out.shape[1]
+        np.matmul(self._left, values[:terms, :draws], out=values[terms:, :draws])
+        weighing = self._rows, self._weights, self._rows.shape[1]
+        run(
+            "combine", values, values.shape[1], *weighing, base, *out.shape, add, out, steps(out)[0]
+        )
 
 
 def _split(block: Floats) -> tuple[Floats, Floats, Floats] | None:
-    """Return `own + left @ right`, by least squares in turn with the own entries left free."""
+    """Return left, right and own, by least squares in turn with the own entries left free."""
     scale = np.maximum(np.abs(block).sum(axis=0), 1e-300)
     target = block / scale
     free = np.zeros(block.shape, dtype=bool)
@@ -54,5 +100,5 @@ def _split(block: Floats) -> tuple[Floats, Floats, Floats] | None:
         low = left @ right[:rank]
         np.copyto(filled, low, where=free)
         if np.abs(filled - low).sum(axis=0).max() <= _ROUNDING:
-            return np.where(free, target - low, 0.0) * scale, left, right[:rank] * scale
+            return left, right[:rank] * scale, np.where(free, target - low, 0.0) * scale
     return None

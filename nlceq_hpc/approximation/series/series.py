@@ -6,9 +6,9 @@ import numpy as np
 
 from nlceq_hpc.approximation.box import Box
 from nlceq_hpc.approximation.interfaces import Columns, Slice, checked_points, take_columns
-from nlceq_hpc.approximation.series.basis import Basis, chunks
-from nlceq_hpc.approximation.series.compiled import steps, with_adjacent_columns
-from nlceq_hpc.approximation.series.low_rank import Product, single_product
+from nlceq_hpc.approximation.series.basis import CHEBYSHEV, Basis, chunks
+from nlceq_hpc.approximation.series.compiled import with_adjacent_columns
+from nlceq_hpc.approximation.series.low_rank import Compressed, SingleProduct
 from nlceq_hpc.approximation.series.multi_indices import dimension_of, index_of
 from nlceq_hpc.arrays import Arrays, Floats
 
@@ -24,7 +24,8 @@ class Series:
         self.box, self.basis, self.kind = box, basis, basis.family
         self.coefficients = with_adjacent_columns(coefficients)
         self.outputs = coefficients.shape[1]
-        self._gathered: dict[tuple[int, int], tuple[Floats, Product | None]] = {}
+        self._gathered: dict[tuple[int, int], tuple[Floats, SingleProduct | None]] = {}
+        self._compressed: dict[int, Compressed | None] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Series, (self.box, self.basis, self.coefficients)
@@ -33,10 +34,8 @@ class Series:
         points = checked_points(points, None, self.basis.dimensions)
         basis, coefficients, count = self.basis, self.coefficients, len(points)
         out = np.empty((self.outputs, count))
-        if self.outputs < _MANY_OUTPUTS:
-            place = points, 1, count, 0, *steps(points)
-            weights = None, 0, coefficients, None, steps(coefficients)[0]
-            basis.run("evaluate", basis.address, basis.size, *place, *weights, self.outputs, out)
+        if self.outputs < _MANY_OUTPUTS and basis.run:
+            basis.evaluate(points, coefficients, out)
             return out.T
         with np.errstate(all="ignore"):
             for some in chunks(0, count, _POINTS):
@@ -52,7 +51,7 @@ class Series:
         return Series(self.box, self.basis, take_columns(self.coefficients, columns))
 
     def given(self, fixed: Floats, single: bool = False) -> Slice:
-        return _Collapsed(self, checked_points(fixed, None, None), single)
+        return Collapsed(self, checked_points(fixed, None, None), single)
 
     def to_arrays(self) -> Arrays:
         return {
@@ -64,7 +63,9 @@ class Series:
             "coefficients": self.coefficients,
         }
 
-    def shared(self, leading: int, part: slice, single: bool) -> tuple[Floats, Product | None]:
+    def shared(
+        self, leading: int, part: slice, single: bool
+    ) -> tuple[Floats, SingleProduct | None]:
         """Return coefficients of trailing terms that no fixed point changes; keep them if few.
 
         Those that are kept also get a faster product, if `single` precision will do.
@@ -77,23 +78,31 @@ class Series:
             kept = sum(other.size for other, _ in self._gathered.values())
             if block.size + kept > _KEPT_COEFFICIENTS:
                 return block, None
-        self._gathered[key] = block, single_product(block) if single and not product else product
+        self._gathered[key] = block, SingleProduct.of(block) if single and not product else product
         return self._gathered[key]
 
+    def compressed(self, leading: int) -> Compressed | None:
+        """Compress the trailing terms, if they are few, and the leading ones only add to them."""
+        if leading not in self._compressed:
+            split = self.basis.split(leading)
+            simple = self.kind == CHEBYSHEV and split.own == 1 and split.trailing.size <= _TERMS
+            rows = split.trailing_rows[1:]
+            found = Compressed.of(split.trailing, self.coefficients[rows]) if simple else None
+            self._compressed[leading] = found
+        return self._compressed[leading]
 
-class _Collapsed:
+
+class Collapsed:
     """A series in the trailing dimensions, for each of several fixed points."""
 
     def __init__(self, series: Series, fixed: Floats, single: bool) -> None:
-        count, self.leading = fixed.shape
+        self.leading = fixed.shape[1]
         checked_points(fixed, None, min(self.leading, series.box.dimensions))
-        self.series, self.single = series, single
+        self.series, self.single = series, single and bool(series.basis.run)
         self.split = split = series.basis.split(self.leading)
-        self.owned = np.empty((count, split.own, series.outputs))
-        place = fixed, count, *steps(fixed)
-        weights = series.coefficients, split.leading_rows, steps(series.coefficients)[0]
-        runs = split.leading.address, split.edges, split.own
-        split.leading.run("collapse", *runs, *place, *weights, series.outputs, self.owned)
+        self.owned = split.leading.collapse(
+            fixed, split.edges, series.coefficients, split.leading_rows
+        )
 
     def __call__(self, rows: slice, varying: Floats) -> Floats:
         series, split, basis = self.series, self.split, self.split.trailing
@@ -101,11 +110,9 @@ class _Collapsed:
         varying = checked_points(varying, len(owned), None, basis.dimensions)
         count, draws = varying.shape[:2]
         out = np.empty((series.outputs, count, draws))
-        if series.outputs < _MANY_OUTPUTS or draws * basis.size * series.outputs < 200_000:
-            place = varying, count, draws, *steps(varying)
-            shared = series.coefficients, split.trailing_rows, steps(series.coefficients)[0]
-            weights = owned, split.own, *shared, series.outputs
-            basis.run("evaluate", basis.address, basis.size, *place, *weights, out)
+        few = series.outputs < _MANY_OUTPUTS or draws * basis.size * series.outputs < 200_000
+        if few and basis.run:
+            basis.evaluate(varying, series.coefficients, out, owned, split.trailing_rows)
         else:
             multiply = self._multiply_single if self.single else self._multiply
             with np.errstate(all="ignore"):
@@ -114,11 +121,20 @@ class _Collapsed:
                         multiply(owned[row], varying[row, some], out[:, row, some])
         return out.transpose(1, 2, 0)
 
+    @property
+    def compressed(self) -> Compressed | None:
+        """A short form of the series, if it has one and single precision will do."""
+        return self.series.compressed(self.leading) if self.single else None
+
+    def levels(self, fit: Compressed, anchors: Floats) -> Floats:
+        """Return the constant terms, (fixed points, outputs), that make `fit` exact at one draw each."""
+        return self.owned[:, 0] + fit.basis.expand(anchors, slice(1, None)).T @ fit.rest
+
     def _parts(self, first: int) -> list[slice]:
         own, size = self.split.own, self.split.trailing.size
         return [*chunks(first, own, _TERMS), *chunks(own, size, _TERMS)]
 
-    def _block(self, owned: Floats, part: slice) -> tuple[Floats, Product | None]:
+    def _block(self, owned: Floats, part: slice) -> tuple[Floats, SingleProduct | None]:
         if part.start >= self.split.own:
             return self.series.shared(self.leading, part, self.single)
         return owned[part], None
@@ -133,17 +149,15 @@ class _Collapsed:
 
     def _multiply_single(self, owned: Floats, points: Floats, out: Floats) -> None:
         """Take the value at one draw in double precision, and changes from it in single."""
-        basis = self.split.trailing
-        anchor = np.nan_to_num(points[:1], nan=0.0, posinf=0.0, neginf=0.0)
-        reference = basis.expand(anchor, slice(None))[:, 0]
-        base, change = owned[0].copy(), None
-        # Term 0 is the constant, which does not change.
-        for part in self._parts(1):
-            block, product = self._block(owned, part)
-            base += reference[part] @ block
-            values = basis.expand(points, part, reference[part])
-            piece = product(values) if product else block.astype(np.float32).T @ values
-            change = piece if change is None else np.add(change, piece, out=change)
-        if change is None:
+        basis, parts = self.split.trailing, self._parts(1)  # the constant does not change
+        if not parts:
             return self._multiply(owned, points, out)
-        return basis.run("recentre", base, change, *out.shape, out, steps(out)[0])
+        anchor = np.where(np.isfinite(points[:1]), points[:1], 0.0)
+        reference = basis.expand(anchor, slice(None))[:, 0]
+        for part in parts:
+            block, product = self._block(owned, part)
+            product = product or SingleProduct(block)
+            base = reference[part] @ block + (owned[0] if part is parts[0] else 0)
+            changes = basis.changes(points, part, reference[part], product.rank)
+            product(basis.run, changes, base, out, add=part is not parts[0])
+        return None

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from nlceq_hpc.kernels.lowering import lower
-from nlceq_hpc.kernels.tape.program import CODES, taped
+from nlceq_hpc.kernels.tape.recording import OUTPUT, taped
 from nlceq_hpc.model.calculus import SMOOTHING, shifted, substitute, symbols, walk
 from nlceq_hpc.model.expressions import EXOGENOUS_NOW, LAG, VARYING, ZERO, Expr, symbol
 
@@ -89,12 +89,12 @@ class TapeWriter:
     def _body(self, assignments: Assignments) -> str:
         targets, roots = list(assignments), tuple(assignments.values())
         inputs = [item for item in symbols(roots, VARYING) if item is not SMOOTHING]
-        tape, registers, constants = taped(roots, ((*inputs, SMOOTHING),))
-        first = len(self.constants)
-        self.constants += constants
+        tape = taped(roots, ((*inputs, SMOOTHING),))
+        constants = f"c + {len(self.constants)}, {len(tape.constants)}"
+        self.constants += tape.constants
         steps = [
-            (*step, _offset(targets[cited]) if step[0] == CODES["output"] else cited)
-            for *step, cited in tape.tolist()
+            (code, to, a, _offset(targets[b]) if code == OUTPUT else b, c)
+            for code, to, a, b, c in tape.steps.tolist()
         ]
         reads = [(self._column_at.get(int(s.name), int(s.name)), s.shift) for s in inputs]
         return (
@@ -104,7 +104,8 @@ class TapeWriter:
             f"FOR(k, {len(reads)}) in[k] = y[reads[k][0]][t + reads[k][1]]; "
             "Array ends[] = {{(double *)in, 0, 1, LANES}, "
             f"{{(double *){targets[0][0]}, 0, 1, LANES}}}}; "
-            f"if (!run(tape, {len(steps)}, {registers}, c + {first}, ends, 1, 1, LANES)) abort();"
+            f"if (!run(tape, {len(steps)}, {tape.registers}, {constants}, ends, 1, 1, LANES)) "
+            "abort();"
         )
 
 

@@ -1,73 +1,163 @@
 /* Run a tape of operations over many points, a few vectors of points at a time. */
 
-enum { INPUT, CONSTANT, OUTPUT, ADD, SUB, NEG, MUL, DIV, EXP, LOG, SQRT, ABS, MAX, MIN, POSITIVE,
-       SELECT, SIN, COS, ATAN, TANH, ERFC, SCALE, OFFSET };
+enum { INPUT, OUTPUT, TERM, SUM, ADD, SUB, NEG, MUL, DIV, EXP, LOG, SQRT, ABS, MAX, MIN, POSITIVE,
+       SELECT, SIN, COS, ATAN, TANH, ERFC, POWER };
 
 typedef struct { int32_t op, to, a, b, c; } Step;
 typedef struct { double *data; long outer, inner, column; } Array; /* strides count doubles */
 
+/* Where a value is: in a register, or still in its array. Its vector k is `at[k & varies]`, so a
+   value that all points share is held and computed only once. */
+typedef struct { const loose_vec *at; long varies; } Operand;
+
 /* Vectors in a register. A few hide the cost of the switch; more read each column in longer runs,
-   so there are as many as fit the first-level cache. */
-enum { LEAST_DEPTH = 8, MOST_DEPTH = 64, CACHE_BYTES = 16384 };
-#define EACH(value) FOR(k, n) to[k] = (value); break
-#define QUICK(value) _Pragma("GCC unroll 4") EACH(value)
+   so there are as many as fit the first-level cache, or else the second. */
+enum { LEAST_DEPTH = 8, FAIR_DEPTH = 32, MOST_DEPTH = 64, FIRST_CACHE = 20480, SECOND_CACHE = 500000 };
+enum { FEWEST_FOR_SERIES = 12, LONGEST_SERIES = 20, MOST_TERMS = 8 };
+
+/* The terms that wait for a sum. Those that all points share are added up at once. */
+typedef struct { long count; vec shared, weight[MOST_TERMS]; const loose_vec *at[MOST_TERMS]; } Terms;
+
+INLINE void add_up(loose_vec *to, Operand start, const Terms *terms, long n) {
+    long k = 0;
+#define ADD_UP(WIDTH) \
+    for (; k + WIDTH <= n; k += WIDTH) { \
+        vec sum[WIDTH]; \
+        if (start.varies) UNROLL FOR(u, WIDTH) sum[u] = start.at[k + u] + terms->shared; \
+        else UNROLL FOR(u, WIDTH) sum[u] = start.at[0] + terms->shared; \
+        FOR(j, terms->count) UNROLL FOR(u, WIDTH) sum[u] += terms->weight[j] * terms->at[j][k + u]; \
+        UNROLL FOR(u, WIDTH) to[k + u] = sum[u]; \
+    }
+    ADD_UP(8)
+    ADD_UP(1)
+}
+
+/* Values that lie close to the first are raised to a power by the binomial series about it, which
+   takes a few terms where a logarithm and an exponential take twenty-five. */
+static void power_of_run(loose_vec *to, const loose_vec *x, long n, double exponent) {
+    if (n >= FEWEST_FOR_SERIES && x[0][0] > 0x1p-1000 && x[0][0] < 0x1p1000) {
+        const double centre = x[0][0], inverse = 1 / centre;
+        vec change[MOST_DEPTH];
+        bits far = {0};
+        /* Or-ing the bits of 1 + |change| gives at most twice the largest change, and keeps a NaN. */
+        FOR(k, n) far |= (bits)(1. + vabs(change[k] = (x[k] - centre) * inverse));
+        FOR(i, LANES) far[0] |= far[i];
+        double reach = ((vec)far)[0] - 1 + 0x1p-52, size = 1, c[LONGEST_SERIES + 1];
+        long degree = 0;
+        c[0] = pow(centre, exponent);
+        for (; degree < LONGEST_SERIES && size > 0x1p-54; degree++) {
+            double ratio = (exponent - degree) / (degree + 1);
+            c[degree + 1] = c[degree] * ratio, size *= fabs(ratio) * reach;
+        }
+        if (reach < 0.25 && fabs(exponent) * reach < 1 && size <= 0x1p-54 && c[0] > 0x1p-900 &&
+            c[0] < 0x1p900) {
+            long k = 0;
+            degree--; /* the last term is below rounding */
+#define SERIES(WIDTH) \
+            for (; k + WIDTH <= n; k += WIDTH) { \
+                vec sum[WIDTH]; \
+                UNROLL FOR(u, WIDTH) sum[u] = all(c[degree]); \
+                for (long j = degree; j--;) UNROLL FOR(u, WIDTH) sum[u] = sum[u] * change[k + u] + c[j]; \
+                UNROLL FOR(u, WIDTH) to[k + u] = sum[u]; \
+            }
+            SERIES(8)
+            SERIES(1)
+            return;
+        }
+    }
+    log_of_run(to, x, n);
+    FOR(k, n) to[k] *= exponent;
+    exp_of_run(to, to, n);
+}
+
+#define A a.at[k & a.varies]
+#define B b.at[k & b.varies]
+#define EACH(value) FOR(k, count) to[k] = (value); break
+#define BY_FOUR(value) { \
+    long k = 0; \
+    for (; k + 4 <= count; k += 4) UNROLL FOR(u, 4) to[k + u] = (value); \
+    for (const long u = 0; k < count; k++) to[k] = (value); \
+    break; \
+}
+#define QUICK(sign) \
+    if (a.varies == b.varies) BY_FOUR(a.at[k + u] sign b.at[k + u]) \
+    if (a.varies) { vec same = b.at[0]; BY_FOUR(a.at[k + u] sign same) } \
+    { vec same = a.at[0]; BY_FOUR(same sign b.at[k + u]) }
 
 /* The last view is the output. Returns 0 when memory runs out. */
-int run(const Step *tape, long steps, long registers, const double *constants,
+int run(const Step *tape, long steps, long registers, const double *constants, long known,
         const Array *views, long output, long outer, long inner) {
-    long depth = CACHE_BYTES / (sizeof(vec) * (registers + 1));
-    depth = depth < LEAST_DEPTH ? LEAST_DEPTH : depth > MOST_DEPTH ? MOST_DEPTH : depth;
-    if (depth * LANES > inner) depth = (inner + LANES - 1) / LANES;
-    vec *memory = aligned_alloc(sizeof(vec), (registers + 1) * (depth + 1) * sizeof(vec));
+    const long bytes = sizeof(vec) * registers, vectors = (inner + LANES - 1) / LANES;
+    long depth = bytes * MOST_DEPTH <= FIRST_CACHE ? MOST_DEPTH : FAIR_DEPTH;
+    while (depth > LEAST_DEPTH && bytes * depth > 2 * SECOND_CACHE) depth /= 2;
+    if (depth > vectors) depth = vectors;
+    Terms terms = {0};
+    /* A register ends with a vector for a shared value, which a run over it cannot overwrite. */
+    const long held = registers * (depth + 1) + known;
+    vec *memory = aligned_alloc(sizeof(vec), (held + registers + known + 1) * sizeof(vec));
     if (!memory) return 0;
+    Operand *value = (Operand *)(memory + held) + known + 1;
+    value[-1] = (Operand){0};
+    FOR(k, known) {
+        memory[held - 1 - k] = all(constants[k]);
+        value[-2 - k] = (Operand){memory + held - 1 - k, 0};
+    }
+    const Array out = views[output];
     FOR(i, outer) for (long j = 0; j < inner; j += depth * LANES) {
-        long left = inner - j, n = (left + LANES - 1) / LANES;
-        if (n > depth) n = depth;
+        const long left = inner - j < depth * LANES ? inner - j : depth * LANES;
+        const long n = (left + LANES - 1) / LANES, whole = left == n * LANES;
+        double *row = out.data + i * out.outer + j * out.inner;
         for (const Step *step = tape; step < tape + steps; step++) {
-            vec *to = memory + step->to * depth;
-            const vec *a = memory + step->a * depth, *b = memory + step->b * depth;
-            switch (step->op) {
-            case INPUT: case OUTPUT: {
-                Array v = views[step->op == INPUT ? step->c % output : output];
-                long column = step->op == INPUT ? step->c / output : step->c;
-                double *p = v.data + i * v.outer + j * v.inner + column * v.column;
-                long whole = v.inner != 1 ? 0 : left / LANES < n ? left / LANES : n;
-                if (step->op == INPUT && !v.inner) {
-                    vec same = all(*p);
-                    EACH(same);
-                }
-                if (step->op == INPUT) {
-                    FOR(k, whole) to[k] = load(p + k * LANES);
-                    for (long k = whole; k < n; k++)
-                        to[k] = read_lanes(p + k * LANES * v.inner, v.inner, left - k * LANES);
-                    break;
-                }
-                FOR(k, whole) store(p + k * LANES, a[k]);
-                for (long k = whole; k < n; k++)
-                    write_lanes(p + k * LANES * v.inner, v.inner, left - k * LANES, a[k]);
-                break;
+            loose_vec *to = memory + step->to * (depth + 1);
+            if (step->op == INPUT) {
+                const Array *v = views + step->a;
+                double *p = v->data + i * v->outer + j * v->inner + step->b * v->column;
+                if (!v->inner || left == 1) *(to += depth) = all(*p);
+                else if (v->inner == 1 && whole) to = (loose_vec *)p;
+                else FOR(k, n) to[k] = read_lanes(p + k * LANES * v->inner, v->inner, left - k * LANES);
+                value[step->to] = (Operand){to, -(v->inner && left > 1)};
+                continue;
             }
-            case CONSTANT: { double c = constants[step->c]; EACH(all(c)); }
-            case SCALE: { double c = constants[step->c]; QUICK(a[k] * c); }
-            case OFFSET: { double c = constants[step->c]; QUICK(a[k] + c); }
-            case ADD: QUICK(a[k] + b[k]);
-            case SUB: QUICK(a[k] - b[k]);
-            case NEG: EACH(-a[k]);
-            case MUL: QUICK(a[k] * b[k]);
-            case DIV: EACH(a[k] / b[k]);
-            case EXP: EACH(vexp(a[k]));
-            case LOG: EACH(vlog(a[k]));
-            case SQRT: EACH(vsqrt(a[k]));
-            case ABS: EACH(vabs(a[k]));
-            case MAX: EACH(vmax(a[k], b[k]));
-            case MIN: EACH(vmin(a[k], b[k]));
-            case POSITIVE: EACH(vpositive(a[k]));
-            case SELECT: EACH(vselect(a[k], b[k], memory[step->c * depth + k]));
-            case SIN: EACH(vsin(a[k]));
-            case COS: EACH(vcos(a[k]));
-            case ATAN: EACH(vatan(a[k]));
-            case TANH: EACH(vtanh(a[k]));
-            case ERFC: EACH(verfc(a[k]));
+            const Operand a = value[step->a];
+            if (step->op == OUTPUT) {
+                double *p = row + step->b * out.column;
+                if (left == 1) *p = a.at[0][0];
+                else if ((const double *)a.at != p || !a.varies)
+                    FOR(k, n) write_lanes(p + k * LANES * out.inner, out.inner, left - k * LANES, A);
+                continue;
+            }
+            const Operand b = value[step->b], c = value[step->c];
+            if (step->op == TERM) {
+                if (!b.varies) terms.shared += a.at[0] * b.at[0];
+                else terms.weight[terms.count] = a.at[0], terms.at[terms.count++] = b.at;
+                continue;
+            }
+            const long varies = a.varies | b.varies | c.varies | -(terms.count > 0), count = varies ? n : 1;
+            if (!varies) to += depth;
+            else if (step[1].op == OUTPUT && step[1].a == step->to && out.inner == 1 && whole)
+                to = (loose_vec *)(row + step[1].b * out.column);
+            value[step->to] = (Operand){to, varies};
+            switch (step->op) {
+            case SUM: add_up(to, a, &terms, count), terms.count = 0, terms.shared = all(0); break;
+            case ADD: QUICK(+);
+            case SUB: QUICK(-);
+            case MUL: QUICK(*);
+            case NEG: EACH(-a.at[k]);
+            case DIV: EACH(A / B);
+            case EXP: exp_of_run(to, a.at, count); break;
+            case LOG: log_of_run(to, a.at, count); break;
+            case POWER: power_of_run(to, a.at, count, b.at[0][0]); break;
+            case SQRT: EACH(vsqrt(a.at[k]));
+            case ABS: EACH(vabs(a.at[k]));
+            case MAX: EACH(vmax(A, B));
+            case MIN: EACH(vmin(A, B));
+            case POSITIVE: EACH(vpositive(a.at[k]));
+            case SELECT: EACH(vselect(A, B, c.at[k & c.varies]));
+            case SIN: EACH(vsin(a.at[k]));
+            case COS: EACH(vcos(a.at[k]));
+            case ATAN: EACH(vatan(a.at[k]));
+            case TANH: EACH(vtanh(a.at[k]));
+            case ERFC: EACH(verfc(a.at[k]));
             }
         }
     }
@@ -75,5 +165,25 @@ int run(const Step *tape, long steps, long registers, const double *constants,
     return 1;
 }
 
+/* The objects are the tape, its constants, the inputs and the output, which Python has checked. */
+int run_on(const NumPy **objects, int inputs, int registers, int in_order) {
+    const NumPy *out = objects[inputs + 2];
+    const long outer = length_from_end(out, 2), inner = length_from_end(out, 1);
+    const int swap = inner < outer && inner < 8 && !in_order;
+    Array views[inputs + 1];
+    FOR(k, inputs + 1) {
+        const NumPy *array = objects[k + 2];
+        views[k] = (Array){array->data, step_from_end(array, 2 - swap), step_from_end(array, 1 + swap),
+                           step_from_end(array, 0)};
+    }
+    return run((const Step *)objects[0]->data, objects[0]->shape[0], registers, objects[1]->data,
+               objects[1]->shape[0], views, inputs, swap ? inner : outer, swap ? outer : inner);
+}
+
+#undef A
+#undef B
 #undef EACH
 #undef QUICK
+#undef BY_FOUR
+#undef ADD_UP
+#undef SERIES

@@ -1,13 +1,28 @@
-"""Evaluate expressions over many draws at each point, computing the point's own part once."""
+"""Evaluate expressions over many draws at each point, computing what repeats only once."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-from nlceq_hpc.kernels.lowering import lower
+from nlceq_hpc.kernels.lowering import is_real_power, lowered
 from nlceq_hpc.kernels.tape.program import Program
-from nlceq_hpc.model.calculus import substitute, walk
-from nlceq_hpc.model.expressions import FUTURE, SHOCK, VARYING, Expr, symbol
+from nlceq_hpc.model.calculus import rewrite, substitute, walk
+from nlceq_hpc.model.expressions import FUTURE, SHOCK, VARYING, Expr, apply, symbol, total
 
 _DRAWN = FUTURE | SHOCK
+
+
+class Formulas(NamedTuple):
+    """What a `Program` evaluates. It pickles flat, since a deep formula would overflow the stack."""
+
+    outputs: Sequence[Expr]
+    inputs: Sequence[Sequence[Expr]]
+
+    def __reduce_ex__(self, _: object) -> tuple[Any, ...]:
+        return _from_leaves, (walk(self.outputs), *self)
+
+
+def _from_leaves(_: list[Expr], outputs: list[Expr], inputs: list[list[Expr]]) -> Formulas:
+    return Formulas(outputs, inputs)
 
 
 class Staged:
@@ -20,9 +35,53 @@ class Staged:
         tomorrow: Sequence[Sequence[Expr]],
         constants: Mapping[Expr, float],
     ) -> None:
-        outputs = lower(outputs)
-        used = [*outputs, *(a for item in walk(outputs, _DRAWN) for a in item.args)]
-        fixed = dict.fromkeys(a for a in used if a.flags & VARYING and not a.flags & _DRAWN)
-        names = {item: symbol("setting", f"prepared {k}") for k, item in enumerate(fixed)}
+        outputs = rewrite(outputs, _unmixed, _DRAWN)
+        names = _named_parts(outputs, _DRAWN, "prepared")
         self.prepare = Program(list(names), today, constants)
-        self.finish = Program(substitute(outputs, names), [[*names.values()], *tomorrow], constants)
+        self.formulas = Formulas(substitute(outputs, names), [[*names.values()], *tomorrow])
+        self.finish = Program(*self.formulas, constants, clustered=True)
+
+
+class StagedLaws:
+    """Laws of motion: `finish` takes what `prepare` makes of the states and `draw` of the shocks.
+
+    So a process in logarithms costs one product for each state and draw.
+    """
+
+    def __init__(
+        self,
+        laws: Sequence[Expr],
+        states: Sequence[Expr],
+        shocks: Sequence[Expr],
+        constants: Mapping[Expr, float],
+    ) -> None:
+        laws = rewrite(laws, _factored, SHOCK)
+        fixed = _named_parts(laws, SHOCK, "expected")
+        drawn = _named_parts(laws, VARYING & ~SHOCK, "drawn")
+        self.prepare = Program(list(fixed), [states], constants)
+        self.draw = Program(list(drawn), [shocks], constants)
+        inputs = [[*fixed.values()], [*drawn.values()]]
+        self.formulas = Formulas(substitute(laws, fixed | drawn), inputs)
+        self.finish = Program(*self.formulas, constants)
+
+
+def _named_parts(roots: Sequence[Expr], without: int, label: str) -> dict[Expr, Expr]:
+    """Give a symbol to each of the largest parts that vary, but have none of the flags."""
+    used = [*roots, *(a for item in walk(roots, without) for a in item.args)]
+    parts = dict.fromkeys(a for a in used if a.flags & VARYING and not a.flags & without)
+    return {item: symbol("setting", f"{label} {k}") for k, item in enumerate(parts)}
+
+
+def _unmixed(item: Expr, args: tuple[Expr, ...]) -> Expr | None:
+    """Take quotients and powers apart, so that today's reciprocals and logarithms stand alone."""
+    if item.op not in ("div", "pow", "expect") or is_real_power(item):
+        return None
+    return lowered(apply(item.op, *args))
+
+
+def _factored(item: Expr, args: tuple[Expr, ...]) -> Expr | None:
+    if item.op != "exp" or args[0].op != "add":
+        return None
+    drawn = [term for term in args[0].args if term.flags & VARYING == SHOCK]
+    rest = [term for term in args[0].args if term.flags & VARYING != SHOCK]
+    return apply("exp", total(rest)) * apply("exp", total(drawn))

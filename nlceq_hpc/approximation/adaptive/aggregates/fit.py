@@ -10,7 +10,6 @@ from nlceq_hpc.approximation.interfaces import (
     whole_points,
 )
 from nlceq_hpc.approximation.series.basis import CHEBYSHEV, Basis, chunks
-from nlceq_hpc.approximation.series.compiled import steps
 from nlceq_hpc.approximation.series.multi_indices import dimension_of, index_of, ranges
 from nlceq_hpc.approximation.series.series import Series
 from nlceq_hpc.arrays import Arrays, Floats, Integers
@@ -74,8 +73,4 @@ class Corrected:
         }
 
     def _correction(self, extended: Floats) -> Floats:
-        out = np.empty((len(extended), self.outputs))
-        runs = self.basis.address, self.edges, self.outputs
-        place = extended, len(extended), *steps(extended)
-        self.basis.run("collapse", *runs, *place, self.weights, None, 1, 1, out)
-        return out
+        return self.basis.collapse(extended, self.edges, self.weights[:, None])[:, :, 0]
