@@ -23,14 +23,24 @@ class NodeInputs:
     given: Floats
     before: Floats
     after: Floats
+    forcing: Floats | None = None
 
     def __getitem__(self, rows: Any) -> "NodeInputs":
-        return NodeInputs(self.given[rows], self.before[rows], self.after[rows])
+        forcing = None if self.forcing is None else self.forcing[rows]
+        return NodeInputs(self.given[rows], self.before[rows], self.after[rows], forcing)
 
     def toward(self, target: "NodeInputs", share: Floats) -> "NodeInputs":
         share = share[:, None, None]
         pairs = zip(vars(self).values(), vars(target).values())
-        return NodeInputs(*((1 - share) * start + share * end for start, end in pairs))
+
+        def between(start: Floats | None, end: Floats | None) -> Any:
+            if start is None and end is None:
+                return None
+            return (1 - share) * (0 if start is None else start) + share * (
+                0 if end is None else end
+            )
+
+        return NodeInputs(*(between(start, end) for start, end in pairs))
 
 
 @dataclass
@@ -96,6 +106,7 @@ class Continuation:
             iterations=iterations,
             kept=kept or periods + 1,
             anchor=anchor,
+            forcing=nodes.forcing,
         )
 
     def _smoothing(

@@ -118,14 +118,19 @@ class NodeSolver:
         shocks: Floats | None = None,
         guess: Floats | None = None,
         strict: bool = True,
+        forcing: Floats | None = None,
     ) -> Paths:
         """Solve from each row of `states`, and keep the first periods.
 
         Row t of `shocks` is foreseen, and arrives in period t + 1. `guess` is whole paths.
         A node that no solver can solve raises NumericalError, or is NaN if not `strict`.
+        `forcing` broadcasts to (nodes, periods, equations), and is added to the equations'
+        residuals, in their own units. Only Newton's method takes it.
         """
         nodes = self._setting(states, shocks)
         count, size = len(states), len(self.model.variables)
+        if forcing is not None:
+            nodes = replace(nodes, forcing=np.broadcast_to(forcing, (count, self.periods, size)))
         # The value needs the last states, and a test for a maximum needs every period.
         whole = self.ending.worth is not None or self._often_doubted
         variables = np.full((count, self.periods if whole else kept, size), np.nan)
@@ -201,6 +206,9 @@ class NodeSolver:
         return refused
 
     def _rescue(self, node: NodeInputs, state: Floats) -> tuple[Floats, float]:
+        if node.forcing is not None:
+            where = describe_state(self.model, state, self._centre)
+            raise NodeError(f"Newton's method found no path from {where} with the terms for risk")
         if self.solver != "newton":
             return self._fallback.solve(node[0], self._path, state)
         assert self._continuation

@@ -41,9 +41,11 @@ def test_a_random_linear_system_is_solved_in_a_step_or_two(seed, size):
 
     given = generator.normal(size=(11, periods + 1, 1))
     before, after = generator.normal(size=(2, 11, 1, count))
-    outcome = Newton(system, structure, periods).solve(given, 0.0, 1.0, before=before, after=after)
+    forcing = generator.normal(size=(11, periods, count)) if seed else None
+    newton = Newton(system, structure, periods)
+    outcome = newton.solve(given, 0.0, 1.0, before=before, after=after, forcing=forcing)
     matrix = sum(np.kron(np.eye(periods, k=shift), s) for shift, s in slopes.items())
-    right = np.repeat(given[:, :-1], count, axis=2)
+    right = np.repeat(given[:, :-1], count, axis=2) - (forcing if seed else 0)
     right[:, 0] -= before[:, 0] @ slopes[-1].T
     right[:, -1] -= after[:, 0] @ slopes[1].T
     expected = np.linalg.solve(matrix, right.reshape(11, -1).T).T

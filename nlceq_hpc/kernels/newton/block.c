@@ -178,6 +178,7 @@ static void OWN(link)(Work *work, const Table *table, stored *factors) {
         y[OWN(forward)[f]][T] = sum; \
     } \
     vec carried[NR + 1]; \
+    const vec *forcing = work->forcing; \
     Norms norms = work->norms;
 
 /* Ask for the next block's data while this one computes. */
@@ -205,6 +206,7 @@ static void OWN(factor)(Work *work, const Table *table, stored *factors) {
             EACH(l, NL) EACH(f, NF) lead[l][f] = all(0);
             FETCH_AHEAD
             { DERIVATIVES }
+            if (forcing) EACH(i, N) A[i][WIDE - 1] += forcing[equation[i] * T + t];
             EACH(i, N) note(&norms, A[i][WIDE - 1] * problem->weights[equation[i] * T + t]);
             EACH(o, NO) work->shares[t * problem->border + shared[o]] += A[N + o][WIDE - 1];
 
@@ -255,6 +257,7 @@ static void OWN(check)(Work *work, const Table *table, stored *factors) {
             EACH(i, N + NO + 1 + NM) f[i] = all(0);
             FETCH_AHEAD
             { RESIDUALS }
+            if (forcing) EACH(i, N) f[i] += forcing[equation[i] * T + t];
             EACH(i, N) note(&norms, f[i] * problem->weights[equation[i] * T + t]);
             EACH(o, NO) work->shares[t * problem->border + shared[o]] += f[N + o];
             work->objective += f[N + NO] * problem->discounts[t];

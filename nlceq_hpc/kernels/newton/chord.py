@@ -118,24 +118,31 @@ class Chord:
         self.periods.reverse()
         return True
 
-    def improve(self, given: Floats, guess: Floats, before: Floats, after: Floats) -> Floats:
+    def improve(
+        self, given: Floats, guess: Floats, before: Floats, after: Floats, forcing: Floats | None
+    ) -> Floats:
         """Return better guesses (nodes, periods, unknowns). The arguments are `Newton.solve`'s."""
         periods, size = len(self.periods), len(self.rule)
         result = np.empty((periods, size, len(given)))
+        force: Floats = np.empty((0, 0, len(given)))
+        if forcing is not None:
+            force = np.broadcast_to(forcing, (len(given), periods, size)).transpose(1, 2, 0)
         width = max(16, _NUMBERS_AT_ONCE // (periods * size))
         for start in range(0, len(given), width):
             some = slice(start, start + width)
+            nodes = _across_nodes(given[some], guess, before[some], after[some])
             with np.errstate(all="ignore"):
-                found = self._iterate(*_across_nodes(given[some], guess, before[some], after[some]))
-            result[:, :, some] = found
+                result[:, :, some] = self._iterate(*nodes, force[:, :, some])
         return result.transpose(2, 0, 1)
 
-    def _iterate(self, y: Floats, z: Floats, after: Floats) -> Floats:
+    def _iterate(self, y: Floats, z: Floats, after: Floats, force: Floats) -> Floats:
         """A node that stalls far from a solution, as at a kink, keeps the guess that it had."""
         result, nodes = y[1:-1].copy(), np.arange(y.shape[2])
         first, best, stalls = None, np.full(len(nodes), np.inf), np.zeros(len(nodes), dtype=int)
         for steps_left in reversed(range(_MOST_STEPS)):
             residuals = self._residuals(y, z, after)
+            if force.size:
+                residuals += force
             largest = self._largest(residuals)
             first = largest if first is None else first
             stalls = np.where(largest < best / 2, 0, stalls + 1)
@@ -146,9 +153,9 @@ class Chord:
                 result[:, :, nodes[better]] = y[1:-1, :, better]
                 if not going.any():
                     break
-                y, z, after, residuals, nodes, best, stalls = (
+                y, z, after, force, residuals, nodes, best, stalls = (
                     np.compress(going, array, axis=-1)
-                    for array in (y, z, after, residuals, nodes, best, stalls)
+                    for array in (y, z, after, force, residuals, nodes, best, stalls)
                 )
             self._step(y[1:-1], residuals)
         return result

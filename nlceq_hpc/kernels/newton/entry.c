@@ -25,6 +25,8 @@ static long arrange(Work *work, const Problem *problem, vec *memory) {
     work->shares = TAKE(size);
     work->step = TAKE(size);
     work->slots = (long *)TAKE(size + 1);
+    work->forcing = TAKE(problem->unknowns * problem->periods);
+    if (!problem->forcing.data) work->forcing = NULL;
     work->problem = problem, work->size = size, work->pending = 0;
     work->smoothing = all(problem->smoothing);
     return at;
@@ -42,6 +44,7 @@ static void read_nodes(Work *work, long start) {
     vec *values = ROW(work, values, 0);
     read_rows(values, span, problem->guess, start, count, n, T);
     read_rows(values + n * span, span, problem->given, start, count, problem->inputs, T + dynamic);
+    if (work->forcing) read_rows(work->forcing, T, problem->forcing, start, count, n, T);
     if (dynamic) {
         read_rows(values - 1, span, problem->before, start, count, n, 1);
         read_rows(work->offsets, 1, problem->after, start, count, n, 1);
@@ -69,6 +72,7 @@ int set_anchor(const Problem *problem, char *memory) {
 void solve(const Problem *problem, char *memory, char *anchor_memory) {
     Work storage = work_in(problem, memory), *work = &storage;
     Work anchor = work_in(problem, anchor_memory);
+    anchor.forcing = NULL;
     for (long start = 0; start < problem->nodes; start += LANES) {
         long count = problem->nodes - start;
         read_nodes(work, start);

@@ -55,6 +55,11 @@ static void evaluate(Work *work, int derivatives) {
         SWEEP(work, check)
     }
     work->pending = 0;
+    if (work->forcing) FOR(t, T) FOR(b, border) {
+        const vec force = work->forcing[problem->border_equations[b] * T + t];
+        work->shares[t * border + b] += force;
+        if (derivatives) work->schur[(t * border + b) * (size + 1) + size] += force;
+    }
     FOR(t, T) FOR(b, border) note(&work->norms, work->shares[t * border + b] *
                                         problem->weights[problem->border_equations[b] * T + t]);
     work->norms.largest = pick(work->norms.squares < INFINITY, work->norms.largest, all(INFINITY));

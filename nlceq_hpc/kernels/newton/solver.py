@@ -80,6 +80,7 @@ class Newton:
         border_place = {unknown: k for k, unknown in enumerate(structure.border_unknowns)}
         sources = [
             f"#define BORDERED {int(bool(border_place))}\n",
+            c_source("kernels/eliminate.c"),
             c_source("kernels/newton/workspace.c"),
         ]
         self._places, self._constants, self._ends = [], [], []
@@ -145,13 +146,15 @@ class Newton:
         iterations: int = 40,
         kept: int | None = None,
         anchor: Anchor | None = None,
+        forcing: Floats | None = None,
     ) -> Outcome:
         """Solve, and keep the first `kept` periods; the one after the last may be kept too.
 
         `given` is (nodes, periods + 1, inputs), or one period long for a static system. `guess`
         broadcasts to (nodes, periods, unknowns), and `before` and `after` to (nodes, 1, unknowns).
         `weights` (equations, periods) make the residuals unit-free. `anchor` is what
-        `factored` returned for the same guess.
+        `factored` returned for the same guess. `forcing` broadcasts to (nodes, periods, equations),
+        and is added to the residuals.
         """
         nodes, periods, n = len(given), self.periods, self.unknowns
         kept = min(kept or periods, periods + self._dynamic)
@@ -161,8 +164,10 @@ class Newton:
         nearly_solved = isinstance(anchor, Chord)
         if isinstance(anchor, Chord):
             assert before is not None and after is not None
-            guess, anchor = anchor.improve(given, guess, before, after), None
+            guess, anchor = anchor.improve(given, guess, before, after, forcing), None
         problem = self._posed(given, guess, weights, before, after)
+        if forcing is not None:
+            problem.show("forcing", forcing, periods, n)
         problem.show("solution", values, kept, n)
         problem.show("report", report, 1, 4)
         problem.discounts, problem.kept, problem.iterations = (
@@ -272,7 +277,7 @@ class _Problem(ctypes.Structure):
         *_fields(ctypes.c_void_p, "weights discounts"),
         *_fields(ctypes.c_double, "smoothing tolerance"),
         *_fields(ctypes.c_long, "nodes"),
-        *_fields(_View, "before after given guess solution report"),
+        *_fields(_View, "before after given guess forcing solution report"),
     ]
 
     def show(self, name: str, array: Floats | float, periods: int, columns: int) -> None:
