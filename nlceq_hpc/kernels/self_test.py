@@ -1,13 +1,15 @@
 """Compare a library's arithmetic with NumPy's. Fast floating point breaks it without a word."""
 
 import ctypes
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 _EDGES = [0.3, 0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 900.0, -900.0, 700.0, -700.0, 2.5]
 _POINTS = np.r_[_EDGES, np.geomspace(1e-300, 1e300, 12), np.linspace(-9.7, 9.9, 24)]
 _ROUNDER = 1.5 * 2**52
-_FUNCTIONS = {
+_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "exp({})": np.exp,
     "log({})": np.log,
     "sqrt({})": np.sqrt,
