@@ -1,22 +1,34 @@
 PYTHON ?= python3
+export PYTHON
 BIN := .venv/bin
+PIP := $(BIN)/python -m pip --quiet
 RANKS ?= $(shell $(BIN)/python -c "from nlceq_hpc.parallel import usable_cores; print(usable_cores())")
 # A finished run is shown again, not overwritten: `make run ARGS=--overwrite` solves it anew.
 ARGS ?= --resume
 
-.PHONY: run setup test test-slow lint check-install
+# What the system provides, as scripts/system-packages.sh takes it.
+BUILD_TOOLS := c++:g++ cc:gcc cmake:cmake ensurepip:python3-venv
+IPOPT := ipopt:pkg-config,coinor-libipopt-dev,liblapack-dev,libblas-dev Python.h:python3-dev
+TEST_TOOLS := chromium:chromium octave-cli:octave
+
+.PHONY: run setup test test-slow lint check-install check-versions
 
 run: setup
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m nlceq_hpc run $(ARGS)
 
-setup: .venv/installed
+setup: .venv/installed .venv/with-ipopt
 
 .venv/installed: pyproject.toml
-	scripts/system-packages.sh c++:g++ cc:gcc cmake:cmake
+	@$(PYTHON) nlceq_hpc/platforms.py
+	@scripts/system-packages.sh $(BUILD_TOOLS) --optional $(IPOPT)
 	$(PYTHON) -m venv .venv
 	@echo "Installing. Tasmanian builds from source, which takes about three minutes."
-	$(BIN)/python -m pip install --quiet --editable ".[mpich,test]"
-	touch $@
+	$(PIP) install --editable ".[mpich,test]"
+	@touch $@
+
+# Without the system's IPOPT this does nothing, and is tried again the next time.
+.venv/with-ipopt: .venv/installed
+	@if scripts/system-packages.sh --check $(IPOPT) && scripts/add-ipopt.sh $(BIN)/python; then touch $@; fi
 
 lint: setup
 	$(BIN)/ruff check .
@@ -25,15 +37,20 @@ lint: setup
 	$(BIN)/lint-imports
 
 test: lint
-	-scripts/system-packages.sh chromium:chromium
+	@scripts/system-packages.sh $(IPOPT) --optional $(TEST_TOOLS)
+	@$(MAKE) --no-print-directory --silent setup
 	for ranks in 2 3; do \
 		$(BIN)/mpirun -n $$ranks $(BIN)/python -m pytest -q --only-mpi -p no:cacheprovider \
 			tests/parallel/test_on_ranks.py tests/methods/test_on_ranks.py || exit 1; \
 	done
-	$(BIN)/python -m pytest -q -m "not slow and not mpi"
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -m "not slow and not mpi" \
+		--numprocesses $(RANKS) --maxprocesses 8 --dist loadfile
 
 test-slow: setup
 	$(BIN)/python -m pytest -m slow
 
 check-install: setup
 	scripts/check-install.sh $(CASES)
+
+check-versions: setup
+	scripts/check-versions.sh $(CASES)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from nlceq_hpc.crashes import end_all_ranks_on_exceptions
 from nlceq_hpc.exceptions import InputError, NlceqError, NlceqWarning, NumericalError, Stopped
+from nlceq_hpc.platforms import objection
 
 if TYPE_CHECKING:
     from nlceq_hpc.api.compare import compare, plot, write_report
@@ -71,6 +72,8 @@ end_all_ranks_on_exceptions()
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if refusal := objection():
+        raise NlceqError(refusal)
     return getattr(
         importlib.import_module(f"{__name__}.{_HOMES.get(name, 'model.quantity')}"), name
     )

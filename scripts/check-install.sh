@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Install outside the checkout, and use the result as a newcomer would.
+# Install outside the checkout, and use the result as a newcomer would:
+# first without IPOPT, then with the extra `ipopt`, which needs the system's library.
 # Arguments choose among pip-wheel, pip-git, uv-wheel and uv-git; the default is all four.
 set -euo pipefail
 
@@ -13,18 +14,26 @@ export NLCEQ_CACHE=$scratch/cache
 "${PYTHON:-python3}" -m venv tools
 tools/bin/pip wheel --quiet --no-deps --wheel-dir dist "$root"
 
+install() {
+    source="nlceq-hpc[$1] @ git+file://localhost$root"
+    [ "${case#*-}" = git ] || source="$(echo "$scratch"/dist/*.whl)[$1]"
+    if [ "${case%-*}" = uv ]; then
+        tools/bin/uv pip install --quiet --python "$case/bin/python" "$source"
+    else
+        "$case/bin/pip" install --quiet "$source"
+    fi
+}
+
 for case in "$@"; do
     echo "== $case"
-    source="nlceq-hpc[mpich] @ git+file://localhost$root"
-    [ "${case#*-}" = git ] || source="$(echo "$scratch"/dist/*.whl)[mpich]"
     if [ "${case%-*}" = uv ]; then
         tools/bin/pip install --quiet uv
         tools/bin/uv venv --quiet --python tools/bin/python "$case"
-        tools/bin/uv pip install --quiet --python "$case/bin/python" "$source"
     else
         tools/bin/python -m venv "$case"
-        "$case/bin/pip" install --quiet "$source"
     fi
+    # With pkg-config blinded, no package could build against an IPOPT that the machine has.
+    PKG_CONFIG_LIBDIR=/nonexistent install mpich
     (
         PATH=$scratch/$case/bin:$PATH
         mkdir "$case/work" && cd "$case/work"
@@ -39,7 +48,13 @@ assert summary["errors"]["equations"]["euler"]["max"] <= 2e-3, summary
 assert summary["errors"]["global"]["max"] <= 2e-2, summary
 PY
         nlceq run world --set errors.points=50 > /dev/null
-        nlceq init && nlceq run job.toml --solver ipopt --set grid.degree=2 > /dev/null
+        nlceq doctor | grep "^note *IPOPT"
+        nlceq init
+        by_ipopt="nlceq run job.toml --solver ipopt --set grid.degree=2 --overwrite"
+        if $by_ipopt 2> refusal; then exit 1; fi
+        grep "pip install cyipopt" refusal
+        (cd "$scratch" && install ipopt)
+        $by_ipopt > /dev/null
         nlceq report results/job
         nlceq slurm many-machines rbc200 | grep "^#SBATCH --ntasks"
     )

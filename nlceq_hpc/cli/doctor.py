@@ -1,6 +1,7 @@
 """Check the installation, and say how to mend what is wrong."""
 
 import argparse
+import importlib.util
 import os
 import shlex
 import sys
@@ -94,7 +95,12 @@ def _tasmanian() -> Finding:
 
 
 def _ipopt() -> Finding:
-    remedy = "pip install cyipopt-wheels, or load the IPOPT that your cyipopt was built against"
+    from nlceq_hpc.paths.ipopt.installation import HOW_TO_INSTALL
+
+    if importlib.util.find_spec("cyipopt") is None:
+        text = "not installed, so a node that Newton's method cannot solve has no second try"
+        return Finding("note", text, HOW_TO_INSTALL)
+    remedy = f"load the IPOPT that your cyipopt was built against, or {HOW_TO_INSTALL}"
     return _trial(_IPOPT_TRIAL, remedy)
 
 

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from nlceq_hpc import __version__
 from nlceq_hpc.exceptions import InputError, NlceqError, Stopped, suggestion
+from nlceq_hpc.platforms import objection
 
 # Each command's module in this package has `add_arguments(parser)` and `run(arguments) -> int`.
 # Only the chosen one is imported.
@@ -39,6 +40,9 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    if refusal := objection():
+        print(f"nlceq: error: {refusal}", file=sys.stderr)
+        return NlceqError.exit_code
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -12,6 +12,7 @@ from nlceq_hpc.model.definition import Model, describe_state
 from nlceq_hpc.model.expressions import ZERO
 from nlceq_hpc.paths.denominators import Poles
 from nlceq_hpc.paths.homotopy import NodeInputs
+from nlceq_hpc.paths.ipopt.installation import why_no_ipopt
 from nlceq_hpc.paths.ipopt.maximum_test import Curvature
 from nlceq_hpc.paths.ipopt.problems import Attempt, EquilibriumProblem, PlannerProblem
 from nlceq_hpc.paths.terminal import Ending
@@ -63,6 +64,8 @@ class Fallback:
 
     def solve(self, node: NodeInputs, guess: Floats, state: Floats) -> tuple[Floats, float]:
         """Return the path and its discounted objective, or raise NumericalError."""
+        if reason := why_no_ipopt():
+            raise self._failure(state, f"IPOPT might solve it, but {reason}")
         problem = self._planner if self._valued else self._equilibrium
         resting = guess.copy()
         resting[:, self._model.carried] = node.before[0, self._model.carried]
@@ -94,6 +97,8 @@ class Fallback:
             cause = "Newton's method did not converge" + self._worst(errors)
         elif beyond := self._beyond_a_pole(node, outcome.values[0]):
             cause = f"Newton's method found a solution that {beyond}"
+        if reason := why_no_ipopt():
+            return self._failure(state, f"{cause}. IPOPT might solve it, but {reason}")
         return self._failure(state, f"{cause}. Try --solver auto")
 
     def _closes(self, node: NodeInputs, attempt: Attempt) -> bool:

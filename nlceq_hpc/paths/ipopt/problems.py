@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.exceptions import NlceqError
 from nlceq_hpc.kernels.newton.solver import NO_SMOOTHING, smoothings
 from nlceq_hpc.model.calculus import evaluate, gradient, substitute, symbols
 from nlceq_hpc.model.definition import Constraint, Model
@@ -43,10 +42,8 @@ class Attempt:
 def _solve(
     callbacks: Callbacks, start: Floats, bounds: tuple[Floats, ...], iterations: int
 ) -> tuple[Floats, dict[str, Any]]:
-    try:
-        import cyipopt
-    except ImportError as error:
-        raise NlceqError(f"IPOPT is needed, but cyipopt does not load: {error}") from None
+    import cyipopt
+
     lower, upper, least, most = bounds
     problem = cyipopt.Problem(callbacks.size, callbacks.rows, callbacks, lower, upper, least, most)
     for name, value in (_OPTIONS | {"max_iter": iterations}).items():
