@@ -18,6 +18,7 @@ from nlceq_hpc.model.expressions import STEADY, ZERO
 from nlceq_hpc.model.planner import curvature_tests, lagrangians
 from nlceq_hpc.paths.denominators import Poles
 from nlceq_hpc.paths.homotopy import Continuation, NodeInputs, take_over
+from nlceq_hpc.paths.ipopt.installation import require_ipopt, why_no_ipopt
 from nlceq_hpc.paths.terminal import (
     Ending,
     Terminal,
@@ -209,7 +210,7 @@ class NodeSolver:
         if node.forcing is not None:
             where = describe_state(self.model, state, self._centre)
             raise NodeError(f"Newton's method found no path from {where} with the terms for risk")
-        if self.solver != "newton":
+        if self.solver != "newton" and not (self._continuation and why_no_ipopt()):
             return self._fallback.solve(node[0], self._path, state)
         assert self._continuation
         raise self._fallback.newton_failure(node[0], self._continuation.solve(node), state)
@@ -258,6 +259,8 @@ class NodeSolver:
                 raise InputError(
                     "the model's blocks are too large for Newton's method; use --solver auto"
                 )
+            wide = "a model whose blocks are too large for Newton's method"
+            require_ipopt("--solver ipopt" if self.solver == "ipopt" else wide)
             one_block = np.zeros(len(model.variables), dtype=int)
             self.ending = ending(model, self.terminal, one_block, one_block[:0])
         self._start_with_ipopt(candidates, centre)
