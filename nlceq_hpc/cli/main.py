@@ -16,6 +16,7 @@ from nlceq_hpc.platforms import objection
 # Only the chosen one is imported.
 COMMANDS = {
     "run": ("run", "solve a job, fit its policies and measure their errors"),
+    "sweep": ("sweep", "solve a job at many values of its parameters, into one table and plot"),
     "check": ("check", "show a model's states, steady state, residuals and roots"),
     "path": ("path", "solve the deterministic problem from given states"),
     "eval": ("evaluate", "print a solution's policies at given states"),
@@ -23,7 +24,6 @@ COMMANDS = {
     "bounds": ("bounds", "bound a solution's errors from below"),
     "simulate": ("simulate", "simulate paths, their moments and binding constraints"),
     "irf": ("irf", "print the response to a shock"),
-    "moments": ("moments", "print the stochastic steady state, ergodic moments and risk premia"),
     "compare": ("compare", "solve a job by several methods, and set their accuracy side by side"),
     "report": ("report", "write one HTML page on a run or a comparison"),
     "reproduce": ("reproduce", "recompute published tables, and print them side by side"),

@@ -33,6 +33,15 @@ def own_mpirun() -> str | None:
     return shutil.which("mpirun", path=Path(sys.executable).parent)
 
 
+def slurm_pmi_library() -> Path | None:
+    """Return the libpmi2 that was installed with the `srun` that a shell would run."""
+    if not (srun := shutil.which("srun")):
+        return None
+    prefix = Path(srun).resolve().parent.parent
+    folders = ("lib64", "lib", "lib*/slurm*", "lib/*-linux-gnu")
+    return next((path for f in folders for path in sorted(prefix.glob(f"{f}/libpmi2.so*"))), None)
+
+
 def ranks_seen(launcher: list[str]) -> list[int]:
     """Start two tasks, and return how many ranks each could reach."""
     words = output_of([*launcher, "-n", "2", sys.executable, "-c", _RANKS]).split()

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from nlceq_hpc.bundle import bundled_folder
-from nlceq_hpc.cli import mpi_probe, options
+from nlceq_hpc.cli import mpi_probe, options, sweep
 from nlceq_hpc.exceptions import InputError
 
 # For each template: the default number of ranks, and of minutes.
@@ -15,6 +15,7 @@ TEMPLATES = {
     "one-machine": (16, 60),
     "many-machines": (2048, 60),
     "requeue": (128, 240),
+    "many-points": (256, 240),
     "sweep": (4, 60),
     "scaling": (128, 120),
 }
@@ -31,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="DIR", help="the results' folder (default: results/JOB)")
     parser.add_argument("--ranks", type=int, metavar="N", help="cores for each run")
     parser.add_argument("--time", help="the time limit, as minutes or [DAYS-]HOURS:MM:SS")
-    parser.add_argument("--vary", metavar="KEY=A,B,C", help="the settings of a sweep")
+    sweep.add_points(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -50,10 +51,10 @@ def _fields(arguments: argparse.Namespace) -> dict[str, str]:
         raise InputError(f"--ranks must be at least 1, not {ranks}")
     time = arguments.time or str(minutes)
     warning = min(_WARNING_SECONDS, _seconds(time) // 4)
-    if (arguments.template == "sweep") != bool(arguments.vary):
-        raise InputError("the sweep template, and no other, takes --vary KEY=A,B,C")
-    settings = _settings(arguments.vary) if arguments.vary else []
-    name = _checked_job(arguments, settings)
+    settings = _array_settings(arguments)
+    name, command = _checked_job(arguments, settings), ["run", arguments.job]
+    if arguments.template == "many-points":
+        name, command = f"{name}-sweep", ["sweep", arguments.job, *_point_words(arguments, ranks)]
     changes = [word for change in arguments.set for word in ("--set", change)]
     changes += [word for macro in arguments.define for word in ("--define", macro)]
     changes += ["--solver", arguments.solver] if arguments.solver else []
@@ -67,7 +68,7 @@ def _fields(arguments: argparse.Namespace) -> dict[str, str]:
         "directory": shlex.quote(str(Path.cwd())),
         "out": shlex.quote(str(Path(arguments.out or f"results/{name}").absolute())),
         "python": shlex.quote(sys.executable),
-        "run": shlex.join([sys.executable, "-m", "nlceq_hpc", "run", arguments.job, *changes]),
+        "run": shlex.join([sys.executable, "-m", "nlceq_hpc", *command, *changes]),
         "srun": _SRUN,
         "mpi": "" if arguments.template in ("one-machine", "sweep") else _mpi_line(),
         "count": str(len(settings)),
@@ -75,11 +76,41 @@ def _fields(arguments: argparse.Namespace) -> dict[str, str]:
     }
 
 
-def _checked_job(arguments: argparse.Namespace, sweep: list[str]) -> str:
+def _array_settings(arguments: argparse.Namespace) -> list[str]:
+    """Return a setting for each task of the sweep template, and refuse points given to others."""
+    if arguments.template == "many-points":
+        return []
+    if len(arguments.vary) != (arguments.template == "sweep"):
+        raise InputError(
+            "the sweep template takes --vary KEY=A,B,C once; many-points takes several, "
+            "and the others none"
+        )
+    if arguments.points or arguments.group > 1:
+        raise InputError("only the many-points template takes --points and --group")
+    from nlceq_hpc.sweeps.points import job_key
+
+    listed = map(sweep.listed_values, arguments.vary)
+    return [f"{job_key(key)}={value}" for key, values in listed for value in values]
+
+
+def _point_words(arguments: argparse.Namespace, ranks: int) -> list[str]:
+    from nlceq_hpc.model.expressions import building
+    from nlceq_hpc.parallel.leader import check_group
+    from nlceq_hpc.sweeps.point_task import Moments
+    from nlceq_hpc.sweeps.sweep import checked_model
+
+    check_group(arguments.group, ranks)
+    with building():
+        checked_model(options.job_of(arguments), sweep.points_of(arguments), Moments())
+    words = [f"--vary={vary}" for vary in arguments.vary] + [f"--group={arguments.group}"]
+    return words + [f"--points={arguments.points}"] * bool(arguments.points)
+
+
+def _checked_job(arguments: argparse.Namespace, settings: list[str]) -> str:
     """Return the job's name. A mistake is better found now than after hours in the queue."""
     from nlceq_hpc.model.expressions import building
 
-    for extra in [[setting] for setting in sweep] or [[]]:
+    for extra in [[setting] for setting in settings] or [[]]:
         changed = argparse.Namespace(**vars(arguments) | {"set": [*arguments.set, *extra]})
         with building():
             job = options.job_of(changed)
@@ -98,21 +129,6 @@ def _seconds(time: str) -> int:
     return seconds
 
 
-def _settings(vary: str) -> list[str]:
-    """Split KEY=A,B,C into settings, at the commas outside brackets and quotes."""
-    key, _, listed = vary.partition("=")
-    values, depth = [""], 0
-    for piece in re.findall(r"\"[^\"]*\"|'[^']*'|.", listed, re.DOTALL):
-        depth += (piece in ("[", "{")) - (piece in ("]", "}"))
-        if piece == "," and not depth:
-            values.append("")
-        else:
-            values[-1] += piece
-    if depth or not key.strip() or not all(value.strip() for value in values):
-        raise InputError(f'--vary must look like model.parameters.gamma=0.25,0.5, not "{vary}"')
-    return [f"{key.strip()}={value.strip()}" for value in values]
-
-
 def _mpi_line() -> str:
     """Return the line that tells srun how to start this installation's MPI library."""
     try:
@@ -123,4 +139,13 @@ def _mpi_line() -> str:
     if "CRAY" in library.upper():
         return "# Cray MPICH works with the site's default for srun --mpi."
     kind = "pmix" if "Open MPI" in library else "pmi2"
-    return f'export SLURM_MPI_TYPE="${{SLURM_MPI_TYPE:-{kind}}}"'
+    line = f'export SLURM_MPI_TYPE="${{SLURM_MPI_TYPE:-{kind}}}"'
+    return f"{line}\n{_intel_line()}" if "Intel" in library else line
+
+
+def _intel_line() -> str:
+    """Intel MPI talks to srun only through SLURM's own library, which it must be told of."""
+    if found := mpi_probe.slurm_pmi_library():
+        return f"export I_MPI_PMI_LIBRARY=${{I_MPI_PMI_LIBRARY:-{shlex.quote(str(found))}}}"
+    print("note: Intel MPI needs I_MPI_PMI_LIBRARY, and no libpmi2.so was found", file=sys.stderr)
+    return ': "${I_MPI_PMI_LIBRARY:?Intel MPI needs the path of the libpmi2.so of SLURM}"'

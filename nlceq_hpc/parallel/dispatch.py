@@ -45,7 +45,7 @@ class Dispatcher:
         self._in_flight = 0
         # Ranks by the items that they hold: none, or one with room for a second.
         self._room: tuple[dict[int, None], ...] = (dict.fromkeys(range(1, crew.size)), {})
-        self._leader_works = leader_works and crew.size <= LEADER_WORKS_UP_TO
+        self.leader_works = leader_works and crew.size <= LEADER_WORKS_UP_TO
         self._own_item_seconds = 0.0
         self._thread_listens = False
 
@@ -105,7 +105,7 @@ class Dispatcher:
 
     def _step(self, assignment: Assignment, compute: Callable[[int], Any]) -> None:
         self.listen()
-        if assignment.finished or assignment.failure or not self._leader_works:
+        if assignment.finished or assignment.failure or not self.leader_works:
             self._hand_out(assignment)
         elif assignment.waiting:
             index = assignment.waiting.popleft()

@@ -42,10 +42,7 @@ def lead(
     if isinstance(workers, bool) or not isinstance(workers, int) or not 0 < workers <= MAX_WORKERS:
         raise InputError(f"workers must be a whole number from 1 to {MAX_WORKERS}, not {workers!r}")
     comm = world() if comm is None else checked_communicator(comm)
-    if group > 1 and (comm is None or comm.size <= group):
-        raise InputError(
-            f"groups of {group} need at least {group + 1} MPI ranks, since one hands out the work"
-        )
+    check_group(group, 1 if comm is None else comm.size)
     if comm is None:
         return _lead_locally(main, workers, progress)
     if _ranks_in_use.locked():  # called from within `main` or a task
@@ -59,6 +56,13 @@ def lead(
             if comm.rank == 0:
                 return _lead_ranks(main, heads, progress, share, leader_works=group == 1)
             return _serve(heads, own)
+
+
+def check_group(group: int, ranks: int) -> None:
+    if group > 1 and ranks <= group:
+        raise InputError(
+            f"groups of {group} need at least {group + 1} MPI ranks, since one hands out the work"
+        )
 
 
 def group_work() -> Work:

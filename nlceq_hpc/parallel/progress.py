@@ -20,7 +20,8 @@ def duration(seconds: float) -> str:
 class Progress:
     """One updating line on a terminal; in a log, plain lines that come ever more rarely."""
 
-    def __init__(self, label: str, total: int, done: int) -> None:
+    def __init__(self, label: str, total: int, done: int, unit: str) -> None:
+        self._unit = unit
         self._label = label
         self._total = total
         self._done = self._done_at_start = done
@@ -38,7 +39,7 @@ class Progress:
         pace = (now - self._start) / (self._done - self._done_at_start)
         line = (
             f"{self._label}: {100 * self._done // self._total}% "
-            f"({self._done:,} of {self._total:,} batches), "
+            f"({self._done:,} of {self._total:,} {self._unit}), "
             f"about {duration(pace * (self._total - self._done))} left"
         )
         if self._terminal:

@@ -20,7 +20,7 @@ JOIN, COLUMNS = "join", "columns"
 RESULT, FAILURE, SIGNAL, GOODBYE = "result", "failure", "signal", "goodbye"
 
 SHARED_BYTES = 2**20  # arrays of this size or more sit once a machine
-_BROADCAST_BYTES = 8 * 2**20  # in all, above which a parcel is not sent rank by rank
+BROADCAST_BYTES = 8 * 2**20  # in all, above which a parcel is not sent rank by rank
 _ALIGNMENT = 64
 
 Layout = dict[str, tuple[str, tuple[int, ...]]]  # each array's type and shape
@@ -59,7 +59,7 @@ class Parcel:
         return spans_of(buffer.nbytes for buffer in self.buffers)
 
     def large(self, ranks: int) -> bool:
-        return bool(self.buffers) or len(self.body) * (ranks - 1) > _BROADCAST_BYTES
+        return bool(self.buffers) or len(self.body) * (ranks - 1) > BROADCAST_BYTES
 
 
 def spans_of(sizes: Iterable[int]) -> list[slice]:

@@ -54,6 +54,11 @@ class Work:
         self._signals = signals or Signals()
         self._budget: float | None = None
 
+    @property
+    def takers(self) -> int:
+        """How many items of a map are worked on at once."""
+        return self.size - (self._dispatcher is not None and not self._dispatcher.leader_works)
+
     def anew(self) -> Self:
         """Return a handle on the same ranks, whose time starts now."""
         other = copy.copy(self)
@@ -133,7 +138,7 @@ class Work:
         spans = [(start, min(start + size, count)) for start in range(0, count, size)]
         if self._pool is None or len(spans) < 2:
             results = self.map(label, task, spans, save=save, quiet=quiet)
-            return _joined(((spans[index][0], arrays) for index, arrays in results), count)
+            return joined(((spans[index][0], arrays) for index, arrays in results), count)
         journal, key = self._saving(label, spans, save)
         keeper = Keeper(task, count, journal and journal.parts(key))
         places = journal.take_places(key) if journal else {}
@@ -146,7 +151,7 @@ class Work:
             else:
                 keeper.rows[spans[index][0]] = result
         if layout is None:
-            return _joined((keeper.rows.popitem() for _ in spans), count)
+            return joined((keeper.rows.popitem() for _ in spans), count)
         return self._idle_pool().join(keeper.name, layout, keeper.rows)
 
     def remember(self, label: str, identity: Any, compute: Callable[[], Arrays]) -> Arrays:
@@ -203,9 +208,10 @@ class Work:
     ) -> Iterator[tuple[int, Any]]:
         """Replay what the journal holds, then compute and save the rest."""
         total, done = len(assignment.waiting), set()
+        unit = "batches" if assignment.ahead else label
         if journal is not None:
             if (saved := journal.saved(key) + read_by_ranks) and not quiet:
-                self.note(f"{label}: {saved:,} of {total:,} batches were saved")
+                self.note(f"{label}: {saved:,} of {total:,} {unit} were saved")
             for index, arrays in journal.replay(key):
                 done.add(index)
                 yield index, arrays
@@ -220,7 +226,7 @@ class Work:
 
         progress = None
         if self._shows_progress and not quiet:
-            progress = self._progress = Progress(label, total, len(done))
+            progress = self._progress = Progress(label, total, len(done), unit)
         try:
             for index, result in self._compute(assignment):
                 save(index, result)
@@ -329,12 +335,12 @@ class Work:
         return Stopped(text)
 
 
-def _joined(pieces: Iterable[tuple[int, Arrays]], count: int) -> Arrays:
+def joined(pieces: Iterable[tuple[int, Arrays]], count: int) -> Arrays:
     """Join arrays of `count` rows from (first row, some rows)."""
-    joined: Arrays = {}
+    whole: Arrays = {}
     for first, arrays in pieces:
         for name, rows in arrays.items():
-            if name not in joined:
-                joined[name] = np.empty((count, *rows.shape[1:]), rows.dtype)
-            joined[name][first : first + len(rows)] = rows
-    return joined
+            if name not in whole:
+                whole[name] = np.empty((count, *rows.shape[1:]), rows.dtype)
+            whole[name][first : first + len(rows)] = rows
+    return whole

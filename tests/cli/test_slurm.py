@@ -26,7 +26,7 @@ def script(capsys, monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("template", slurm.TEMPLATES)
 def test_every_template_is_filled_in_as_valid_shell(script, template):
-    vary = ["--vary", "grid.level=1,2"] if template == "sweep" else []
+    vary = ["--vary", "grid.level=1,2"] if template in ("sweep", "many-points") else []
     text = script(template, "growth", "--ranks", "7", "--time", "1-02:00:00", *vary)
     assert "{{" not in text and "#SBATCH --time=1-02:00:00\n" in text
     assert "#SBATCH --ntasks=7\n" in text or "#SBATCH --cpus-per-task=7\n" in text
@@ -62,12 +62,28 @@ def test_a_sweep_task_gets_its_setting_and_the_users_text_unchanged(script, monk
         (["requeue", "--set", "grid.levle=2"], "grid.level"),
         (["sweep", "--vary", "grid.level=1,high"], "grid.level"),
         (["sweep"], "takes --vary"),
+        (["sweep", "--vary", "gamma=1,2", "--group", "2"], "only the many-points"),
+        (["many-points"], "needs --vary"),
+        (["many-points", "--vary", "gamme=1,2"], "gamma"),
+        (["many-points", "--vary", "gamma=1,2", "--ranks", "4", "--group", "4"], "at least 5"),
         (["sweep", "--vary", "grid.level=1,,2"], "--vary must look like"),
     ],
 )
 def test_a_bad_option_is_refused(script, words, message):
     with pytest.raises(InputError, match=message):
         script(words[0], "growth", *words[1:])
+
+
+def test_intel_mpi_is_told_of_the_library_that_came_with_srun(script, monkeypatch, tmp_path):
+    site = tmp_path / "the site's slurm"
+    for name in ("bin/srun", "lib64/libpmi2.so"):
+        (site / name).parent.mkdir(parents=True)
+        (site / name).touch(0o755)
+    monkeypatch.setenv("PATH", str(site / "bin"), prepend=os.pathsep)
+    monkeypatch.setattr(slurm.mpi_probe, "library_version", lambda: "Intel(R) MPI Library 2021")
+    (site / "bin/srun").write_text('#!/bin/sh\necho "$SLURM_MPI_TYPE $I_MPI_PMI_LIBRARY"\n')
+    seen = subprocess.check_output(["bash"], input=script("many-machines", "growth"), text=True)
+    assert seen == f"pmi2 {site}/lib64/libpmi2.so\n"
 
 
 @pytest.mark.slow

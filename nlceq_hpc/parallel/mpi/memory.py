@@ -140,6 +140,7 @@ class SharedMemory:
         block, readable, copies = self._blocks.allocate(spans[-1].stop, private=private)
         for span, buffer in zip(spans, buffers):
             block.data[span] = buffer
+            self._ranks.count(buffer.nbytes)
         self._blocks.spread(block, copies)
         if not private:
             self._keep(block, copies)

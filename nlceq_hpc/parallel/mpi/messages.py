@@ -90,6 +90,7 @@ class MpiCrew(_End):
             self.send(rank, message)
             # Its own tag lets a busy worker see this behind the items that it has queued.
             self._sending.append(self._all.Isend(b"", rank, _HALT))
+            self._ranks.count(0)
         serving = self.size - 1
         while serving:
             arrived = self._take(self._ranks.mpi.ANY_SOURCE, float("inf"))

@@ -1,0 +1,1 @@
+"""Solve one job at many points of its parameters or settings, and tabulate the results."""
