@@ -29,20 +29,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="save, and exit 75, after this long",
     )
     parser.add_argument(
-        "--dry-run", action="store_true", help="only estimate nodes, memory and time"
+        "--dry-run", action="store_true", help="only rehearse, and project memory, time and ranks"
     )
 
 
 def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
         from nlceq_hpc.api.solve import solve_job
-        from nlceq_hpc.run.driver import pose
         from nlceq_hpc.run.dry_run import estimate
         from nlceq_hpc.tables import aligned
 
         job = options.job_of(arguments)
         if arguments.dry_run:
-            print(aligned(estimate(pose(job.model(), job.settings, work))))
+            print(aligned(estimate(job.model, job.settings, arguments.max_seconds)))
             return
         out = arguments.out or Path("results", job.name)
         print(

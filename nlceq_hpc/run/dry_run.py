@@ -1,91 +1,95 @@
-"""Size a run before making it, from a few sample nodes and test points."""
+"""Size a run before making it, by rehearsing it on one core."""
 
 import math
-import time
+import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from nlceq_hpc.accuracy.equation_errors import ErrorMeter
-from nlceq_hpc.accuracy.sample_points import uniform_states
-from nlceq_hpc.approximation import SmolyakGrid
-from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.methods.node_values import NodeTask, nodes_to_a_batch
-from nlceq_hpc.problem.build_grid import ADAPTIVE, GIBIBYTE, fixed_grid, node_count, value_bytes
+from nlceq_hpc.exceptions import NumericalError, Stopped
+from nlceq_hpc.model.definition import Model
+from nlceq_hpc.parallel.costs import GIBIBYTE, Run, advice
+from nlceq_hpc.parallel.rehearsal import Rehearsal, peak_memory
+from nlceq_hpc.parallel.threads import limited_threads
+from nlceq_hpc.problem.build_grid import ADAPTIVE, node_count
 from nlceq_hpc.problem.problem import Problem
-from nlceq_hpc.solution.expectations import quadrature
-from nlceq_hpc.solution.policies.fitted import fit_policy
-from nlceq_hpc.solution.policies.fitted_quantities import Targets
+from nlceq_hpc.problem.settings import Settings
+from nlceq_hpc.run import driver
 
-_INTERPRETER = 0.2 * GIBIBYTE  # Python, its libraries and a model
-_WORTH_A_RANK = 10.0  # seconds of work that repay starting one
-# Rank 0's cost of receiving and saving results, from benchmarks/projection.py.
-_SECONDS_A_BATCH, _SECONDS_A_BYTE = 5e-4, 3e-9
+SAMPLE_SECONDS = 0.5  # of each long map
+TRIAL_SECONDS = 30.0  # of a run whose steps depend on its results
 
 
-def estimate(problem: Problem) -> list[list[str]]:
-    """Return rows of text. Times are projections from samples on this machine."""
-    model, settings = problem.model, problem.settings
-    if settings.method.name != "nlceq" or settings.target.tolerance:
-        raise InputError('--dry-run sizes only method.name = "nlceq", and without a tolerance')
-    nodes = node_count(model, settings.grid)
-    solver = problem.node_solver()
-    targets = Targets.choose(model, solver, settings.grid.fit, problem.centre)
-    setup = problem.clock.total
-    regimes, adaptive = len(solver.processes.levels), settings.grid.kind in ADAPTIVE
-    grid = (
-        SmolyakGrid(problem.domain, 1, "fejer2")
-        if adaptive
-        else fixed_grid(model, settings.grid, problem.domain)
+@dataclass(frozen=True)
+class Sizing:
+    """Unless it is `whole`, `run` is only the beginning of the run. Memory is in bytes."""
+
+    problem: Problem
+    run: Run
+    whole: bool
+    nodes: int | None
+    own_memory: int
+    shared_memory: int
+
+
+def rehearse(
+    build: Callable[[], Model],
+    settings: Settings,
+    sample: float = SAMPLE_SECONDS,
+    trial: float = TRIAL_SECONDS,
+) -> Sizing:
+    work, solution = Rehearsal(), None
+    with limited_threads(1), warnings.catch_warnings(action="ignore"):
+        problem = driver.pose(build(), settings, work)
+        work.shorten(*((sample, math.inf) if _is_fixed(problem.settings) else (math.inf, trial)))
+        try:
+            solution = driver.run(problem, work)
+        except Stopped:
+            pass
+        except NumericalError:
+            if not work.filled:  # else the made-up values may be at fault
+                raise
+    run, nodes = work.run(), None
+    if solution is not None:
+        run = replace(run, stored=sum(a.nbytes for a in solution.policy.to_arrays().values()))
+        nodes = solution.summary["nodes"]
+    own = max(peak_memory() - work.shared, 0)
+    return Sizing(problem, run, solution is not None, nodes, own, work.shared)
+
+
+def _is_fixed(settings: Settings) -> bool:
+    """Tell whether the run takes the same steps whatever the values at its nodes."""
+    return (
+        settings.method.name == "nlceq"
+        and settings.grid.kind not in ("auto", *ADAPTIVE)
+        and settings.risk.treatment in ("none", "drift")
+        and not (settings.target.tolerance or settings.domain.simulate)
     )
-    picked = np.random.default_rng(0).integers(
-        grid.size, size=2 if solver.solver == "ipopt" else 16
+
+
+def estimate(
+    build: Callable[[], Model], settings: Settings, seconds: float | None = None
+) -> list[list[str]]:
+    """Return rows of text. `seconds` limit the trial of a run that cannot be sampled."""
+    sizing = rehearse(build, settings, trial=seconds or TRIAL_SECONDS)
+    model, chosen, run = sizing.problem.model, sizing.problem.settings, sizing.run
+    bound, rows = "" if sizing.whole else "at least ", []
+    if sizing.nodes is not None:
+        rows.append(["nodes", f"{sizing.nodes:,}"])
+    elif (
+        chosen.method.name == "nlceq" and chosen.grid.kind != "auto" and not chosen.target.tolerance
+    ):
+        budget = "at most " * (chosen.grid.kind in ADAPTIVE)
+        rows.append(["nodes", f"{budget}{node_count(model, chosen.grid):,}"])
+    if chosen.horizon.periods:
+        rows.append(["unknowns a node", f"{chosen.horizon.periods * len(model.variables):,}"])
+    rows.append(["memory, each rank", f"{bound}{sizing.own_memory / GIBIBYTE:.2f} GiB"])
+    rows.append(
+        ["memory, shared on each machine", f"{bound}{sizing.shared_memory / GIBIBYTE:.2f} GiB"]
     )
-    task = NodeTask(solver, targets, np.vstack([grid.points(k, k + 1) for k in picked]), False)
-    solving = _seconds(lambda: task((0, len(picked)))) / len(picked) * nodes / regimes
-
-    checking = 0.0
-    if errors := settings.errors.points and settings.errors:
-        # The cost of the error check depends on the fit's size, not on its values.
-        wide = 8 * grid.size * targets.count > GIBIBYTE // 4
-        stand_in = SmolyakGrid(problem.domain, 1, "fejer2") if wide else grid
-        flat = np.tile(targets.anchor[2], (stand_in.size, regimes, 1))
-        policy = fit_policy(model, solver.steady, targets, stand_in, flat)
-        draws = quadrature(model, errors.rule, errors.nodes, errors.draws)
-        states = uniform_states(model, problem.test, min(max(20_000 // len(draws), 1), 8), 0)
-        meter = ErrorMeter(model, solver.steady)
-        checking = (
-            _seconds(lambda: meter(policy, draws, states, None)) / len(states) * errors.points
-        )
-        if wide:  # a quarter of the terms vary with the draws, at about 60 GFLOP a second
-            checking += errors.points * len(draws) * grid.size * targets.count / 2 / 6e10
-
-    batches = math.ceil(nodes / regimes / nodes_to_a_batch(solver, nodes // regimes))
-    values = value_bytes(model, settings.grid)
-    gathering = batches * _SECONDS_A_BATCH + values * _SECONDS_A_BYTE
-    ranks = min(
-        max(round((solving + checking) / max(_WORTH_A_RANK, gathering)), 1),
-        max(batches, settings.errors.points // 4, 1),
-    )
-    on_ranks = setup + max(solving / min(ranks, batches), gathering) + checking / ranks
-    each = _INTERPRETER + solver.workspace_bytes
-    rows = [
-        ["nodes", f"{'at most ' * adaptive}{nodes:,}"],
-        ["unknowns a node", f"{solver.periods * len(model.variables):,}"],
-        ["memory, rank 0", f"{(each + values) / GIBIBYTE:.2f} GiB"],
-        ["memory, each other rank", f"{each / GIBIBYTE:.2f} GiB"],
-        ["memory, shared on each machine", f"{values / GIBIBYTE:.2f} GiB"],
-        ["set-up time, measured", f"{setup:.3g} s"],
-        ["time for nodes, projected", f"{solving:,.1f} core-seconds"],
-        ["time for errors, projected", f"{checking:,.1f} core-seconds"],
-        ["suggested ranks", f"{ranks:,}"],
-        ["time on those ranks, projected", f"{on_ranks:,.1f} s"],
-    ]
-    return rows + [["time iteration", "not included"]] * (settings.risk.treatment == "iterate")
-
-
-def _seconds(action: Callable[[], object]) -> float:
-    action()  # the first call pays for fresh memory
-    began = time.perf_counter()
-    action()
-    return time.perf_counter() - began
+    rows.append(["serial time, measured", f"{bound}{run.serial:,.1f} s"])
+    for label in dict.fromkeys(phase.label for phase in run.phases):
+        spent = sum(phase.seconds for phase in run.phases if phase.label == label)
+        rows.append([f"time for {label}, projected", f"{bound}{spent:,.1f} core-seconds"])
+    if not sizing.whole:
+        rows.append(["rehearsed", "only the beginning; --max-seconds S gives it longer"])
+    return rows + advice(run, at_least=not sizing.whole)
