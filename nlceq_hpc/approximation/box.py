@@ -59,7 +59,8 @@ class Box:
 
     def contains_draws(self, fixed: Floats, varying: Floats) -> Booleans:
         """The same for leading coordinates `(r, leading)` with the rest `(r, draws, others)`."""
-        (first, lower), (last, upper) = (np.split(end, [fixed.shape[1]]) for end in self._reach)
+        size = fixed.shape[1]
+        (first, lower), (last, upper) = ((end[:size], end[size:]) for end in self._reach)
         leading = np.asarray(((fixed >= first) & (fixed <= last)).all(axis=1))
         if varying.shape[1] > 100:  # the extremes often settle it, at half the cost
             least, most = varying.min(axis=1), varying.max(axis=1)

@@ -90,8 +90,9 @@ def _split(block: Floats) -> tuple[Floats, Floats, Floats] | None:
     """Return left, right and own, by least squares in turn with the own entries left free."""
     scale = np.maximum(np.abs(block).sum(axis=0), 1e-300)
     target = block / scale
-    free = np.zeros(block.shape, dtype=bool)
-    np.put_along_axis(free, np.argsort(-np.abs(target), axis=0, kind="stable")[:_OWN], True, axis=0)
+    size = np.abs(target)
+    # An entry that does not stand out is not left free: it would only slow the search.
+    free = size > 1.05 * np.partition(size, -_OWN - 1, axis=0)[-_OWN - 1]
     filled = np.where(free, 0.0, target)
     right = np.random.default_rng(0).standard_normal((_RANK, block.shape[1]))
     # The rank grows slowly, or it would be spent on the gaps that the own entries leave.

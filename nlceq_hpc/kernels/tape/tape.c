@@ -10,64 +10,80 @@ typedef struct { double *data; long outer, inner, column; } Array; /* strides co
    value that all points share is held and computed only once. */
 typedef struct { const loose_vec *at; long varies; } Operand;
 
-/* Vectors in a register. A few hide the cost of the switch; more read each column in longer runs,
-   so there are as many as fit the first-level cache, or else the second. */
-enum { LEAST_DEPTH = 8, FAIR_DEPTH = 32, MOST_DEPTH = 64, FIRST_CACHE = 20480, SECOND_CACHE = 500000 };
+/* Vectors in a register. Many hide the cost of the switch, and read each column in long runs.
+   Registers are reused at once, so the busy ones stay in the first-level cache. */
+enum { LEAST_DEPTH = 8, MOST_DEPTH = 128, MOST_BYTES = 3000000 };
 enum { FEWEST_FOR_SERIES = 12, LONGEST_SERIES = 20, MOST_TERMS = 8 };
 
-/* The terms that wait for a sum. Those that all points share are added up at once. */
-typedef struct { long count; vec shared, weight[MOST_TERMS]; const loose_vec *at[MOST_TERMS]; } Terms;
+typedef struct { double weight; const loose_vec *at; } Term;
 
-INLINE void add_up(loose_vec *to, Operand start, const Terms *terms, long n) {
+/* `shared` is the total of the terms that are the same at all points. */
+static APART void add_up(loose_vec *to, Operand start, vec shared, const Term *terms, long count, long n) {
     long k = 0;
+    if (!start.varies) shared += start.at[0];
 #define ADD_UP(WIDTH) \
     for (; k + WIDTH <= n; k += WIDTH) { \
         vec sum[WIDTH]; \
-        if (start.varies) UNROLL FOR(u, WIDTH) sum[u] = start.at[k + u] + terms->shared; \
-        else UNROLL FOR(u, WIDTH) sum[u] = start.at[0] + terms->shared; \
-        FOR(j, terms->count) UNROLL FOR(u, WIDTH) sum[u] += terms->weight[j] * terms->at[j][k + u]; \
+        UNROLL FOR(u, WIDTH) sum[u] = shared; \
+        if (start.varies) UNROLL FOR(u, WIDTH) sum[u] += start.at[k + u]; \
+        FOR(j, count) { \
+            const loose_vec *at = terms[j].at + k; \
+            UNROLL FOR(u, WIDTH) sum[u] += terms[j].weight * at[u]; \
+        } \
         UNROLL FOR(u, WIDTH) to[k + u] = sum[u]; \
     }
     ADD_UP(8)
     ADD_UP(1)
 }
 
+static APART void polynomial(loose_vec *to, const vec *x, long n, const double *c, long degree) {
+    long k = 0;
+#define HORNER(WIDTH) \
+    for (; k + WIDTH <= n; k += WIDTH) { \
+        vec sum[WIDTH], at[WIDTH]; \
+        UNROLL FOR(u, WIDTH) sum[u] = all(c[degree]), at[u] = x[k + u]; \
+        for (const double *next = c + degree; next-- != c;) { \
+            const vec coefficient = all(*next); \
+            UNROLL FOR(u, WIDTH) sum[u] = sum[u] * at[u] + coefficient; \
+        } \
+        UNROLL FOR(u, WIDTH) to[k + u] = sum[u]; \
+    }
+    HORNER(7)
+    HORNER(1)
+}
+
 /* Values that lie close to the first are raised to a power by the binomial series about it, which
    takes a few terms where a logarithm and an exponential take twenty-five. */
-static void power_of_run(loose_vec *to, const loose_vec *x, long n, double exponent) {
+static APART void power_of_run(loose_vec *to, const loose_vec *x, long n, double exponent) {
     if (n >= FEWEST_FOR_SERIES && x[0][0] > 0x1p-1000 && x[0][0] < 0x1p1000) {
         const double centre = x[0][0], inverse = 1 / centre;
+        double c[LONGEST_SERIES + 1], size = 1;
+        c[0] = pow(centre, exponent);
+        /* Or-ing the bits of 1 + |change| gives at most twice the largest change, and keeps a NaN. */
         vec change[MOST_DEPTH];
         bits far = {0};
-        /* Or-ing the bits of 1 + |change| gives at most twice the largest change, and keeps a NaN. */
         FOR(k, n) far |= (bits)(1. + vabs(change[k] = (x[k] - centre) * inverse));
-        FOR(i, LANES) far[0] |= far[i];
-        double reach = ((vec)far)[0] - 1 + 0x1p-52, size = 1, c[LONGEST_SERIES + 1];
-        long degree = 0;
-        c[0] = pow(centre, exponent);
-        for (; degree < LONGEST_SERIES && size > 0x1p-54; degree++) {
-            double ratio = (exponent - degree) / (degree + 1);
-            c[degree + 1] = c[degree] * ratio, size *= fabs(ratio) * reach;
-        }
-        if (reach < 0.25 && fabs(exponent) * reach < 1 && size <= 0x1p-54 && c[0] > 0x1p-900 &&
-            c[0] < 0x1p900) {
-            long k = 0;
-            degree--; /* the last term is below rounding */
-#define SERIES(WIDTH) \
-            for (; k + WIDTH <= n; k += WIDTH) { \
-                vec sum[WIDTH]; \
-                UNROLL FOR(u, WIDTH) sum[u] = all(c[degree]); \
-                for (long j = degree; j--;) UNROLL FOR(u, WIDTH) sum[u] = sum[u] * change[k + u] + c[j]; \
-                UNROLL FOR(u, WIDTH) to[k + u] = sum[u]; \
+        bits farthest = {0};
+        UNROLL FOR(i, LANES) farthest |= far[i];
+        const double reach = ((vec)farthest)[0] - 1 + 0x1p-52;
+        if (reach < 0.25 && fabs(exponent) * reach < 1 && c[0] > 0x1p-900 && c[0] < 0x1p900)
+            FOR(degree, LONGEST_SERIES) {
+                const double ratio = (exponent - degree) / (degree + 1);
+                c[degree + 1] = c[degree] * ratio, size *= fabs(ratio) * reach;
+                if (size <= 0x1p-53) {
+                    polynomial(to, change, n, c, degree);
+                    return;
+                }
             }
-            SERIES(8)
-            SERIES(1)
-            return;
-        }
     }
     log_of_run(to, x, n);
     FOR(k, n) to[k] *= exponent;
     exp_of_run(to, to, n);
+}
+
+/* The next column is likely to be wanted next, and its run is too short for the processor to guess. */
+INLINE void fetch(const double *run, long n) {
+    if (n >= LEAST_DEPTH) for (long k = 0; k < n * LANES; k += 8) __builtin_prefetch(run + k, 0, 2);
 }
 
 #define A a.at[k & a.varies]
@@ -88,10 +104,10 @@ static void power_of_run(loose_vec *to, const loose_vec *x, long n, double expon
 int run(const Step *tape, long steps, long registers, const double *constants, long known,
         const Array *views, long output, long outer, long inner) {
     const long bytes = sizeof(vec) * registers, vectors = (inner + LANES - 1) / LANES;
-    long depth = bytes * MOST_DEPTH <= FIRST_CACHE ? MOST_DEPTH : FAIR_DEPTH;
-    while (depth > LEAST_DEPTH && bytes * depth > 2 * SECOND_CACHE) depth /= 2;
+    long depth = MOST_DEPTH;
+    while (depth > LEAST_DEPTH && bytes * depth > MOST_BYTES) depth /= 2;
     if (depth > vectors) depth = vectors;
-    Terms terms = {0};
+    Term terms[MOST_TERMS];
     /* A register ends with a vector for a shared value, which a run over it cannot overwrite. */
     const long held = registers * (depth + 1) + known;
     vec *memory = aligned_alloc(sizeof(vec), (held + registers + known + 1) * sizeof(vec));
@@ -108,12 +124,20 @@ int run(const Step *tape, long steps, long registers, const double *constants, l
         const long n = (left + LANES - 1) / LANES, whole = left == n * LANES;
         double *row = out.data + i * out.outer + j * out.inner;
         for (const Step *step = tape; step < tape + steps; step++) {
+            long waiting = 0;
+            vec shared = all(0);
+            for (; step->op == TERM; step++) {
+                const Operand term = value[step->b];
+                const double weight = constants[-2 - step->a];
+                if (term.varies) terms[waiting++] = (Term){weight, term.at};
+                else shared += weight * term.at[0];
+            }
             loose_vec *to = memory + step->to * (depth + 1);
             if (step->op == INPUT) {
                 const Array *v = views + step->a;
                 double *p = v->data + i * v->outer + j * v->inner + step->b * v->column;
                 if (!v->inner || left == 1) *(to += depth) = all(*p);
-                else if (v->inner == 1 && whole) to = (loose_vec *)p;
+                else if (v->inner == 1 && whole) fetch(p + v->column, n), to = (loose_vec *)p;
                 else FOR(k, n) to[k] = read_lanes(p + k * LANES * v->inner, v->inner, left - k * LANES);
                 value[step->to] = (Operand){to, -(v->inner && left > 1)};
                 continue;
@@ -121,24 +145,20 @@ int run(const Step *tape, long steps, long registers, const double *constants, l
             const Operand a = value[step->a];
             if (step->op == OUTPUT) {
                 double *p = row + step->b * out.column;
+                if (out.inner == 1) fetch(p + out.column, n);
                 if (left == 1) *p = a.at[0][0];
                 else if ((const double *)a.at != p || !a.varies)
                     FOR(k, n) write_lanes(p + k * LANES * out.inner, out.inner, left - k * LANES, A);
                 continue;
             }
             const Operand b = value[step->b], c = value[step->c];
-            if (step->op == TERM) {
-                if (!b.varies) terms.shared += a.at[0] * b.at[0];
-                else terms.weight[terms.count] = a.at[0], terms.at[terms.count++] = b.at;
-                continue;
-            }
-            const long varies = a.varies | b.varies | c.varies | -(terms.count > 0), count = varies ? n : 1;
+            const long varies = a.varies | b.varies | c.varies | -(waiting > 0), count = varies ? n : 1;
             if (!varies) to += depth;
             else if (step[1].op == OUTPUT && step[1].a == step->to && out.inner == 1 && whole)
                 to = (loose_vec *)(row + step[1].b * out.column);
             value[step->to] = (Operand){to, varies};
             switch (step->op) {
-            case SUM: add_up(to, a, &terms, count), terms.count = 0, terms.shared = all(0); break;
+            case SUM: add_up(to, a, shared, terms, waiting, count); break;
             case ADD: QUICK(+);
             case SUB: QUICK(-);
             case MUL: QUICK(*);
@@ -186,4 +206,4 @@ int run_on(const NumPy **objects, int inputs, int registers, int in_order) {
 #undef QUICK
 #undef BY_FOUR
 #undef ADD_UP
-#undef SERIES
+#undef HORNER

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from nlceq_hpc.kernels.lowering import is_real_power, lowered
 from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import rewrite, substitute, walk
-from nlceq_hpc.model.expressions import FUTURE, SHOCK, VARYING, Expr, apply, symbol, total
+from nlceq_hpc.model.expressions import FUTURE, ONE, SHOCK, VARYING, Expr, apply, symbol, total
 
 _DRAWN = FUTURE | SHOCK
 
@@ -74,9 +74,26 @@ def _named_parts(roots: Sequence[Expr], without: int, label: str) -> dict[Expr, 
 
 def _unmixed(item: Expr, args: tuple[Expr, ...]) -> Expr | None:
     """Take quotients and powers apart, so that today's reciprocals and logarithms stand alone."""
-    if item.op not in ("div", "pow", "expect") or is_real_power(item):
+    if item.op not in ("mul", "div", "pow", "expect") or is_real_power(item):
         return None
-    return lowered(apply(item.op, *args))
+    return _gathered(lowered(apply(item.op, *args)))
+
+
+def _gathered(product: Expr) -> Expr:
+    """Bring today's factors together in front, where they are multiplied once for all draws."""
+    if product.op == "neg":
+        return -_gathered(product.args[0])
+    if product.op != "mul":
+        return product
+    fixed = drawn = ONE
+    for factor in product.args:
+        if not factor.flags & _DRAWN:
+            fixed = fixed * factor
+        elif factor.op == "mul" and not factor.args[0].flags & _DRAWN:
+            fixed, drawn = fixed * factor.args[0], drawn * factor.args[1]
+        else:
+            drawn = drawn * factor
+    return fixed * drawn
 
 
 def _factored(item: Expr, args: tuple[Expr, ...]) -> Expr | None:
