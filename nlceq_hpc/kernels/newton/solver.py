@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from nlceq_hpc.arrays import Booleans, Floats
-from nlceq_hpc.kernels.compiler import c_source, library
+from nlceq_hpc.kernels.compiler import c_source, library, optional_library
 from nlceq_hpc.kernels.newton.blocks import Structure, System
 from nlceq_hpc.kernels.newton.chord import Chord, Form
 from nlceq_hpc.kernels.newton.codegen import write_shape
+from nlceq_hpc.kernels.newton.in_numpy import StaticNewton
 from nlceq_hpc.kernels.newton.shapes import group_shapes
 
 TOLERANCE = 1e-11
@@ -61,7 +62,10 @@ Anchor = Chord | np.ndarray  # the kernel's own memory, for a system of many blo
 
 
 class Newton:
-    """Solves a system at many nodes at once. With `periods` None, it has no leads or lags."""
+    """Solves a system at many nodes at once. With `periods` None, it has no leads or lags.
+
+    Only such a system can be solved with no compiler, and then it takes no `forcing`.
+    """
 
     def __init__(self, system: System, structure: Structure, periods: int | None) -> None:
         self.periods, self._dynamic = periods or 1, periods is not None
@@ -106,7 +110,11 @@ class Newton:
         sources += [
             c_source(f"kernels/newton/{name}.c") for name in ("iterate", "warm_start", "entry")
         ]
-        self._library = library("".join(sources))
+        source, self._in_numpy = "".join(sources), None
+        if self._dynamic or optional_library(source):
+            self._library = library(source)
+        else:
+            self._in_numpy = StaticNewton(system, TOLERANCE)
         self.close_with(None)
 
     def close_with(self, closure: Closure | None) -> None:
@@ -157,6 +165,11 @@ class Newton:
         and is added to the residuals.
         """
         nodes, periods, n = len(given), self.periods, self.unknowns
+        if self._in_numpy:
+            start = np.broadcast_to(guess, (nodes, 1, n))[:, 0]
+            scales = np.broadcast_to(weights, (n, 1))[:, 0]
+            y, *ends = self._in_numpy.solve(given[:, 0], start, scales, smoothing, iterations)
+            return Outcome(y[:, None], ends[0], ends[1], np.zeros(nodes), np.ones(nodes, bool))
         kept = min(kept or periods, periods + self._dynamic)
         values = np.empty((kept, n, nodes)).transpose(2, 0, 1)
         report = np.empty((1, 4, nodes)).transpose(2, 0, 1)
