@@ -3,10 +3,12 @@
 import numpy as np
 
 from nlceq_hpc.kernels.tape.program import Program
-from nlceq_hpc.model.calculus import terms
+from nlceq_hpc.model.calculus import rewrite, terms
 from nlceq_hpc.model.definition import Measure, Model, stem
-from nlceq_hpc.model.expressions import Expr, apply, constant, total
+from nlceq_hpc.model.expressions import ONE, VARIABLE, VARYING, Expr, apply, constant, total
 from nlceq_hpc.steady_state.equations import dated_symbols, equations_of
+from nlceq_hpc.steady_state.magnitudes import by_sides, complementarity
+from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import SteadyState
 
 
@@ -27,34 +29,40 @@ class _Sizes:
     """Divides a residual by the size of its terms, so that `a = b` has the error |a / b - 1|."""
 
     def __init__(self, model: Model, steady: SteadyState) -> None:
-        self._model = model
-        equations = equations_of(model)
-        self._response = equations.scales(*steady.point)[0]
+        self._model, self._scales = model, Scales(model, steady)
         sides = [side for item in model.equations for side in _sides(item.residual)]
         inputs = dated_symbols(model)
         usual = Program([_size(side) for side in sides], inputs, steady.constants(model))
         self._usual = dict(zip(sides, np.nan_to_num(usual(*steady.point[:-1])).tolist()))
+        self._typical = dict(zip(sides, self._scales.of(sides).tolist()))
         # A multiplier is measured against the largest effect that it has on another equation.
-        self._effects = equations.effects(*steady.point)
+        self._effects = equations_of(model).effects(*steady.point)
 
     def error(self, row: int) -> Expr:
         residual = self._model.equations[row].residual
-        errors = [self._relative(side, row, side is not residual) for side in _sides(residual)]
-        return apply(residual.op, *errors) if len(errors) > 1 else errors[0]
+        paired = complementarity(residual) is not None
+        return by_sides(residual, lambda side: self._relative(side, row, paired))
 
     def _relative(self, side: Expr, row: int, paired: bool) -> Expr:
         expected = total(apply("expect", term) for term in terms(side))
+        usual, typical = self._usual[side], self._typical[side]
         if paired and side.op == "variable":
-            return expected * float(self._effects[self._model.position[side.name]] or 1.0)
-        usual = self._usual[side]
-        if usual < 0.01 * self._response[row]:
-            # Terms that vanish in the steady state are deviations, which have no units already.
-            return expected
+            return expected * float(self._effects[self._model.position[side.name]] or 1 / typical)
+        # Terms that vanish in the steady state are deviations, and logarithms are relative already.
+        if usual < 0.01 * (typical if paired else self._scales.equations[row]) or _in_logs(side):
+            return expected / typical
         return expected / apply("max", _size(side), constant(0.1 * usual))
 
 
-def _sides(residual: Expr) -> tuple[Expr, ...]:
-    return residual.args if residual.op in ("min", "max") else (residual,)
+def _sides(residual: Expr) -> list[Expr]:
+    pair = complementarity(residual)
+    return [side for part in pair.args for side in _sides(part)] if pair else [residual]
+
+
+def _in_logs(residual: Expr) -> bool:
+    """Whether its variables all stand under logarithms, whose size depends on units."""
+    stripped = rewrite([residual], lambda item, _: ONE if item.op == "log" else None, VARYING)[0]
+    return not stripped.flags & VARIABLE
 
 
 def _size(residual: Expr) -> Expr:

@@ -8,9 +8,10 @@ import numpy as np
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.definition import Model
-from nlceq_hpc.numerics.matrices import geometric_sum
+from nlceq_hpc.numerics.matrices import geometric_sum, powers_of_two
 from nlceq_hpc.steady_state.equations import CURRENT, LAGS, LEADS, TODAY, TOMORROW, equations_of
 from nlceq_hpc.steady_state.processes import law_slopes
+from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import steady_state
 
 STABLE = 1 + 1e-6  # a unit root counts as stable, as in Dynare
@@ -40,8 +41,8 @@ class FirstOrder:
 @functools.lru_cache(maxsize=4)
 def first_order(model: Model) -> FirstOrder:
     steady = steady_state(model).require("a first-order solution")
-    equations = equations_of(model)
-    slopes = equations.slopes(*steady.point) / equations.scales(*steady.point)[0, equations.rows]
+    equations, scales = equations_of(model), Scales(model, steady)
+    slopes = equations.slopes(*steady.point) / scales.equations[equations.rows]
     if not np.isfinite(slopes).all():
         name = model.equations[equations.rows[np.argmin(np.isfinite(slopes))]].name
         raise InputError(f'equation "{name}" has no finite derivative at the steady state')
@@ -50,7 +51,9 @@ def first_order(model: Model) -> FirstOrder:
         for group in (LAGS, CURRENT, LEADS, TODAY, TOMORROW)
     )
     carried = model.carried
-    lags = lags[:, carried]
+    # From here on each variable is measured in its own size, so that a test for zero has no units.
+    unit = powers_of_two(scales.variables)
+    lags, current, leads = (lags * unit)[:, carried], current * unit, leads * unit
     persistence, loading = law_slopes(model, steady.exogenous)
     impact = np.vstack([np.zeros((len(carried), len(model.shocks))), loading])
     lead_rows = np.flatnonzero(np.abs(leads).max(axis=1) > 1e-20)
@@ -72,7 +75,8 @@ def first_order(model: Model) -> FirstOrder:
         return FirstOrder(*blank, impact, roots, failure)
     by_state, direct, by_lead = np.split(solved, [len(carried), len(model.states)], axis=1)
     expected = geometric_sum(-leads @ by_lead, -leads @ direct @ persistence, persistence)
-    rule = -np.hstack([by_state, direct + by_lead @ expected])
+    rule = -np.hstack([by_state, direct + by_lead @ expected]) * unit[:, None]
+    rule[:, : len(carried)] /= unit[carried]
     exogenous_rows = np.hstack([np.zeros((len(persistence), len(carried))), persistence])
     return FirstOrder(rule, np.vstack([rule[carried], exogenous_rows]), impact, roots)
 

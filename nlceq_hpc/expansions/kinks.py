@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from nlceq_hpc.model.calculus import evaluate, rewrite, symbols, walk
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import ONE, VARYING, ZERO, Expr, symbol
+from nlceq_hpc.steady_state.magnitudes import complementarity
+from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import steady_state
 
 _TIE = 1e-12
@@ -48,13 +50,25 @@ def _sides(op: str, args: Sequence[Expr]) -> tuple[Expr, Expr, Expr]:
     return (first, first, -first) if op == "abs" else (first, ONE, ZERO)
 
 
+def _unit_free_flags(model: Model, kinks: list[Expr]) -> list[Expr]:
+    pairs = {complementarity(item.residual) for item in model.equations}
+    flags = [_sides(item.op, item.args)[0] for item in kinks]
+    sides = [side for item in kinks if item in pairs for side in item.args]
+    size = dict(zip([*flags, *sides], Scales(model).of([*flags, *sides]).tolist()))
+    return [
+        _sides(item.op, [side / size[side] for side in item.args])[0]
+        if item in pairs
+        else flag / size[flag]
+        for item, flag in zip(kinks, flags)
+    ]
+
+
 def _fixed(model: Model, switched: bool) -> tuple[list[Expr], list[Kink]]:
     residuals = [item.residual for item in model.equations]
     found = [item for item in walk(residuals, VARYING) if item.op in _KINKS]
     if not found:
         return residuals, []
-    flags = evaluate([_sides(item.op, item.args)[0] for item in found], resting_values(model))
-    at_rest = dict(zip(found, flags))
+    at_rest = dict(zip(found, evaluate(_unit_free_flags(model, found), resting_values(model))))
     homes = {
         item: equation.name
         for equation in reversed(model.equations)

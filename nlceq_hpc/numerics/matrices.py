@@ -1,4 +1,4 @@
-"""Geometric sums of matrices, and low-rank fits to them."""
+"""Geometric sums of matrices, low-rank fits to them, and their scaling."""
 
 from collections.abc import Callable
 
@@ -38,3 +38,8 @@ def low_rank_fit(
         np.copyto(filled, left @ right, where=free)
         right = np.linalg.pinv(left) @ filled
     return left, right
+
+
+def powers_of_two(sizes: Floats) -> Floats:
+    """Round positive sizes to factors that can scale a matrix without any rounding error."""
+    return np.exp2(np.rint(np.log2(sizes)))

@@ -13,6 +13,7 @@ from nlceq_hpc.model.calculus import evaluate, rewrite, symbols, walk
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import KINK, VARIABLE, VARYING, ZERO, Expr, variable
 from nlceq_hpc.steady_state.equations import dated_symbols, equations_of
+from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import SteadyState
 
 
@@ -27,7 +28,8 @@ def denominators(model: Model, steady: SteadyState) -> dict[Expr, str]:
         root = rewrite([root], lambda item, _: ZERO if item.op == "select" else None, KINK)[0]
         for item in walk([root], VARIABLE):
             inverse = item.op == "pow" and item.args[1].op == "const" and item.args[1].value < 0
-            if item.op == "div" or inverse:
+            # A planner's conditions divide by what the objective takes the logarithm of.
+            if item.op == "div" or inverse or (item.op == "log" and model.planner):
                 for factor in _factors(item.args[item.op == "div"]):
                     if factor.op != "variable" or factor.name not in positive:
                         found.setdefault(factor, name)
@@ -36,7 +38,8 @@ def denominators(model: Model, steady: SteadyState) -> dict[Expr, str]:
     values = steady.constants(model)
     for group, point in zip(dated_symbols(model), steady.point):
         values |= dict(zip(group, point))
-    levels = zip(found.items(), evaluate(list(found), values))
+    relative = evaluate(list(found), values) / Scales(model, steady).of(list(found))
+    levels = zip(found.items(), relative)
     return {item if x > 0 else -item: name for (item, name), x in levels if abs(x) > 1e-10}
 
 

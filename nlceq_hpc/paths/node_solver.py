@@ -14,11 +14,12 @@ from nlceq_hpc.kernels.newton.blocks import System, structures
 from nlceq_hpc.kernels.newton.solver import Newton, Outcome
 from nlceq_hpc.model.calculus import evaluate
 from nlceq_hpc.model.definition import Model, describe_state
-from nlceq_hpc.model.expressions import STEADY, ZERO
+from nlceq_hpc.model.expressions import STEADY, ZERO, Expr, parameter
 from nlceq_hpc.model.planner import curvature_tests, lagrangians
 from nlceq_hpc.paths.denominators import Poles
 from nlceq_hpc.paths.homotopy import Continuation, NodeInputs, take_over
 from nlceq_hpc.paths.ipopt.installation import require_ipopt, why_no_ipopt
+from nlceq_hpc.paths.rescaling import Units
 from nlceq_hpc.paths.terminal import (
     Ending,
     Terminal,
@@ -28,12 +29,14 @@ from nlceq_hpc.paths.terminal import (
 )
 from nlceq_hpc.steady_state.equations import equations_of
 from nlceq_hpc.steady_state.processes import processes_of, with_risk_drift
+from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import steady_state
 
 if TYPE_CHECKING:
     from nlceq_hpc.paths.ipopt.checked_solver import Fallback
 
 MAX_PATH_UNKNOWNS = 20_000_000
+_UTILITY = parameter("unit of the objective")
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,9 @@ class NodeSolver:
         self.discount = float(evaluate([planner.discount], model.constants)[0]) if planner else 1.0
         inequalities = [c.name for c in planner.constraints if not c.equality] if planner else []
         self._prices = [model.position[name] for name in inequalities]
+        scales = Scales(model, self.steady)
+        self._least_prices = 1e-16 * scales.variables[self._prices]
+        self._units = Units.near(scales.variables, scales.equations)
         self._continuation: Continuation | None = None
         self._poles = Poles(model, self.steady)
         self._centre = self.steady.states(model) if centre is None else centre
@@ -139,7 +145,7 @@ class NodeSolver:
         if self._continuation:
             outcome = self._continuation.solve(nodes, guess, variables.shape[1])
             variables, value = outcome.values, outcome.objective
-            open_ = ~outcome.solved | self._refused(nodes, guess, outcome)
+            open_ = ~outcome.solved | self._refused(nodes, guess, outcome) | np.isnan(value)
         for row in np.flatnonzero(open_):
             try:
                 path, value[row] = self._rescue(nodes[row : row + 1], states[row])
@@ -158,7 +164,7 @@ class NodeSolver:
         variables = variables[:, :kept]
         if self._prices:  # rounding leaves a slack constraint's multiplier beside zero
             prices = variables[:, :, self._prices]
-            variables[:, :, self._prices] = np.where(prices < 1e-16, 0.0, prices)
+            variables[:, :, self._prices] = np.where(prices < self._least_prices, 0.0, prices)
         value = value if self.model.planner else np.full(count, np.nan)
         return Paths(variables, nodes.given[:, :kept], value, open_)
 
@@ -231,7 +237,14 @@ class NodeSolver:
 
         nearest = self.solver == "ipopt" and self.terminal == "steady"
         return Fallback(
-            self.model, self.steady, self.periods, self.ending, self._weights, nearest, self._poles
+            self.model,
+            self.steady,
+            self.periods,
+            self.ending,
+            self._weights,
+            nearest,
+            self._poles,
+            self._units,
         )
 
     def _prepare(self, centre: Floats) -> None:
@@ -243,13 +256,16 @@ class NodeSolver:
         self._path: Floats = flat
         self._weights: Floats = weights
         system, monitored = self._system() if self.solver != "ipopt" else (None, False)
+        system = system and self._units.of(system)
         splits = itertools.islice(structures(system, self.periods), 3) if system else ()
         candidates = []
         for structure in splits:
             assert system
             structure = replace(structure, fully_monitored=structure.fully_monitored and monitored)
-            newton = Newton(system, structure, self.periods)
-            self.ending = ending(model, self.terminal, newton.owner, newton.border)
+            newton = self._units.newton(system, structure, self.periods)
+            self.ending = ending(
+                model, self.terminal, newton.owner, newton.border, self._units.unknowns
+            )
             newton.close_with(self.ending.closure)
             if self._start(newton, flat, centre):
                 return
@@ -262,7 +278,9 @@ class NodeSolver:
             wide = "a model whose blocks are too large for Newton's method"
             require_ipopt("--solver ipopt" if self.solver == "ipopt" else wide)
             one_block = np.zeros(len(model.variables), dtype=int)
-            self.ending = ending(model, self.terminal, one_block, one_block[:0])
+            self.ending = ending(
+                model, self.terminal, one_block, one_block[:0], self._units.unknowns
+            )
         self._start_with_ipopt(candidates, centre)
 
     def _start(self, newton: Newton, guess: Floats, centre: Floats) -> bool:
@@ -324,13 +342,22 @@ class NodeSolver:
         if not (planner := model.planner):
             return system, True
         period, closing = lagrangians(planner)
-        tests = curvature_tests(model, period)
-        closing_tests = curvature_tests(model, closing) if planner.terminal else []
+        tests = self._curvature_tests(period)
+        closing_tests = self._curvature_tests(closing) if planner.terminal else []
         final = planner.objective + planner.discount * (planner.terminal or ZERO)
-        system = replace(system, objective=(planner.objective, final))
+        constants = constants | {_UTILITY: self._units.objective(model)}
+        system = replace(system, objective=(planner.objective, final), constants=constants)
         if tests is None or closing_tests is None:
             return system, False
         return replace(system, monitors=(poles + tests, poles + tests + closing_tests)), True
+
+    def _curvature_tests(self, lagrangian: Expr) -> list[Expr] | None:
+        """The tests allow for rounding beside one, so they are derived in units that suit that."""
+        units, names = self._units, self.model.variable_names
+        if not units.plain:
+            lagrangian = units.inward(names, [lagrangian])[0] / _UTILITY
+        tests = curvature_tests(self.model, lagrangian)
+        return tests and units.inward(names, tests, back=True)
 
 
 def _weights_along(model: Model, settled: Floats, node: NodeInputs, path: Floats) -> Floats:

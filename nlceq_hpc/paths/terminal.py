@@ -13,7 +13,8 @@ from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import gradient, symbols
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import EXOGENOUS, LEAD, VARIABLE
-from nlceq_hpc.numerics.matrices import low_rank_fit
+from nlceq_hpc.numerics.matrices import low_rank_fit, powers_of_two
+from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import steady_state
 
 Terminal = Literal["auto", "value", "steady", "manifold"]
@@ -66,8 +67,11 @@ class Ending:
         return own + self.closure.left[self.forward] @ self.closure.right
 
 
-def ending(model: Model, terminal: str, owner: Integers, border: Integers) -> Ending:
-    """`owner` gives each variable's block, and `border` lists those that belong to none."""
+def ending(model: Model, terminal: str, owner: Integers, border: Integers, units: Floats) -> Ending:
+    """`owner` gives each variable's block, and `border` lists those that belong to none.
+
+    `units` are sizes of the variables, beside which a small part of the closure is dropped.
+    """
     steady = steady_state(model)
     if terminal == "value":
         return Ending(np.zeros(0, dtype=int), steady.variables)
@@ -82,7 +86,7 @@ def ending(model: Model, terminal: str, owner: Integers, border: Integers) -> En
     if terminal == "steady":
         return pinned
     by_state, by_exogenous = np.split(linear.rule, [len(model.carried)], axis=1)
-    closure = _factored(by_state, forward, np.array(model.carried, dtype=int), owner, border)
+    closure = _factored(by_state, forward, np.array(model.carried, dtype=int), owner, border, units)
     closed = replace(pinned, closure=closure, exogenous=by_exogenous[forward])
     level = steady.variables.copy()
     level[forward] -= closed.rule() @ steady.variables + by_exogenous[forward] @ steady.exogenous
@@ -90,7 +94,12 @@ def ending(model: Model, terminal: str, owner: Integers, border: Integers) -> En
 
 
 def _factored(
-    rule: Floats, forward: Integers, carried: Integers, owner: Integers, border: Integers
+    rule: Floats,
+    forward: Integers,
+    carried: Integers,
+    owner: Integers,
+    border: Integers,
+    units: Floats,
 ) -> Closure:
     """Split the rule into each block's response to its own states, and a low-rank rest."""
     from scipy.sparse import csr_array
@@ -98,8 +107,9 @@ def _factored(
     size = len(rule)
     rows = forward[owner[forward] >= 0]
     own = owner[rows, None] == owner[carried]
-    scale = np.abs(rule[rows]).max(axis=1, initial=1e-300)[:, None]
-    target = rule[rows] / scale
+    target = rule[rows] * units[carried]
+    scale = np.abs(target).max(axis=1, initial=1e-300)[:, None]
+    target /= scale
     left: Floats = np.zeros((len(rows), 0))
     right: Floats = np.zeros((0, len(carried)))
     if len(border):
@@ -112,12 +122,12 @@ def _factored(
             left, right = low_rank_fit(filled, own, right, 30)
             rest = np.where(own, 0.0, target - left @ right)
     i, j = np.nonzero(own)
-    entries = ((target - left @ right) * scale)[i, j]
+    entries = ((target - left @ right) * scale / units[carried])[i, j]
     links = len(border) + len(right)
     full_left, full_right = np.zeros((size, links)), np.zeros((links, size))
     full_left[border, np.arange(len(border))] = 1
     full_left[rows, len(border) :] = left * scale
-    full_right[:, carried] = np.vstack([rule[border], right])
+    full_right[:, carried] = np.vstack([rule[border], right / units[carried]])
     return Closure(csr_array((entries, (rows[i], carried[j])), (size, size)), full_left, full_right)
 
 
@@ -135,5 +145,7 @@ def _worth(model: Model) -> Floats | None:
     known = dict(zip(slopes, values))
     by_state, by_variable = (np.array([known.get(item, 0.0) for item in group]) for group in inputs)
     flow = by_state + by_variable @ linear.rule
-    slope = np.linalg.solve(np.eye(len(states)) - discount * linear.transition.T, flow)
+    unit = powers_of_two(Scales(model, steady).states)
+    moved = linear.transition * unit / unit[:, None]
+    slope = np.linalg.solve(np.eye(len(states)) - discount * moved.T, flow * unit) / unit
     return np.r_[utility / (1 - discount) - slope @ states, slope]

@@ -13,6 +13,8 @@ from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import symbols, walk
 from nlceq_hpc.model.definition import Model, find_names
 from nlceq_hpc.model.expressions import FUTURE, KINK, ONE, VARYING, Expr, apply, constant, variable
+from nlceq_hpc.steady_state.magnitudes import complementarity
+from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import SteadyState
 
 States = Mapping[str, Any] | Floats
@@ -76,7 +78,7 @@ class Reported:
         self.names = [model.variable_names[k] for k in self._shown] + [
             o.name for o in model.outputs
         ]
-        kinks = binding_tests(model)
+        kinks = binding_tests(model, steady)
         self.constraints = list(kinks)
         inputs = [[state.symbol for state in model.states], model.dated(0)]
         constants = steady.constants(model)
@@ -94,13 +96,19 @@ class Reported:
         return self._binding(states, variables) if self._binding else np.zeros((len(states), 0))
 
 
-def binding_tests(model: Model) -> dict[str, Expr]:
-    """A constraint binds when its slack is zero, or below its multiplier; a `max` at its bound."""
+def binding_tests(model: Model, steady: SteadyState | None = None) -> dict[str, Expr]:
+    """A constraint binds when its slack is zero, or below its multiplier; a `max` at its bound.
+
+    A multiplier and its slack are compared as shares of their typical sizes.
+    """
     tests = {}
+    pairs = {complementarity(item.residual) for item in model.equations} if model.kinked else set()
+    sides = [side for item in pairs if item for side in item.args]
+    size = dict(zip(sides, Scales(model, steady).of(sides).tolist())) if sides else {}
     for item in model.planner.constraints if model.planner else ():
         if not item.equality and not item.terminal:
-            price = apply("max", variable(item.name), constant(_NO_SLACK))
-            tests[item.name] = apply("positive", price - item.slack)
+            price, slack = (side / size.get(side, 1) for side in (variable(item.name), item.slack))
+            tests[item.name] = apply("positive", apply("max", price, constant(_NO_SLACK)) - slack)
     for equation in () if model.planner else model.equations:
         kinks = [k for k in walk([equation.residual], KINK) if k.op in ("max", "min", "select")]
         for number, kink in enumerate((k for k in kinks if k.flags & VARYING), 1):
@@ -108,6 +116,8 @@ def binding_tests(model: Model) -> dict[str, Expr]:
                 gap = kink.args[0]
             else:
                 pair = kink.args
+                if kink in pairs:
+                    pair = tuple(side / size[side] for side in pair)
                 if kink is not equation.residual:  # the bound is the side with fewer variables
                     pair = tuple(sorted(pair, key=lambda side: len(symbols([side], VARYING))))
                 gap = (pair[0] - pair[1]) * (ONE if kink.op == "max" else -ONE)

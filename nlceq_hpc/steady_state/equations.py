@@ -1,6 +1,8 @@
 """A model's residuals and first derivatives as numbers, for any dates and nodes."""
 
 import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,14 @@ from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import SMOOTHING, gradient, positive_variables, smoothed, substitute
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import EXOGENOUS, KINK, STEADY, VARIABLE, Expr, symbol
+from nlceq_hpc.steady_state.magnitudes import KinkSizes, complementarity, least_size, magnitudes
+from nlceq_hpc.steady_state.typical_sizes import (
+    VANISHED,
+    Slopes,
+    are_ordinary,
+    known_spreads,
+    typical_sizes,
+)
 
 # The groups of symbols that an equation is differentiated by.
 LAGS, CURRENT, LEADS, TODAY, TOMORROW, SETTLED = range(6)
@@ -33,16 +43,42 @@ def steady_symbols(model: Model) -> list[Expr]:
     return [symbol("steady", name) for name in names]
 
 
+@dataclass(frozen=True)
+class Sizes:
+    """For variables, then exogenous states: their `typical` sizes, and which are `zero` beside them.
+
+    `kinks` holds the values of the parameters of `KinkSizes`.
+    """
+
+    typical: Floats
+    zero: Booleans
+    kinks: Floats
+    ordinary: bool = False
+
+
 class Equations:
-    """Methods take a `point`: one array for each group of symbols, in the order above."""
+    """Methods take a `point`: one array for each group of symbols, in the order above.
+
+    Kinks are as `KinkSizes` writes them, with the `sizes` that the steady-state values give.
+    """
 
     def __init__(self, model: Model) -> None:
         self._model = model
         self._groups = [*dated_symbols(model), steady_symbols(model)]
         plain = [item.residual for item in model.equations]
-        self.smooth = smoothed(plain)
         self.kinked = model.kinked
         self.positive = frozenset(positive_variables(plain))
+        # What is chosen in the terminal value has two equations, each with units of its own.
+        closing = {c.name for c in model.planner.constraints if c.terminal} if model.planner else ()
+        late = [v.role == "terminal" or v.name in closing for v in model.variables]
+        self.kinks = KinkSizes()
+        self._plain = list(map(self.kinks.unit_free, plain, late))
+        self._last = [
+            self.kinks.unit_free(item.last, whole) if item.last else usual
+            for item, usual, whole in zip(model.equations, self._plain, late)
+        ]
+        self.smooth = smoothed(self._plain)
+        self._paired = np.array([complementarity(item) is not None for item in plain])
         place = {s: (g, k) for g, group in enumerate(self._groups) for k, s in enumerate(group)}
         entries, slopes = [], []
         for row, residual in enumerate(self.smooth):
@@ -52,16 +88,23 @@ class Equations:
         self.rows, self.groups, self.columns = np.array(entries).T
         self._filled, self._starts = np.unique(self.rows, return_index=True)
         self._slopes = self._program(slopes)
+        # Each entry's place among the variables, then the exogenous states.
+        self._places = self.columns + len(plain) * np.isin(self.groups, (TODAY, TOMORROW))
+        self._signed = np.array([s.name in self.positive for s in self._groups[SETTLED]])
+        self._known: dict[bytes, Sizes] = {}
+        self._spreads: dict[bytes, Floats] = {}
 
-    def _program(self, outputs: list[Expr]) -> Program:
+    def _program(self, outputs: list[Expr], more: Sequence[Expr] = (SMOOTHING,)) -> Program:
         # Steady-state values are constants elsewhere, but inputs while they are searched for.
-        settled = {item: symbol("setting", f"steady {item.name}") for item in self._groups[SETTLED]}
-        inputs = [*self._groups[:SETTLED], list(settled.values()), [SMOOTHING]]
-        return Program(substitute(outputs, settled), inputs, self._model.constants)
+        groups = [self._groups[SETTLED], self.kinks.symbols.values()]
+        named = [{s: symbol("setting", f"{s.op} {s.name}") for s in group} for group in groups]
+        inputs = [*self._groups[:SETTLED], *([*group.values()] for group in named), more]
+        outputs = substitute(substitute(outputs, named[0]), named[1])
+        return Program(outputs, inputs, self._model.constants)
 
     @functools.cached_property
     def smooth_last(self) -> list[Expr]:
-        return smoothed([item.last or item.residual for item in self._model.equations])
+        return smoothed(self._last)
 
     @functools.cached_property
     def _residuals(self) -> Program:
@@ -71,14 +114,35 @@ class Equations:
     def _last_residuals(self) -> Program:
         return self._program(self.smooth_last)
 
-    def residuals(
-        self, *point: Floats, smoothing: float = NO_SMOOTHING, last: bool = False
-    ) -> Floats:
-        return (self._last_residuals if last else self._residuals)(*point, np.array([smoothing]))
+    def _magnitudes(self, roots: Sequence[Expr]) -> Program:
+        return self._program(magnitudes(roots), [least_size(s.name) for s in self._groups[SETTLED]])
 
-    def slopes(self, *point: Floats, smoothing: float = NO_SMOOTHING) -> Floats:
+    @functools.cached_property
+    def _bulk(self) -> Program:
+        return self._magnitudes(self._plain)
+
+    @functools.cached_property
+    def _kink_bulk(self) -> Program:
+        return self._magnitudes([*self.kinks.symbols])
+
+    def _kink_values(self, point: Sequence[Floats], sizes: Sizes | None) -> Floats:
+        return (sizes or self.sizes(point[SETTLED])).kinks if self.kinks.symbols else np.zeros(0)
+
+    def residuals(
+        self,
+        *point: Floats,
+        smoothing: float = NO_SMOOTHING,
+        last: bool = False,
+        sizes: Sizes | None = None,
+    ) -> Floats:
+        program = self._last_residuals if last else self._residuals
+        return program(*point, self._kink_values(point, sizes), np.array([smoothing]))
+
+    def slopes(
+        self, *point: Floats, smoothing: float = NO_SMOOTHING, sizes: Sizes | None = None
+    ) -> Floats:
         """Return the derivatives that `rows`, `groups` and `columns` locate: (..., entries)."""
-        return self._slopes(*point, np.array([smoothing]))
+        return self._slopes(*point, self._kink_values(point, sizes), np.array([smoothing]))
 
     def jacobian(self, slopes: Floats, *groups: int) -> Any:
         """Return the sparse sum of some groups' Jacobians, with the first group's columns."""
@@ -89,42 +153,92 @@ class Equations:
         places = (self.rows[kept], self.columns[kept])
         return csc_array((slopes[kept], places), shape=(len(self.smooth), width))
 
+    def sizes(self, settled: Floats) -> Sizes:
+        """Size the variables and exogenous states, about these values of them."""
+        key = settled.tobytes()
+        if key not in self._known:
+            if len(self._known) > 8:
+                self._known.clear()
+            with np.errstate(all="ignore"):
+                self._known[key] = self._sizes(settled.ravel())
+        return self._known[key]
+
+    def _sizes(self, settled: Floats) -> Sizes:
+        y, z = np.split(settled, [len(self.smooth)])
+        point, values = (y, y, y, z, z, settled), np.abs(settled)
+
+        def kinks(least: Floats, otherwise: float) -> Floats:
+            if not (count := len(self.kinks.symbols)):
+                return np.zeros(0)
+            found = _finite(self._kink_bulk(*point, np.ones(count), least))
+            return np.where(found > 0, found, otherwise)
+
+        if are_ordinary(values):
+            return Sizes(values, values == 0, kinks(values, 1.0), ordinary=True)
+        # A side that is exactly zero is the one that holds, and no other side has a slope.
+        sharp = kinks(0 * values, VANISHED)
+        slopes = _finite(np.abs(self._slopes(*point, sharp, np.array([VANISHED]))))
+        kept = (slopes > 1e-170) & (self.groups != SETTLED)
+        pairs, pair = np.unique((self.rows * len(values) + self._places)[kept], return_inverse=True)
+        if z.tobytes() not in self._spreads:
+            self._spreads = {z.tobytes(): known_spreads(self._model, z)}
+        rows, columns = np.divmod(pairs, len(values))
+        typical, zero = typical_sizes(
+            values,
+            self._spreads[z.tobytes()],
+            self._signed,
+            Slopes(rows, columns, np.bincount(pair, slopes[kept]).astype(float), len(y)),
+            self._paired,
+            lambda least: _finite(self._bulk(*point, sharp, least)),
+        )
+        return Sizes(typical, zero, kinks(typical, 1.0))
+
     def effects(self, *point: Floats) -> Floats:
         """Return each variable's largest unit-free effect on a smooth equation of its own period."""
-        slopes = np.nan_to_num(np.abs(self.slopes(*point))) / self.scales(*point)[0, self.rows]
+        levels, whole = (self.scales(*point, share=share)[0] for share in (0.01, 1.0))
+        scales = np.where(levels > 0.05 * whole, levels, whole)  # the second, for deviations alone
+        slopes = np.nan_to_num(np.abs(self.slopes(*point))) / scales[self.rows]
         smooth = np.array([not item.flags & KINK for item in self.smooth])
         own = (self.groups == CURRENT) & smooth[self.rows]
         effects = np.zeros(len(self.smooth))
         np.maximum.at(effects, self.columns[own], slopes[own])
         return effects
 
-    def scales(self, *point: Floats) -> Floats:
+    def scales(self, *point: Floats, share: float = 0.01, sizes: Sizes | None = None) -> Floats:
         """Size each equation by its response to relative changes: (periods, equations).
 
-        Each array of the point is (periods, columns), or has one row for all periods.
+        Each array of the point is (periods, columns), or has one row for all periods. A variable
+        that lies around zero counts for at least a `share` of its typical size.
         """
+        sizes = sizes or self.sizes(point[SETTLED])
         point = tuple(np.atleast_2d(array) for array in point)
         periods = max(len(array) for array in point)
-        sizes = np.zeros((periods, len(self.rows)))
+        moves = np.zeros((periods, len(self.rows)))
         for group in (LAGS, CURRENT, LEADS):
-            values = np.abs(point[group][:, self.columns[self.groups == group]])
+            chosen = self.groups == group
+            columns = self.columns[chosen]
+            values, typical = np.abs(point[group][:, columns]), sizes.typical[columns]
             values = np.maximum(values, 0.01 * values.max(axis=0))
-            sizes[:, self.groups == group] = np.where(values > 1e-14, values, 0.01)
-        slopes = np.abs(self.slopes(*point))
+            vanished = sizes.zero[columns] | ((values < 1e-14 * typical) & ~self._signed[columns])
+            moves[:, chosen] = np.maximum(values, share * typical * vanished)
+        slopes = np.abs(self.slopes(*point, sizes=sizes))
         if self.kinked:  # so that both sides of each kink count
-            slopes = np.fmax(slopes, np.abs(self.slopes(*point, smoothing=1.0)))
-        slopes = np.where(slopes < np.inf, slopes, 0.0)
-        scales = self._by_row(slopes * sizes) / 2
-        # Variables that are all near zero are deviations, and their own size says nothing.
-        deviations = self._by_row(sizes > 0.01) == 0
-        scales = np.where(deviations, self._by_row(slopes * (sizes > 0)) * 0.005, scales)
+            slopes = np.fmax(slopes, np.abs(self.slopes(*point, smoothing=1.0, sizes=sizes)))
+        scales = self._by_row(_finite(slopes) * moves) / 2
+        if not sizes.ordinary:  # terms that cancel leave their rounding behind
+            bulk = self._bulk(*point, sizes.kinks, sizes.typical * sizes.zero)
+            scales = np.maximum(scales, 0.005 * _finite(bulk))
         return np.where(scales > 0, scales, 1.0)
 
-    def _by_row(self, entries: Floats | Booleans) -> Floats:
+    def _by_row(self, entries: Floats) -> Floats:
         """Add (periods, entries) up into (periods, equations)."""
         sums = np.zeros((len(entries), len(self.smooth)))
-        sums[:, self._filled] = np.add.reduceat(entries, self._starts, axis=1, dtype=float)
+        sums[:, self._filled] = np.add.reduceat(entries, self._starts, axis=1)
         return sums
+
+
+def _finite(values: Floats) -> Floats:
+    return np.where(values < np.inf, values, 0.0)
 
 
 @functools.lru_cache(maxsize=4)

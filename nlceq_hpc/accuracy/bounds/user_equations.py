@@ -11,9 +11,9 @@ from nlceq_hpc.model.definition import Model, Variable
 from nlceq_hpc.model.expressions import KINK, LEAD, NOW, Expr, variable
 from nlceq_hpc.solution.policies.period_solver import explicit_formulas, static_rows
 from nlceq_hpc.steady_state.equations import equations_of
+from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import SteadyState
 
-_ZERO = 1e-9
 _NEAR_ZERO = 0.1
 
 
@@ -54,8 +54,8 @@ class Reduced:
 
 def least_units(model: Model, steady: SteadyState) -> Floats:
     """Return the size below which each variable's error stops being relative: (variables,)."""
-    usual = np.abs(steady.variables)
-    least = np.where(usual > _ZERO, _NEAR_ZERO * usual, 1.0)
+    scales = Scales(model, steady)
+    least = np.where(scales.around_zero, 1.0, _NEAR_ZERO) * scales.variables
     multiplier = np.array([item.role == "multiplier" for item in model.variables])
     if multiplier.any():  # it is measured against the other terms of the equations that it enters
         effects = equations_of(model).effects(*steady.point)

@@ -17,6 +17,7 @@ from nlceq_hpc.problem.settings import GridSettings
 from nlceq_hpc.solution.policies.fitted_quantities import Targets
 from nlceq_hpc.steady_state.equations import equations_of
 from nlceq_hpc.steady_state.processes import processes_of
+from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import steady_state
 
 
@@ -66,13 +67,14 @@ def refine(
 
 def _scales(model: Model, targets: Targets) -> Floats:
     """Size each target by itself, or where it is near zero, by the change that spoils an equation."""
-    sizes = np.abs(targets.anchor[2])
+    sizes, scales = np.abs(targets.anchor[2]), Scales(model)
     if targets.columns is None:
-        return np.where(sizes > 1e-8, sizes, 1.0)
+        typical = scales.of(targets.terms.integrands)
+        return np.where(sizes > 1e-4 * typical, sizes, typical)
+    sizes = np.where(scales.around_zero[targets.columns], scales.variables[targets.columns], sizes)
+    sizes = np.where(sizes > 0, sizes, scales.variables[targets.columns])
     effects = equations_of(model).effects(*steady_state(model).point)[targets.columns]
-    return np.where(
-        effects > 0, 1 / np.maximum(effects, 1e-300), np.where(sizes > 1e-8, sizes, 1.0)
-    )
+    return np.where(effects > 0, 1 / np.maximum(effects, 1e-300), sizes)
 
 
 def interacting_states(model: Model, targets: Targets) -> tuple[list[list[int]], list[int]]:

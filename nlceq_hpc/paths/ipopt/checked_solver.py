@@ -15,8 +15,10 @@ from nlceq_hpc.paths.homotopy import NodeInputs
 from nlceq_hpc.paths.ipopt.installation import why_no_ipopt
 from nlceq_hpc.paths.ipopt.maximum_test import Curvature
 from nlceq_hpc.paths.ipopt.problems import Attempt, EquilibriumProblem, PlannerProblem
+from nlceq_hpc.paths.rescaling import Units
 from nlceq_hpc.paths.terminal import Ending
 from nlceq_hpc.steady_state.equations import dated_symbols, equations_of
+from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import SteadyState
 
 _ACCEPTED = 1e-8
@@ -37,8 +39,9 @@ class Fallback:
         weights: Floats,
         nearest: bool,
         poles: Poles,
+        units: Units,
     ) -> None:
-        self._poles = poles
+        self._poles, self._units, self._scales = poles, units, Scales(model, steady)
         self._model, self._steady, self._periods = model, steady, periods
         self._ending, self._weights, self._nearest = ending, weights, nearest
         self._constants = steady.constants(model)
@@ -46,12 +49,20 @@ class Fallback:
 
     @functools.cached_property
     def _planner(self) -> PlannerProblem:
-        return PlannerProblem(self._model, self._constants, self._periods)
+        return PlannerProblem(
+            self._model, self._constants, self._periods, self._scales, self._units
+        )
 
     @functools.cached_property
     def _equilibrium(self) -> EquilibriumProblem:
         return EquilibriumProblem(
-            self._model, self._constants, self._periods, self._ending, self._nearest
+            self._model,
+            self._constants,
+            self._periods,
+            self._ending,
+            self._nearest,
+            self._scales,
+            self._units,
         )
 
     @functools.cached_property
@@ -73,7 +84,11 @@ class Fallback:
         jitter = 1 + 0.01 * np.random.default_rng(0).standard_normal(guess.shape)
         declared = np.array([item.guess for item in self._model.variables])
         failures = []
-        starts = [guess, resting, (declared + 1e-3 * (declared == 0)) * jitter]
+        starts = [
+            guess,
+            resting,
+            (declared + 1e-3 * self._scales.variables * (declared == 0)) * jitter,
+        ]
         for start in starts if self._model.planner else starts[:1]:
             attempt = problem.solve(node.before[0], node.given, node.after[0], start)
             errors = self._errors(node, attempt.path, interior=self._valued)
@@ -84,6 +99,8 @@ class Fallback:
                 failures.append((0.0, "no path was found that returns to the steady state"))
             elif beyond := self._beyond_a_pole(node, attempt.path):
                 failures.append((0.0, f"the solution found {beyond}"))
+            elif self._model.planner and np.isnan(self._objective(node, attempt.path)):
+                failures.append((0.0, "the objective has no value on the path that was found"))
             elif self._model.planner and not self.are_maxima(node[None], attempt.path[None])[0]:
                 failures.append((0.0, "the solution found is a stationary point, but no maximum"))
             else:
@@ -105,13 +122,14 @@ class Fallback:
         """An explosive path meets every equation too: only its end tells it from the true one."""
         ending, (last, after) = self._ending, attempt.path[-2:]
         found, usual = after[ending.forward], self._steady.variables[ending.forward]
+        sizes = self._scales.variables[ending.forward]
         gaps = np.abs(found - node.after[0, ending.forward] - ending.rule() @ last)
         if self._nearest:  # the end is free, but must be the nearest, and near
             start = np.abs(attempt.path[0, ending.forward] - usual)
             return attempt.converged and bool(
-                (gaps <= _NEAR * (np.abs(usual) + start) + 1e-6).all()
+                (gaps <= _NEAR * (np.abs(usual) + start) + 1e-6 * sizes).all()
             )
-        return bool((gaps <= _ACCEPTED * np.maximum(np.abs(found), 1)).all())
+        return bool((gaps <= _ACCEPTED * np.maximum(np.abs(found), sizes)).all())
 
     def _beyond_a_pole(self, node: NodeInputs, path: Floats) -> str | None:
         pole = self._poles.crossed(node.before[None], node.given[None], path[None])[0]
@@ -145,7 +163,8 @@ class Fallback:
             residuals[:, self._planner.choices] *= discounts / 10
             rows = [model.position[c.name] for c in model.planner.constraints if not c.equality]
             gaps = residuals[:, rows]
-            residuals[:, rows] = np.where(gaps > 0, gaps * discounts * _INTERIOR, gaps)
+            allowed = discounts * _INTERIOR / np.maximum(self._weights.T[:, rows], 1)
+            residuals[:, rows] = np.where(gaps > 0, gaps * allowed, gaps)
         return np.nan_to_num(np.abs(residuals), nan=np.inf, posinf=np.inf)
 
     @functools.cached_property

@@ -61,7 +61,11 @@ class Curvature:
         # Undo units and discounting, so that one tolerance serves every period.
         sizes = np.abs(x).reshape(len(problem.discounts), -1, len(paths))
         sizes = np.maximum(sizes, 1e-3 * sizes.max(axis=0))
-        sizes = np.where(sizes > 1e-12, sizes, 1.0) / np.sqrt(problem.discounts)[:, None, None]
+        typical = problem.typical.reshape(*sizes.shape[:2], 1)
+        sizes = (
+            np.where(sizes > 1e-12 * typical, sizes, typical)
+            / np.sqrt(problem.discounts)[:, None, None]
+        )
         scale = sizes.reshape(x.shape) * (self._chosen & ~problem.at_bounds(x))
 
         bends = _scaled(self._by_entry @ bends, scale[self._hessian[0]] * scale[self._hessian[1]])

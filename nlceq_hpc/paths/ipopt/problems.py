@@ -13,8 +13,10 @@ from nlceq_hpc.model.calculus import evaluate, gradient, substitute, symbols
 from nlceq_hpc.model.definition import Constraint, Model
 from nlceq_hpc.model.expressions import MINUS_ONE, ONE, VARYING, ZERO, Expr, variable
 from nlceq_hpc.paths.ipopt.callbacks import Callbacks, Stage
+from nlceq_hpc.paths.rescaling import Units
 from nlceq_hpc.paths.terminal import Ending
 from nlceq_hpc.steady_state.equations import equations_of
+from nlceq_hpc.steady_state.scales import Scales
 
 _OPTIONS = {
     "print_level": 0,
@@ -27,7 +29,15 @@ _OPTIONS = {
     "bound_push": 1e-6,
     "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
 }
+# These tolerances apply in the model's own units, and so are lifted when IPOPT is given others.
+_RESCALED = {
+    f"{kind}{name}_tol": 1e300
+    for kind in ("", "acceptable_")
+    for name in ("dual_inf", "constr_viol", "compl_inf")
+} | {"nlp_scaling_method": "user-scaling"}
 _INFEASIBLE = 2
+# The sizes of the objective, the unknowns and the constraints.
+_Sizes = tuple[float, Floats, Floats]
 
 
 @dataclass(frozen=True)
@@ -40,13 +50,21 @@ class Attempt:
 
 
 def _solve(
-    callbacks: Callbacks, start: Floats, bounds: tuple[Floats, ...], iterations: int
+    callbacks: Callbacks,
+    start: Floats,
+    bounds: tuple[Floats, ...],
+    iterations: int,
+    sizes: _Sizes | None,
 ) -> tuple[Floats, dict[str, Any]]:
     import cyipopt
 
     lower, upper, least, most = bounds
     problem = cyipopt.Problem(callbacks.size, callbacks.rows, callbacks, lower, upper, least, most)
-    for name, value in (_OPTIONS | {"max_iter": iterations}).items():
+    options = _OPTIONS | {"max_iter": iterations}
+    if sizes:
+        problem.set_problem_scaling(*(1 / size for size in sizes))
+        options |= _RESCALED
+    for name, value in options.items():
         problem.add_option(name, value)
     with np.errstate(all="ignore"):
         return problem.solve(start)
@@ -60,7 +78,14 @@ def _attempt(path: Floats, info: dict[str, Any]) -> Attempt:
 class PlannerProblem:
     """Algorithm 1: maximise the discounted objective and the terminal value."""
 
-    def __init__(self, model: Model, constants: Mapping[Expr, float], periods: int) -> None:
+    def __init__(
+        self,
+        model: Model,
+        constants: Mapping[Expr, float],
+        periods: int,
+        scales: Scales,
+        units: Units,
+    ) -> None:
         assert model.planner
         planner, self._position = model.planner, model.position
         self.choices = [i for i, item in enumerate(model.variables) if item.role != "multiplier"]
@@ -119,6 +144,14 @@ class PlannerProblem:
         self._dates = self._rows([[0] * len(held) for held in self._held], np.arange(periods))
         late = self._rows([[c.terminal for c in held] for held in self._held])
         self._row_discounts = self.discount ** (self._dates + late)
+        self.typical = np.tile(scales.variables[self.choices], periods)[:, None]
+        self._sizes = None
+        if not units.plain:
+            slacks = np.ones(len(model.variables))
+            slacks[[model.position[c.name] for c in general]] = scales.of(
+                [c.slack for c in general]
+            )
+            self._sizes = units.objective(model), self.typical[:, 0], slacks[self._multipliers]
 
     def _rows(self, entries: list[list[Any]], shift: Any = 0) -> np.ndarray:
         """Repeat one entry a constraint over the periods of its stage."""
@@ -140,7 +173,7 @@ class PlannerProblem:
     def at_bounds(self, x: Floats) -> np.ndarray:
         """Say which of (unknowns, nodes) sit on a bound."""
         gaps = np.abs(self._limits.reshape(2, -1, 1) - x)
-        return (gaps <= 1e-9 * np.abs(x) + 1e-13).any(axis=0)
+        return (gaps <= 1e-9 * np.abs(x) + 1e-13 * self.typical).any(axis=0)
 
     def solve(self, before: Floats, exogenous: Floats, after: Floats, guess: Floats) -> Attempt:
         periods = len(self.discounts)
@@ -148,7 +181,9 @@ class PlannerProblem:
         self.callbacks.at(whole, exogenous, NO_SMOOTHING)
         start = whole[1:-1].ravel()
         slack = np.zeros(len(self.equalities)), np.where(self.equalities, 0, np.inf)
-        x, info = _solve(self.callbacks, start, (*self._limits.reshape(2, -1), *slack), 300)
+        x, info = _solve(
+            self.callbacks, start, (*self._limits.reshape(2, -1), *slack), 300, self._sizes
+        )
         path = np.zeros((periods + 1, len(before)))
         path[:periods, self.choices] = x.reshape(periods, -1)
         path[self._dates, self._multipliers] = -info["mult_g"] / self._row_discounts
@@ -188,6 +223,8 @@ class EquilibriumProblem:
         periods: int,
         ending: Ending,
         nearest: bool,
+        scales: Scales,
+        units: Units,
     ) -> None:
         equations, size = equations_of(model), len(model.variables)
         self._kinked, self._nearest, self._forward = equations.kinked, nearest, ending.forward
@@ -198,13 +235,13 @@ class EquilibriumProblem:
         unknowns = sparse.eye_array(count, format="csr")
         linear, cost = unknowns[index[-1, ending.forward]], np.zeros(count)
         self._targets: Floats = np.zeros(0)
+        ends = np.array([*ending.forward, *(model.carried if nearest else ())], dtype=int)
         if nearest:
             self._targets = ending.level[model.carried]
             linear = sparse.vstack([linear, unknowns[index[-2, model.carried]]])
             gaps = sparse.eye_array(linear.shape[0])
             linear = sparse.hstack([linear, gaps, -gaps])
-            levels = np.abs(np.r_[ending.level[ending.forward], self._targets])
-            cost = np.r_[cost, np.tile(1 / np.where(levels > 1e-8, levels, 1), 2)]
+            cost = np.r_[cost, np.tile(1 / scales.variables[ends], 2)]
         else:
             linear = linear - sparse.csr_array(ending.rule()) @ unknowns[index[-2]]
         known = [model.dated_exogenous(0), model.dated_exogenous(1)]
@@ -220,6 +257,11 @@ class EquilibriumProblem:
         )
         self._callbacks = Callbacks([stage], index, linear, cost)
         self._lower = np.where(np.arange(len(cost)) < count, -np.inf, 0.0)
+        self._sizes = None
+        if not units.plain:
+            size_of = np.r_[np.nonzero(index >= 0)[1], np.tile(ends, 2 * nearest)]
+            rows = np.r_[np.tile(units.equations, periods), units.unknowns[ends]]
+            self._sizes = 1.0, units.unknowns[size_of], rows
 
     def solve(self, before: Floats, exogenous: Floats, after: Floats, guess: Floats) -> Attempt:
         callbacks = self._callbacks
@@ -234,7 +276,7 @@ class EquilibriumProblem:
             found = x
             for smoothing in (*schedule, NO_SMOOTHING):
                 callbacks.at(whole, exogenous, smoothing)
-                found, info = _solve(callbacks, found, bounds, 50)
+                found, info = _solve(callbacks, found, bounds, 50, self._sizes)
                 attempt = _attempt(callbacks.path(found)[1:], info)
                 if not attempt.converged:
                     break

@@ -8,13 +8,14 @@ import numpy as np
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, listing
 from nlceq_hpc.kernels.newton.blocks import System, structures
-from nlceq_hpc.kernels.newton.solver import Newton
 from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import gradient, positive_variables, smoothed, substitute, symbols
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import FUTURE, KINK, NOW, ZERO, Expr, exogenous, variable
 from nlceq_hpc.paths.homotopy import Continuation, NodeInputs
+from nlceq_hpc.paths.rescaling import Units
 from nlceq_hpc.steady_state.equations import equations_of
+from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import SteadyState
 
 
@@ -122,7 +123,8 @@ class Implicit:
         self._size = len(model.variables)
         self._given = [model.position[item.name] for item in known if item.op == "variable"]
         self._solved = np.setdiff1d(np.arange(self._size), self._given)
-        plain = substitute(list(equations.values()), renamed)
+        typical = Scales(model, steady)
+        plain = substitute(typical.unit_free(list(equations.values())), renamed)
         smooth = smoothed(plain)
         system = System(
             [model.variable_names[k] for k in self._solved],
@@ -137,12 +139,15 @@ class Implicit:
         weights = 1 / scales[0, list(equations), None]
         node = _setting(state[None], known_at_anchor[None])
         guess = variables[None, self._solved]
+        sizes = typical.variables[self._solved]
+        units = Units.near(sizes, typical.equations[list(equations)])
+        system = units.of(system)
         for structure in itertools.islice(structures(system, 1), 3):
-            newton = Newton(system, structure, None)
+            newton = units.newton(system, structure, None)
             self._method = Continuation(newton, weights, node, guess, smooth != plain, wary=True)
             # A start a little off shows whether the equations really pin the solution down.
             found = newton.solve(node.given, guess * 1.001, weights).values[0]
-            if np.allclose(found, guess, rtol=1e-5, atol=1e-8):
+            if np.allclose(found / sizes, guess / sizes, rtol=1e-5, atol=1e-8):
                 return
         raise InputError("the equations without leads do not determine what is not fitted")
 
