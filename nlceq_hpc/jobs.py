@@ -6,7 +6,7 @@ import os
 import sys
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from nlceq_hpc.text import MEBIBYTE, read_text
 JobSource = str | os.PathLike[str] | Mapping[str, Any] | Declaration
 LIBRARY = Path(__file__).parent / "library"
 MAX_NESTING = 20
+OCTAVE_SECONDS = 60.0
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,21 @@ class Job:
     declare: Declaration | None = None
 
     def model(self) -> Model:
+        model, scale = self._declared(), self.settings.model.shock_scale
+        if scale is None:
+            return model
+        if not any(model.deviations):
+            raise InputError(f'{self.place}: "model.shock_scale" finds no shock with a variance')
+        note = f"model.shock_scale multiplies every standard deviation by {scale:g}"
+        if model.chains or (model.scenario and model.scenario.shocks):
+            note += "; Markov chains and dated shocks keep their values"
+        deviations = tuple(scale * deviation for deviation in model.deviations)
+        return replace(model, deviations=deviations, notes=(*model.notes, note))
+
+    def _declared(self) -> Model:
         chosen = self.settings.model
         if self.declare:
+            self._refuse_dynare_keys()
             return build(self.declare, chosen.parameters)
         if (chosen.name is None) == (chosen.file is None):
             raise InputError(f'{self.place}: give one of "model.name" and "model.file"')
@@ -45,17 +59,12 @@ class Job:
             raise InputError(f'{self.place}: unknown model "{chosen.name}"{hint}')
         path = models[chosen.name] if chosen.name else Path(str(chosen.file))
         if path.suffix.lower() in (".mod", ".dyn"):
-            from nlceq_hpc.model.dynare import read_dynare
-
-            return read_dynare(path, chosen.parameters, chosen.defines, _steady_values)
+            return self._from_dynare(path)
         if path.suffix.lower() != ".py":
             raise InputError(
                 f'{self.place}: "model.file" must end in .py or .mod, not "{path.name}"'
             )
-        if chosen.defines:
-            raise InputError(
-                f'{self.place}: "model.defines" is for Dynare files; use "model.parameters"'
-            )
+        self._refuse_dynare_keys()
         if chosen.file:
             with contextlib.redirect_stdout(sys.stderr):  # what the file prints is no data
                 return build(read_python(path), chosen.parameters)
@@ -65,6 +74,29 @@ class Job:
             )
         except InputError as error:
             raise InputError(f"{self.place}: {error}") from None
+
+    def _from_dynare(self, path: Path) -> Model:
+        from nlceq_hpc.model.dynare import read_dynare
+
+        chosen = self.settings.model
+        if chosen.matlab and chosen.results:
+            raise InputError(f'{self.place}: give "model.matlab" or "model.results", not both')
+        if chosen.matlab_seconds and not chosen.matlab:
+            raise InputError(f'{self.place}: "model.matlab_seconds" needs model.matlab = "octave"')
+        return read_dynare(
+            path,
+            chosen.parameters,
+            chosen.defines,
+            _steady_values,
+            octave_seconds=(chosen.matlab_seconds or OCTAVE_SECONDS) if chosen.matlab else None,
+            results=None if chosen.results is None else Path(os.path.expanduser(chosen.results)),
+        )
+
+    def _refuse_dynare_keys(self) -> None:
+        for key in ("defines", "matlab", "matlab_seconds", "results"):
+            if getattr(self.settings.model, key):
+                hint = '; use "model.parameters"' * (key == "defines")
+                raise InputError(f'{self.place}: "model.{key}" is for Dynare files{hint}')
 
 
 def _steady_values(model: Model) -> dict[str, float]:
@@ -178,6 +210,7 @@ def _read(path: Path) -> dict[str, Any]:
         )
         raise InputError(f"{path}: {error}{hint}") from None
     model = data.get("model")
-    if isinstance(model, dict) and isinstance(model.get("file"), str):
-        model["file"] = str(path.parent / os.path.expanduser(model["file"]))
+    for key in ("file", "results") if isinstance(model, dict) else ():
+        if isinstance(data["model"].get(key), str):
+            data["model"][key] = str(path.parent / os.path.expanduser(data["model"][key]))
     return data

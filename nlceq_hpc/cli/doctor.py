@@ -64,6 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
         "Kernel cache": _cache,
         "Tasmanian": _tasmanian,
         "IPOPT": _ipopt,
+        "Octave": _octave,
         "MPI": _mpi,
         "Threads": _threads,
     }
@@ -102,6 +103,19 @@ def _ipopt() -> Finding:
         return Finding("note", text, HOW_TO_INSTALL)
     remedy = f"load the IPOPT that your cyipopt was built against, or {HOW_TO_INSTALL}"
     return _trial(_IPOPT_TRIAL, remedy)
+
+
+def _octave() -> Finding:
+    from nlceq_hpc.model.dynare.octave.process import INSTALL, find_octave
+
+    limit = 'so model.matlab = "octave" cannot run the MATLAB of a Dynare file'
+    if (octave := find_octave()) is None:
+        return Finding("note", f"not installed, {limit}", INSTALL)
+    try:
+        version = mpi_probe.output_of([octave, "--norc", "--quiet", "--eval", "disp(version)"])
+    except ProbeError as error:
+        return Finding("note", f"{octave} fails ({error}), {limit}", INSTALL)
+    return Finding("ok", f"version {version.strip()} runs a line of code")
 
 
 def _cache() -> Finding:

@@ -17,12 +17,13 @@ def run(arguments: argparse.Namespace) -> int:
     def main(_: object) -> None:
         import numpy as np
 
+        from nlceq_hpc.cli.read_csv import read_states
         from nlceq_hpc.solution.columns import state_array
         from nlceq_hpc.solution.solution import load
         from nlceq_hpc.solution.table import Table
 
         solution = load(arguments.result)
-        given = options.read_states(arguments.states, solution.model)
+        given = read_states(arguments.states, solution.model)
         states = state_array(solution.model, solution.policy.steady, given)
         policies = solution.evaluate(states)
         Table(solution.states + policies.names, np.hstack([states, policies.array])).to_csv(

@@ -30,7 +30,7 @@ COMMANDS = {
     "list": ("listing", "list the bundled jobs"),
     "init": ("init", "write a small model and job to start from"),
     "slurm": ("slurm", "write a SLURM script for a job"),
-    "doctor": ("doctor", "check MPI, Tasmanian, IPOPT, the compiler and threads"),
+    "doctor": ("doctor", "check MPI, Tasmanian, IPOPT, Octave, the compiler and threads"),
 }
 
 

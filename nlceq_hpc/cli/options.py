@@ -8,9 +8,7 @@ from nlceq_hpc.exceptions import InputError
 
 if TYPE_CHECKING:
     from nlceq_hpc.jobs import Job
-    from nlceq_hpc.model.definition import Model
     from nlceq_hpc.parallel import Work
-    from nlceq_hpc.solution.table import Table
 
 JOB_HELP = "a TOML file, a bundled job's name, or a model file (.py, .mod)"
 RESULT_HELP = "a run's folder, or its solution.h5"
@@ -103,27 +101,6 @@ def job_of(arguments: argparse.Namespace) -> "Job":
     from nlceq_hpc.jobs import find_job
 
     return find_job(arguments.job, overrides(arguments))
-
-
-def read_states(path: str, model: "Model") -> "Table":
-    """Read a CSV file of states. Columns of the model's other variables are passed over."""
-    from nlceq_hpc.cli.read_csv import read_table
-    from nlceq_hpc.solution.table import Table
-
-    others = [*model.variable_names, *(item.name for item in model.outputs)]
-    names, rows = read_table(
-        path, [*model.state_names, *others, "value", "row", "history", "period"]
-    )
-    kept = [k for k, name in enumerate(names) if name in model.state_names]
-    if not kept and model.states:
-        raise InputError(
-            f"{path}: no column is a state; the states are {', '.join(model.state_names[:8])}"
-        )
-    # A Dynare file's `k` is today's choice, and is easily written for the state `k(-1)`.
-    for name in names:
-        if f"{name}(-1)" in model.state_names and f"{name}(-1)" not in names:
-            raise InputError(f'{path}: "{name}" is not a state; did you mean "{name}(-1)"?')
-    return Table([names[k] for k in kept], rows[:, kept])
 
 
 def start_state(pairs: list[str]) -> dict[str, float]:

@@ -29,16 +29,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
-        from nlceq_hpc.cli.read_csv import read_table
+        from nlceq_hpc.cli.read_csv import read_shocks, read_states
         from nlceq_hpc.run.solve_paths import path_table
-        from nlceq_hpc.solution.table import Table
 
         job = options.job_of(arguments)
         model = job.model()
-        states = arguments.states and options.read_states(arguments.states, model)
-        shocks = arguments.shocks and Table(
-            *read_table(arguments.shocks, [*model.shocks, "period"])
-        )
+        states = arguments.states and read_states(arguments.states, model)
+        shocks = arguments.shocks and read_shocks(arguments.shocks, model)
         path_table(model, job.settings, states, shocks, arguments.all_periods, work).to_csv(
             sys.stdout
         )

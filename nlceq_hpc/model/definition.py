@@ -135,7 +135,7 @@ class DynareFile:
 
     Names are in their order of declaration. `shown` and `options` are those of the first
     `stoch_simul`: no names mean all, and `options` is None if there is no such command.
-    `remarks` are those of the model's notes that a checkpoint does not compare.
+    `first_notes` are the model's notes as the first release worded them, for its checkpoints.
     """
 
     variables: tuple[str, ...]
@@ -145,7 +145,7 @@ class DynareFile:
     tex_names: Mapping[str, str] = field(default_factory=dict)
     shown: tuple[str, ...] = ()
     options: Mapping[str, Any] | None = None
-    remarks: tuple[str, ...] = ()
+    first_notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

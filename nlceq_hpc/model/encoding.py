@@ -37,8 +37,10 @@ def essence(model: Model) -> str:
     """Encode what a checkpoint compares, which stays the same from one release to the next."""
     if model.dynare is None:
         return encode(model)
-    notes = tuple(note for note in model.notes if note not in model.dynare.remarks)
-    return encode(dataclasses.replace(model, notes=notes, dynare=None))
+    # The first release passed over surprises, and no solution depends on them.
+    scenario = model.scenario if model.scenario and model.scenario.news is None else None
+    notes = model.dynare.first_notes
+    return encode(dataclasses.replace(model, notes=notes, scenario=scenario, dynare=None))
 
 
 def decode(text: str) -> Model:

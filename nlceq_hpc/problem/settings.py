@@ -18,6 +18,10 @@ class ModelSettings:
     file: str | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
     defines: dict[str, Any] = field(default_factory=dict)
+    shock_scale: Positive | None = None
+    matlab: Literal["octave"] | None = None
+    matlab_seconds: Annotated[float, Between(0.1, 10**6)] | None = None
+    results: str | None = None
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,13 @@
 """Describe a model before it is solved: its states, steady state, residuals and roots."""
 
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.exceptions import InputError, NumericalError, listing
+from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError, listing
 from nlceq_hpc.expansions.first_order import STABLE, first_order
 from nlceq_hpc.expansions.kinks import steady_regime
 from nlceq_hpc.methods.perturbation import linearised
@@ -16,6 +17,7 @@ from nlceq_hpc.paths.node_solver import NodeSolver
 from nlceq_hpc.paths.terminal import resolve_terminal
 from nlceq_hpc.problem import defaults
 from nlceq_hpc.problem.settings import Settings
+from nlceq_hpc.problem.shock_size import oversized_shocks
 from nlceq_hpc.run.driver import METHODS, pose
 from nlceq_hpc.solution.columns import Reported
 from nlceq_hpc.steady_state.equations import equations_of
@@ -47,6 +49,9 @@ def diagnose(model: Model, settings: Settings, work: Work) -> Iterator[str]:
         purpose = "a model without a terminal value"
         steady.require(purpose)
         first_order(model).require(purpose)
+    if warning := oversized_shocks(model):
+        warnings.warn(warning, NlceqWarning, 2)
+        return  # the model is sound, and its domain depends on the scale that is chosen
     problem = pose(model, settings, work)
     if (steady.failure or first_order(model).failure) and METHODS[settings.method.name][1]:
         yield _trial_path(problem.node_solver(), problem.centre)

@@ -16,6 +16,7 @@ from nlceq_hpc.problem import defaults
 from nlceq_hpc.problem.defaults import solver_about
 from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.run.horizon_check import check_horizon
+from nlceq_hpc.run.revised_paths import revised_path
 from nlceq_hpc.solution.columns import Reported, States, state_array
 from nlceq_hpc.solution.simulation import MAX_NUMBERS
 from nlceq_hpc.solution.table import Table
@@ -62,6 +63,12 @@ def path_table(
         model.require_scenario()
     for note in model.notes:
         work.note(f"note: {note}")
+    if model.scenario and (states is not None or shocks is not None):
+        work.note("note: the file's own experiment is not used, as states or shocks are given")
+    elif model.scenario and model.scenario.news and all_periods:
+        return revised_path(
+            model, lambda stage: path_table(stage, settings, None, None, True, work)
+        )
     scenario = (
         _scenario(shocks) if shocks is not None else model.scenario if states is None else None
     )
@@ -120,6 +127,8 @@ def _scenario(shocks: Mapping[str, Any]) -> Scenario:
     except (TypeError, ValueError):
         raise InputError("each shock needs a list of numbers, one for each period") from None
     dates = columns.pop("period", None)
+    if dates is not None and not columns:
+        raise InputError("the shocks give periods, but name no shock")
     if dates is not None and (dates % 1 != 0).any() | (len(set(dates)) < len(dates)):
         raise InputError("the periods of the shocks must be whole numbers, each given once")
     if dates is not None and any(len(column) != len(dates) for column in columns.values()):

@@ -4,8 +4,8 @@ import sys
 import numpy as np
 import pytest
 
-from nlceq_hpc.cli import read_csv
-from nlceq_hpc.cli.read_csv import read_table
+from nlceq_hpc import csv_files
+from nlceq_hpc.csv_files import read_table
 from nlceq_hpc.exceptions import InputError, NlceqWarning
 
 NAMES = ["k[3]", "a[1,2]", "k(-1)"]
@@ -100,12 +100,12 @@ def test_numbers_keep_full_precision(read):
 
 
 def test_a_file_past_the_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(read_csv, "SIZE_LIMIT", 10)
+    monkeypatch.setattr(csv_files, "SIZE_LIMIT", 10)
     with pytest.raises(InputError, match="larger than the limit"):
         read(CLEAN)
 
 
 def test_a_dash_is_standard_input():
-    code = "from nlceq_hpc.cli.read_csv import read_table; print(read_table('-')[1].tolist())"
+    code = "from nlceq_hpc.csv_files import read_table; print(read_table('-')[1].tolist())"
     done = subprocess.run([sys.executable, "-c", code], input=CLEAN, text=True, capture_output=True)
     assert done.stdout.strip() == str(VALUES)

@@ -20,7 +20,8 @@ FIND = "steady;\ni = {};\nrest = oo_.steady_state(i);\nhistval; k(0) = rest/4; e
     ("experiment", "first", "last"),
     [
         ("endval; e = 1; end; steady;", 2, 4),
-        (BLOCK + "initval; e = 1; end;", 4, 4),
+        (BLOCK + "initval; e = 1; end; steady;", 4, 4),
+        (BLOCK + "initval; e = 1; k = 6; end;", 5, 4),  # as in Dynare 6
         ("steady; g = 2; endval; y = 8; end; steady;", 3, 4),
         ("steady; endval; e = 1; end; g = 2; steady;", 4, 6),
         (BLOCK + "steady; g = 2; endval; y = 8; end; steady;", 3, 4),

@@ -5,16 +5,19 @@ from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
 
-from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.exceptions import InputError, listing
 from nlceq_hpc.model.assemble import assemble
 from nlceq_hpc.model.definition import DynareFile, Model
+from nlceq_hpc.model.dynare import audit
+from nlceq_hpc.model.dynare.data.results import read_results
 from nlceq_hpc.model.dynare.grammar.parser import parse
 from nlceq_hpc.model.dynare.grammar.syntax import ModFile
 from nlceq_hpc.model.dynare.macros.expand import expand
-from nlceq_hpc.model.dynare.translate.model import SteadySolver, lower
+from nlceq_hpc.model.dynare.octave.run import run_in_octave
+from nlceq_hpc.model.dynare.translate.model import Lowering, SteadySolver
+from nlceq_hpc.model.dynare.translate.workspace import NotRun
 
 _NOTHING: Mapping[str, object] = MappingProxyType({})
-_MOST_LISTED = 8
 
 
 def read_dynare(
@@ -22,46 +25,62 @@ def read_dynare(
     parameters: Mapping[str, object] = _NOTHING,
     defines: Mapping[str, object] = _NOTHING,
     solver: SteadySolver | None = None,
+    *,
+    octave_seconds: float | None = None,
+    results: Path | None = None,
 ) -> Model:
     """Return the model of a `.mod` file.
 
     `parameters` replace the file's values, and those that depend on them follow. `defines` are
     macro variables, as Dynare's -D gives them. `solver` serves a file that computes with the result
-    of a `steady` command.
+    of a `steady` command. With `octave_seconds`, the file's MATLAB is run in Octave for at most that
+    long; with `results`, what it computes is taken from a Dynare run's file.
     """
     file = parse(expand(Path(path), defines))
-    declared = replace(lower(file, parameters, solver), notes=_notes(file), dynare=_described(file))
+    lowering, stored = Lowering(file, solver), None
+    if results:
+        stored, file.elsewhere = read_results(results, file), True
+        file.withdrawn.update(doubt for doubt in file.doubts if "whatever it sets" in doubt)
+        if parameters:
+            message = f"no parameter in it follows the new value of {listing(parameters)}"
+            file.remarks.append(f"{results}: {message}")
+    elif octave_seconds:
+        run_in_octave(lowering, parameters, octave_seconds)
     try:
-        return assemble(declared)
+        declared = lowering.lower(parameters, stored)
+    except NotRun as error:
+        hint = f"; {audit.HOW_TO_RUN}" * (not file.elsewhere)
+        raise InputError(f"{error}{hint}") from None
+    audit.remark_on_options(file)
+    if (
+        (scenario := declared.scenario)
+        and "MATLAB" in (scenario.fault or "")
+        and not file.elsewhere
+    ):
+        fault = f'{scenario.fault}; set model.matlab = "octave" to run it'
+        declared = replace(declared, scenario=replace(scenario, fault=fault))
+    described = _described(file)
+    try:
+        return assemble(replace(declared, notes=audit.notes(file), dynare=described))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def _described(file: ModFile) -> DynareFile:
-    command = file.command("stoch_simul")
+    command = file.command("stoch_simul", "ramsey_policy")
+    names, options = command.names if command else (), None
+    if command:
+        own = ("planner_discount", "planner_discount_latex_name", "instruments")
+        options = {key: item.value for key, item in command.options.items() if key not in own}
+        if unknown := [name for name in names if file.kinds.get(name) != "var"]:
+            file.remark(command.at, f"{listing(unknown)} is no variable, and is not shown")
     return DynareFile(
         variables=tuple(file.names("var")),
         shocks=tuple(file.names("varexo", "varexo_det")),
         parameters=tuple(file.names("parameters")),
         long_names=file.long_names,
         tex_names=file.tex_names,
-        shown=tuple(n for n in command.names if file.kinds.get(n) == "var") if command else (),
-        options={key: item.value for key, item in command.options.items()} if command else None,
+        shown=tuple(name for name in names if file.kinds.get(name) == "var"),
+        options=options,
+        first_notes=audit.first_notes(file),
     )
-
-
-def _notes(file: ModFile) -> tuple[str, ...]:
-    """One note lists what was skipped, and one more stands for each thing that may matter."""
-    source = file.source
-    lines: dict[str, dict[str, None]] = {}
-    for name, at, *_ in sorted(file.skipped, key=lambda command: command.at):
-        lines.setdefault(name, {})[source.line(at).removeprefix("line ")] = None
-    listed = []
-    for name, places in lines.items():
-        shown = ", ".join(list(places)[:_MOST_LISTED])
-        rest = f" and {len(places) - _MOST_LISTED} more" if len(places) > _MOST_LISTED else ""
-        listed.append(f"{name} (line{'s' * (len(places) > 1)} {shown}{rest})")
-    notes = [f"{source.path}: skipped {', '.join(listed)}"] if listed else []
-    if script := file.steady_script:
-        notes.append(f"{script} is not run; any parameter that it sets keeps the file's value")
-    return tuple(dict.fromkeys(notes + file.doubts))

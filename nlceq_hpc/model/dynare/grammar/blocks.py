@@ -2,21 +2,18 @@
 
 from nlceq_hpc.exceptions import suggestion
 from nlceq_hpc.model.dynare.grammar.expressions import ORDERINGS, Grammar
+from nlceq_hpc.model.dynare.grammar.options import Option, read_options
 from nlceq_hpc.model.dynare.grammar.syntax import (
     Bounds,
     Call,
     Constraint,
-    Dated,
     Equation,
-    Moment,
     Name,
     Node,
     Number,
-    Shocks,
+    descendants,
 )
 from nlceq_hpc.model.dynare.grammar.tokens import Tokens
-
-MAX_PERIOD = 100_000
 
 _DECLARING_TAGS = {"endogenous": "var", "exogenous": "varexo", "parameter": "parameters"}
 _CONSTRAINT_CLAUSES = ("bind", "relax", "error_bind", "error_relax")
@@ -44,17 +41,12 @@ class Blocks(Grammar):
             self.tokens.accept(",")
         return names
 
-    def options(self) -> set[str]:
-        """Pass any options in brackets, and return the words among them."""
-        tokens, words, depth = self.tokens, set(), 0
-        while depth or tokens.text == "(":
-            if tokens.kind == "end" or tokens.text == ";":
-                raise tokens.unexpected('")"')
-            depth += (tokens.text == "(") - (tokens.text == ")")
-            if tokens.kind == "name":
-                words.add(tokens.text.lower())
-            tokens.advance()
-        return words
+    def options(self, block: str, *known: str) -> dict[str, Option]:
+        options = read_options(self.tokens)
+        for key in options.keys() - known:
+            message = f'the option "{key}" of {block} is not supported{suggestion(key, known)}'
+            raise self.file.source.error(options[key].at, message)
+        return options
 
     def declaration(self, kind: str) -> None:
         tokens, file = self.tokens, self.file
@@ -81,6 +73,8 @@ class Blocks(Grammar):
         option = "deflator" if kind == "var" else "growth_factor"
         while not tokens.accept(")"):
             # var(log) changes the variables of Dynare's approximation, but not the model.
+            if tokens.text.lower() == "log":
+                self.file.remark(tokens.at, "var(log) adds no LOG_ variables here")
             if not tokens.accept("log"):
                 additive = tokens.accept(f"log_{option}")
                 if not additive:
@@ -104,7 +98,6 @@ class Blocks(Grammar):
 
     def model(self) -> None:
         tokens, file = self.tokens, self.file
-        self.options()
         tokens.expect(";")
         while not tokens.block_ends():
             if tokens.accept("#"):
@@ -117,6 +110,47 @@ class Blocks(Grammar):
             else:
                 file.equations.append(self._equation())
             tokens.expect(";")
+
+    def remove_equations(self) -> list[Equation]:
+        """Read the tags of `model_remove` or `model_replace`, and take those equations out."""
+        tokens, file, removed = self.tokens, self.file, []
+        tokens.expect("(")
+        while not tokens.accept(")"):
+            at = tokens.at
+            if tokens.accept("["):
+                wanted = self._tags("]")[0]
+            else:
+                key = "name"
+                if tokens.kind == "name":
+                    key = tokens.advance().lower()
+                    tokens.expect("=")
+                wanted = {key: tokens.take("string", "text in quotes")[1:-1]}
+            found = [item for item in file.equations if wanted.items() <= item.tags.items()]
+            if not found or not wanted:
+                tags = ", ".join(f"{key}='{text}'" for key, text in wanted.items())
+                raise file.source.error(at, f"no equation has the tag {tags}")
+            file.equations = [item for item in file.equations if item not in found]
+            removed += found
+            tokens.accept(",")
+        return removed
+
+    def model_remove(self) -> None:
+        """A removed equation's variable goes too, or turns exogenous if it is still used."""
+        file, removed = self.file, self.remove_equations()
+        self.tokens.expect(";")
+        sides = [side for item in file.equations for side in item[:2]]
+        used = self._variables(*sides, *file.locals.values())
+        for equation in removed:
+            tagged = equation.tags.get("endogenous")
+            names = {tagged} if tagged else self._variables(equation.left)
+            if len(names) > 1 or not (names or {"static", "dynamic"} & equation.tags.keys()):
+                message = "a removed equation needs an endogenous tag, or one variable on its left"
+                raise file.source.error(equation.at, message)
+            file.kinds.update({name: "varexo" if name in used else "removed" for name in names})
+
+    def _variables(self, *nodes: Node) -> set[str]:
+        names = {node.name for node in descendants(nodes) if isinstance(node, Name)}
+        return names.intersection(self.file.names("var"))
 
     def _equation(self) -> Equation:
         tokens, bounds = self.tokens, None
@@ -153,79 +187,37 @@ class Blocks(Grammar):
         message = "a complementarity condition must bound one endogenous variable, as in x > 0"
         raise self.file.source.error(at, message)
 
-    def assignments(self, block: str) -> list[tuple[Name, Node]]:
-        tokens, entries = self.tokens, []
-        if unsupported := self.options() - {"all_values_required"}:
-            raise tokens.error(f'the option "{min(unsupported)}" of {block} is not supported')
+    def steady_state_model(self) -> None:
+        tokens = self.tokens
         tokens.expect(";")
         while not tokens.block_ends():
-            several = block == "steady_state_model" and tokens.accept("[")
-            target, others = self.name(), []
+            several = tokens.accept("[")
+            targets = [self.name()]
             while several and not tokens.accept("]"):
                 tokens.accept(",")
-                others.append(self.name())
-            if block == "histval":
-                target = target._replace(shift=self.shift())
-            tokens.expect("," if block == "homotopy_setup" else "=")
+                targets.append(self.name())
+            tokens.expect("=")
             value = self.expression()
-            if block == "homotopy_setup" and tokens.accept(","):
-                value = self.expression()
-            entries += [(name, value) for name in (target, *others)]
+            self.file.steady_model += [(name, value) for name in targets]
             tokens.expect(";")
-        return entries
 
-    def shocks(self, block: str, at: int) -> Shocks:
-        tokens = self.tokens
-        shocks = Shocks(self.options() | {block}, [], [], at)
-        if unsupported := shocks.options - {block, "overwrite", "surprise"}:
-            raise tokens.error(f'the option "{min(unsupported)}" of {block} is not supported')
-        tokens.expect(";")
-        while not tokens.block_ends():
-            kind = "corr" if tokens.accept("corr") else "var"
-            if kind == "var":
-                tokens.expect("var")
-            first = second = self.declared("varexo", "varexo_det", "var")
-            if tokens.accept(",") or kind == "corr":
-                second = self.declared("varexo", "var")
-            if second is not first or not tokens.accept(";"):
-                tokens.expect("=")
-                shocks.moments.append(Moment(kind, first, second, self.expression()))
-            elif tokens.accept("stderr"):
-                shocks.moments.append(Moment("stderr", first, first, self.expression()))
-            elif tokens.accept("periods"):
-                shocks.dated.extend(self._dated(first))
-            else:
-                raise tokens.unexpected('"stderr" or "periods"')
-            tokens.expect(";")
-        return shocks
-
-    def _dated(self, shock: Name) -> list[Dated]:
-        tokens, ranges, values = self.tokens, [], []
-        while not tokens.accept(";"):
-            at, first = tokens.at, tokens.integer()
-            last = tokens.integer() if tokens.accept(":") else first
-            if not 0 <= first <= last <= MAX_PERIOD:
-                message = f"periods must rise, from 0 to the limit of {MAX_PERIOD:,}"
-                raise self.file.source.error(at, message)
-            ranges.append(range(first, last + 1))
-            tokens.accept(",")
-        tokens.expect("values")
-        while tokens.text != ";":
-            values.append(self.signed_primary())
-            tokens.accept(",")
-        if len(values) != len(ranges):
-            raise tokens.error(f"there are {len(ranges)} period(s) but {len(values)} value(s)")
-        return [Dated(shock, periods, value) for periods, value in zip(ranges, values)]
+    def ramsey_constraints(self) -> None:
+        self.tokens.expect(";")
+        while not self.tokens.block_ends():
+            self.file.planner_bounds.append(self.bounds())
+            self.tokens.expect(";")
 
     def estimated_params(self, overriding: bool) -> None:
         """Keep each line's starting value, or else its prior mean. A name's first one counts."""
         tokens = self.tokens
-        self.options()
+        read_options(tokens)
         tokens.expect(";")
         while not tokens.block_ends():
             is_correlation = tokens.accept("corr")
             tokens.accept("stderr")
             target = self.name()
+            if is_correlation:
+                self.file.remark(target.at, "the starting value of a correlation is not used")
             fields: list[Node | None] = []
             while tokens.accept(","):
                 fields.append(None if tokens.text in (",", ";") else self.expression())

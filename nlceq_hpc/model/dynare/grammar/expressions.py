@@ -13,6 +13,12 @@ ARITIES: dict[str, tuple[int, ...]] = {
     **dict.fromkeys(("max", "min"), (2,)),
     **dict.fromkeys(("normcdf", "normpdf"), (1, 3)),
 }
+# MATLAB's own functions, which files declare with `external_function`.
+LIBRARY: dict[str, tuple[int, ...]] = {
+    **dict.fromkeys(("logncdf", "lognpdf", "logninv", "norminv"), (1, 2, 3)),
+    **dict.fromkeys(("log2", "log1p", "expm1", "erfinv", "erfcinv"), (1,)),
+    **dict.fromkeys(("expcdf", "exppdf", "power"), (2,)),
+}
 ORDERINGS = ("<", ">", "<=", ">=")
 _KINDS_ON_THE_FLY = {"e": "var", "x": "varexo", "p": "parameters"}
 
@@ -102,7 +108,7 @@ class Grammar:
         if tokens.text.lower() == "end":
             raise tokens.unexpected("a value")
         name = tokens.take("name", 'a number, a name or "("')
-        while name.partition(".")[0] in ("M_", "oo_") and tokens.accept("."):
+        while name not in self.file.kinds and tokens.accept("."):
             name += "." + tokens.take("name", "a field")
         if tokens.accept("|"):
             if tokens.text not in _KINDS_ON_THE_FLY:

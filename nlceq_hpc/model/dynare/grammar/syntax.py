@@ -1,7 +1,7 @@
 """The syntax tree of a Dynare file. Every `at` is an offset into the expanded text."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import MappingProxyType
@@ -9,6 +9,18 @@ from typing import NamedTuple
 
 from nlceq_hpc.model.dynare.grammar.options import Option
 from nlceq_hpc.model.dynare.source import Source
+
+DISCOUNT = "optimal_policy_discount_factor"
+SHOCK_KINDS = ("varexo", "varexo_det")
+# The first of these fixes the model: what follows it is another experiment.
+SOLVERS = frozenset(
+    """stoch_simul simul perfect_foresight_solver extended_path occbin_solver estimation osr
+    perfect_foresight_with_expectation_errors_solver method_of_moments calib_smoother
+    ramsey_policy""".split()  # noqa: SIM905
+)
+COMPUTING = SOLVERS | {"steady", "check", "identification", "dynare_sensitivity", "sensitivity"}
+SETUPS = ("simul", "perfect_foresight_setup", "perfect_foresight_with_expectation_errors_setup")
+TIMED = ("periods", *SETUPS)
 
 
 class Number(NamedTuple):
@@ -41,6 +53,14 @@ class Chain(NamedTuple):
 Node = Number | Name | Call | Chain
 
 
+def descendants(roots: Iterable[Node]) -> Iterator[Node]:
+    pending = list(roots)
+    while pending:
+        yield (node := pending.pop())
+        if isinstance(node, Call | Chain):
+            pending += node[1]
+
+
 class Bounds(NamedTuple):
     """The variable that an equation is complementary to."""
 
@@ -71,10 +91,49 @@ class Formula(NamedTuple):
 
 
 class Assignment(NamedTuple):
-    """`value` is None for MATLAB that cannot be followed."""
+    """`value` is None for MATLAB that cannot be followed.
+
+    A `native` one sets MATLAB's variable, and not the parameter or variable of the same name.
+    """
 
     target: Name
     value: Node | Formula | None
+    native: bool = False
+
+    @property
+    def at(self) -> int:
+        return self.target.at
+
+
+class Load(NamedTuple):
+    """MATLAB's `load`: of some `names` or of all, and `into` a structure or the workspace."""
+
+    file: str
+    names: tuple[str, ...]
+    into: str | None
+    at: int
+
+
+class Unfollowed(NamedTuple):
+    """A change to the model that only MATLAB can make."""
+
+    action: str
+    at: int
+
+
+class Native(NamedTuple):
+    """A line of MATLAB, without Dynare's comments."""
+
+    text: str
+    at: int
+
+
+class Settled(NamedTuple):
+    """A steady state that was computed elsewhere: by `origin`."""
+
+    levels: Mapping[str, float]
+    origin: str
+    at: int
 
 
 class Values(NamedTuple):
@@ -83,6 +142,8 @@ class Values(NamedTuple):
     block: str
     entries: list[tuple[Name, Node]]
     at: int
+    # Where a homotopy starts, for the names that say so.
+    origins: tuple[tuple[Name, Node], ...] = ()
 
 
 class Moment(NamedTuple):
@@ -95,16 +156,22 @@ class Moment(NamedTuple):
 
 
 class Dated(NamedTuple):
+    """`how` is "values", "add" or "multiply". No `periods` mean all that are left."""
+
     shock: Name
-    periods: range
+    periods: range | None
     value: Node
+    how: str = "values"
 
 
 class Shocks(NamedTuple):
+    """A `shocks` or `mshocks` block, or an `endval` that is `learnt` after period 1."""
+
     options: set[str]
     moments: list[Moment]
     dated: list[Dated]
     at: int
+    learnt: int = 1
 
 
 class Command(NamedTuple):
@@ -116,12 +183,25 @@ class Command(NamedTuple):
     names: tuple[str, ...] = ()
 
 
-Statement = Assignment | Values | Shocks | Command
+Statement = Assignment | Values | Shocks | Command | Load | Unfollowed | Settled
+
+
+class Step(NamedTuple):
+    """What Dynare would hand to MATLAB, inside `depth` of MATLAB's `if`, `for` and the like."""
+
+    statement: Statement | Native
+    depth: int
 
 
 @dataclass
 class ModFile:
-    """A parsed file. `script` holds what Dynare runs in order, up to its first solution."""
+    """A parsed file.
+
+    `script` holds what can be followed without MATLAB, in order, up to the first solution, and
+    `program` holds all that Octave would have to run. `skipped` and `doubts` are worded as in the
+    first release, since its checkpoints compare them; `used` and `withdrawn` name those that are
+    no longer shown, and `remarks` are the notes that came later.
+    """
 
     source: Source
     kinds: dict[str, str] = field(default_factory=dict)
@@ -134,29 +214,51 @@ class ModFile:
     deflators: dict[str, tuple[Node, bool]] = field(default_factory=dict)
     locals: dict[str, Node] = field(default_factory=dict)
     equations: list[Equation] = field(default_factory=list)
-    periods: int | None = None
-    # Whether it asks for a perfect-foresight path, and whether it loads or runs other code.
-    has_path: bool = False
+    objective: Node | None = None
+    ramsey: Command | None = None
+    planner_bounds: list[Bounds] = field(default_factory=list)
+    # Whether it runs code that may set any name.
     opaque: bool = False
+    # Whether its MATLAB has been run, by Octave or by the user's own Dynare.
+    elsewhere: bool = False
     constraints: dict[str, Constraint] = field(default_factory=dict)
     steady_model: list[tuple[Name, Node]] = field(default_factory=list)
     estimated: list[tuple[Name, Node]] = field(default_factory=list)
     script: list[Statement] = field(default_factory=list)
     skipped: list[Command] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    program: list[Step] = field(default_factory=list)
+    used: set[str] = field(default_factory=set)
+    withdrawn: set[str] = field(default_factory=set)
+    remarks: list[str] = field(default_factory=list)
+
+    @property
+    def commands(self) -> list[Command]:
+        return [statement for statement in self.script if isinstance(statement, Command)]
+
+    @property
+    def has_path(self) -> bool:
+        """Whether it asks for a perfect-foresight path."""
+        names = [command.name for command in self.commands]
+        return any(name == "simul" or name.startswith("perfect_foresight") for name in names)
+
+    @property
+    def periods(self) -> int | None:
+        given = [c.options.get("periods") for c in self.commands if c.name in TIMED]
+        return next((int(option.text) for option in reversed(given) if option), None)
 
     @property
     def steady_script(self) -> Path | None:
-        """The MATLAB file that Dynare would take the steady state from."""
+        """The MATLAB file that Dynare would take the steady state from, if it is yet to run."""
         script = self.source.path.with_name(f"{self.source.path.stem}_steadystate.m")
-        return script if os.path.isfile(script) else None
+        return script if os.path.isfile(script) and not self.elsewhere else None
 
     def names(self, *kinds: str) -> list[str]:
         return [name for name, kind in self.kinds.items() if kind in kinds]
 
     def command(self, *names: str) -> Command | None:
         """Return the first of these commands, if it comes no later than the first solution."""
-        return next((s for s in self.script if isinstance(s, Command) and s.name in names), None)
+        return next((command for command in self.commands if command.name in names), None)
 
     def declare(self, name: str, kind: str, at: int) -> None:
         if self.kinds.setdefault(name, kind) != kind:
@@ -167,3 +269,6 @@ class ModFile:
 
     def doubt(self, at: int, message: str) -> None:
         self.doubts.append(f"{self.source.place(at)}: {message}")
+
+    def remark(self, at: int, message: str) -> None:
+        self.remarks.append(f"{self.source.place(at)}: {message}")

@@ -17,6 +17,7 @@ MAX_CHARACTERS = 16 * MEBIBYTE
 
 _DIRECTIVE = re.compile(r"\s*@#\s*([A-Za-z]*)")
 _CONTINUED = re.compile(r"\\\\\s*(//.*)?$")
+_OPTIONS = re.compile(r"\s*//\s*--\+\s*options:(.*)\+--")
 _CLOSERS = {"for": "endfor", "if": "endif", "ifdef": "endif", "ifndef": "endif"}
 _BRANCHES = ("elseif", "else")
 _OTHERS = ("define", "include", "includepath", "error", "echo", "echomacrovars", "line")
@@ -37,13 +38,27 @@ class _Node:
 def expand(path: Path, defines: Mapping[str, object]) -> Source:
     """Expand a file, with `defines` set before its first line as Dynare's -D does."""
     expander = _Expander(path, defines)
-    expander.run(_parse(path), (path.resolve(),), 0)
+    expander.run(_first_line(path, defines) + _parse(path), (path.resolve(),), 0)
     consulted = expander.environment.consulted
     for name in defines:
         if name not in consulted:
             hint = suggestion(name, consulted)
             raise InputError(f'{path}: the file never uses the macro variable "{name}"{hint}')
     return Source(path, expander.pieces)
+
+
+def _first_line(path: Path, defines: Mapping[str, object]) -> list[_Node]:
+    """Follow `// --+ options: ... +--`. Other options only say how Dynare itself should run."""
+    found, place, nodes = _OPTIONS.match(read_text(path)), Place(path, 1, 1), []
+    for word in re.findall(r'(?:"[^"]*"|\[[^]]*\]|[^\s,])+', found[1]) if found else ():
+        if word.startswith("-D") and word[2:].partition("=")[0] not in defines:
+            nodes.append(_directive("define", MacroParser(word, 2, place), place))
+        elif word.startswith("-I"):
+            folder = '"' + word[2:].strip('"') + '"'
+            nodes.append(_directive("includepath", MacroParser(folder, 0, place), place))
+        elif word.startswith(("exclude_eqs", "include_eqs")):
+            raise place.error(f"the option {word[:11]} is not supported; use model_remove")
+    return nodes
 
 
 def _parse(path: Path) -> list[_Node]:
@@ -112,7 +127,7 @@ def _directive(word: str, parser: MacroParser, place: Place) -> _Node:
             raise target.place.error("@#define needs a name, or a function of names")
         terms = (
             target,
-            parser.expression() if parser.accept("=") else Term("number", "1", (), place),
+            parser.expression() if parser.accept("=") else Term("name", "true", (), place),
         )
     elif word not in _CLOSERS.values():
         terms = (parser.expression(),)

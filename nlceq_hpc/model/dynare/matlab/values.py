@@ -28,6 +28,8 @@ def matrix(value: Any) -> Matrix:
 
 
 def binary(sign: str, a: Matrix, b: Matrix) -> Matrix:
+    if sign == "==" and isinstance(a, str | list):
+        return _same(a, b)
     a, b = a.astype(float), b.astype(float)
     if sign == "*" and a.size != 1 and b.size != 1:
         _fits(len(a) * b.shape[1])
@@ -134,6 +136,7 @@ _ELEMENTARY |= {name: getattr(np, name) for name in ("log10", "log2", "sign", "f
 _ELEMENTARY |= {"asin": np.arcsin, "acos": np.arccos, "erf": np.vectorize(math.erf)}
 _ELEMENTARY |= {"asinh": np.arcsinh, "acosh": np.arccosh, "atanh": np.arctanh}
 _ELEMENTARY |= {"ln": np.log, "cbrt": np.cbrt, "gamma": np.vectorize(math.gamma)}
+_ELEMENTARY |= {"gammaln": np.vectorize(math.lgamma), "log1p": np.log1p, "expm1": np.expm1}
 FUNCTIONS: dict[str, Callable[..., Matrix]] = {
     **{name: _each(function) for name, function in _ELEMENTARY.items()},
     "round": lambda x: np.sign(x) * np.floor(np.abs(x) + 0.5),
@@ -153,6 +156,11 @@ FUNCTIONS: dict[str, Callable[..., Matrix]] = {
     "normcdf": _normal("cdf"),
     "normpdf": _normal("pdf"),
     "norminv": _normal("inv_cdf"),
+    "logncdf": lambda x, *rest: _normal("cdf")(np.log(x), *rest),
+    "lognpdf": lambda x, *rest: _normal("pdf")(np.log(x), *rest) / x,
+    "logninv": lambda p, *rest: np.exp(_normal("inv_cdf")(p, *rest)),
+    "erfinv": lambda x: _normal("inv_cdf")((1 + x) / 2) / math.sqrt(2),
+    "erfcinv": lambda x: -_normal("inv_cdf")(x / 2) / math.sqrt(2),
     "strcmp": _same,
     "strmatch": _matching,
     "varlist_indices": lambda name, names: _matching(name, names, "exact"),

@@ -1,31 +1,33 @@
 """Follow a file's statements in order, as Dynare would, to the numbers that they give."""
 
 import copy
-import math
 from collections.abc import Callable, Mapping
 
-import numpy as np
-
 from nlceq_hpc.exceptions import InputError, listing, suggestion
+from nlceq_hpc.model.dynare.data.results import Results
 from nlceq_hpc.model.dynare.grammar.expressions import ARITIES
 from nlceq_hpc.model.dynare.grammar.syntax import (
+    COMPUTING,
+    SHOCK_KINDS,
     Assignment,
     Call,
     Command,
-    Dated,
+    Load,
     ModFile,
     Moment,
     Name,
     Node,
+    Settled,
     Shocks,
+    Statement,
+    Unfollowed,
     Values,
 )
-from nlceq_hpc.model.dynare.matlab.lines import SETS_SHOCKS
-from nlceq_hpc.model.dynare.translate.workspace import NotRun, Value, Workspace
+from nlceq_hpc.model.dynare.matlab.lines import SETS_SHOCKS, SETS_START
+from nlceq_hpc.model.dynare.translate.shocks import ShockBook
+from nlceq_hpc.model.dynare.translate.workspace import NotRun, NoValue, Value, Workspace
 from nlceq_hpc.model.expressions import Expr, constant
 
-MAX_DATED_VALUES = 1_000_000
-SHOCK_KINDS = ("varexo", "varexo_det")
 # A first guess that suits a share as well as a level.
 STAND_IN = 0.5
 
@@ -37,48 +39,114 @@ class Calibration(Workspace):
 
     `levels` holds the latest `initval` or `endval`, and `start` the levels before an `endval`.
     `initial` holds the values that a path starts from, unless they are a steady state.
-    `fault` says why the dated shocks are not known, and `is_steady` whether a `steady` follows
-    the last levels. `settle` solves for a steady state.
+    `is_steady` says whether a `steady` follows the last levels, and `homotopy` where that started
+    each name from. `settle` solves for a steady state. `results` replace the file's parameters.
     """
 
     def __init__(
-        self, file: ModFile, overrides: Mapping[str, object], settle: Settle | None = None
+        self,
+        file: ModFile,
+        overrides: Mapping[str, object],
+        settle: Settle | None = None,
+        results: Results | None = None,
     ) -> None:
         super().__init__(file, overrides)
         self.levels: dict[str, float] = {}
         self.start: dict[str, float] | None = None
-        self.initial: dict[str, float | NotRun] | None = None
-        self.history: dict[tuple[str, int], float | NotRun] | None = None
-        self.covariances: dict[tuple[str, str], float] = {}
-        self.dated: dict[tuple[str, int], float] = {}
-        self.fault: NotRun | None = None
+        self.initial: dict[str, float | NoValue] | None = None
+        self.history: dict[tuple[str, int], float | NoValue] | None = None
+        self.shocks = ShockBook(self)
+        self.homotopy: dict[str, float] = {}
         self.is_steady = False
-        self._settle = settle
-        # The dates of `mshocks`, which multiply the levels that a path ends at.
-        self._relative: set[tuple[str, int]] = set()
+        self.given: Settled | None = None
+        self._settle, self._results = settle, results
+        self._stored = results.parameters if results else {}
+        self._own: dict[str, Value] = {}
+        self.values = self._stored | self.values
         self._unsolved: set[str] = set()
-        self._missing: dict[str, NotRun] = {}
+        self._missing: dict[str, NoValue] = {}
+        self._homotopy: Values | None = None
         # Copies of this object at the latest `steady`, and at the one that a path starts from.
         self._rest: Calibration | None = None
         self._origin: Calibration | None = None
-        self._begun = self._guessing = self._exact = False
-        self._temporaries: dict[str, float] = {}
+        self._begun = self._guessing = self._exact = self._computed = False
+        self._temporaries: dict[str, float | NoValue] = {}
         for statement in file.script:
-            if isinstance(statement, Assignment):
-                self._assign(statement)
-            elif isinstance(statement, Values):
-                self._block(statement)
-            elif isinstance(statement, Shocks):
-                self._shocks(statement)
-            elif statement.name == "steady":
-                self._steady()
-            elif statement.name == SETS_SHOCKS and file.has_path:
-                self.fault = self.not_run(statement.at, "MATLAB sets the shocks, and is not run")
+            self._follow(statement)
+        if self._homotopy:
+            message = "as in Dynare, this block counts only for a `steady` with a homotopy_mode"
+            file.remark(self._homotopy.at, message)
+        if results:
+            self._take(results)
         self._start_estimation()
-        for name, period in self._relative:
-            self.dated[name, period] *= self.levels.get(name, 0.0)
-        if self.start is None and (file.steady_model or file.steady_script):
-            self.initial = None  # with no endval, Dynare fills the whole path from that block
+        if not file.has_path and self.start is None and (file.steady_model or file.steady_script):
+            self.initial = None  # initval then holds only what the steady state is computed from
+
+    def _follow(self, statement: Statement) -> None:
+        if isinstance(statement, Assignment):
+            self._assign(statement)
+        elif isinstance(statement, Values) and statement.block == "homotopy_setup":
+            self._homotopy = statement
+        elif isinstance(statement, Values):
+            self._block(statement)
+        elif isinstance(statement, Shocks):
+            stored = self._results and self._results.covariance is not None
+            self.shocks.add(statement._replace(moments=[]) if stored else statement)
+        elif isinstance(statement, Load):
+            self.load(statement)
+        elif isinstance(statement, Settled):
+            self.given = statement
+        elif isinstance(statement, Unfollowed):
+            self._pass(self.not_run(statement.at, f"{statement.action}, and MATLAB is not run"))
+        else:
+            self._command(statement)
+
+    def _pass(self, error: NotRun) -> None:
+        """Once the file has computed with a model, that model stands, whatever MATLAB does next."""
+        if not (self._computed or self._results):
+            raise error
+        self.file.remarks.append(f"{error}; the model is taken without that change")
+
+    def _command(self, command: Command) -> None:
+        self._computed |= command.name in COMPUTING
+        if command.name == "steady":
+            mode = command.options.get("homotopy_mode")
+            by_hand = "options_.homotopy_mode" in self.file.source.text
+            if self._homotopy and (mode.value != 0 if mode else by_hand):
+                self._follow_homotopy(self._homotopy)
+            self._steady()
+        elif command.name in (SETS_SHOCKS, SETS_START) and self.file.has_path:
+            what = "shocks" if command.name == SETS_SHOCKS else "path's starting values"
+            self.shocks.fault = self.not_run(command.at, f"MATLAB sets the {what}, and is not run")
+
+    def _follow_homotopy(self, block: Values) -> None:
+        known = {name: x for name, x in self.values.items() if isinstance(x, float)} | self.levels
+        self.homotopy = {target.name: known.get(target.name, 0.0) for target, _ in block.entries}
+        self.homotopy |= {target.name: self.number(node, target) for target, node in block.origins}
+        self._homotopy = None
+        self._block(block)
+
+    def _take(self, results: Results) -> None:
+        self.given = Settled(results.levels, results.path.name, 0)
+        self.levels |= results.levels
+        if self.start is not None:
+            self.start = {
+                n: x for n, x in results.levels.items() if n in self._unknown
+            } | self.start
+        if results.covariance is not None:
+            self.shocks.take(results.covariance)
+        changed = [
+            name
+            for name, own in self._own.items()
+            if isinstance(own, float) and abs(own - self._stored[name]) > 1e-9 * abs(own)
+        ]
+        if changed:
+            message = f"its values of {listing(changed)} differ from the file's, and are used"
+            self.file.remarks.append(f"{results.path}: {message}")
+
+    @property
+    def _unknown(self) -> set[str]:
+        return set(self.file.names("var"))
 
     def _start_estimation(self) -> None:
         """What only `estimated_params` gives a value takes the one that an estimation starts at."""
@@ -88,8 +156,8 @@ class Calibration(Workspace):
             if kind == "parameters" and name not in self.values:
                 self._assign(Assignment(target, node))
                 taken.append(target)
-            elif kind == "varexo" and not self.deviation(name):
-                self._moment(Moment("stderr", target, target, node))
+            elif kind == "varexo" and not self.shocks.deviation(name):
+                self.shocks.moment(Moment("stderr", target, target, node))
                 taken.append(target)
         if taken:
             names = listing(target.name for target in taken)
@@ -98,11 +166,12 @@ class Calibration(Workspace):
             )
 
     def _steady(self) -> None:
-        self._unsolved = set() if self.steady_model() else set(self.file.names("var"))
+        self._unsolved = set() if self.steady_model() else self._unknown
         self._begun, self.is_steady, self._missing = True, True, {}
+        self.given = None
         rest = self._rest = copy.copy(self)
         rest.values, rest.levels = dict(self.values), dict(self.levels)
-        rest.dated, rest._missing, rest._unsolved = {}, {}, set(self._unsolved)
+        rest._missing, rest._unsolved = {}, set(self._unsolved)
         rest.start = rest.initial = rest.history = rest._rest = rest._origin = None
         if self.start is None:
             self.initial, self._origin = None, rest
@@ -122,7 +191,9 @@ class Calibration(Workspace):
 
     def name(self, node: Name) -> Expr:
         if node.name in self._temporaries:
-            return constant(self._temporaries[node.name])
+            if isinstance(value := self._temporaries[node.name], NoValue):
+                raise value
+            return constant(value)
         if node.name in self._missing:
             raise self._missing[node.name]
         if self._rest and node.name in self._unsolved and not self._guessing:
@@ -140,15 +211,28 @@ class Calibration(Workspace):
         return constant(STAND_IN)
 
     def _assign(self, statement: Assignment) -> None:
-        target, node = statement
-        if self.file.kinds.get(target.name, "parameters") != "parameters":
-            if target.at > self.file.declared_at[target.name]:
-                message = f'"{target.name}" is no parameter, so it can be set only inside a block'
+        target, node, native = statement
+        name, kind = target.name, self.file.kinds.get(target.name, "parameters")
+        if native:
+            self.shadows[name] = self.value(target, node)
+            if kind == "parameters" and name in self.values:
+                message = f'as in Dynare, this sets MATLAB\'s "{name}" and not the parameter'
+                self.file.remark(target.at, f"{message}; start a line with `{name} = ...;`")
+        elif kind not in ("parameters", "removed"):
+            if target.at > self.file.declared_at[name]:
+                message = f'"{name}" is no parameter, so it can be set only inside a block'
                 raise self.error(target.at, message)
-        elif target.name not in self.overrides:
-            value = self.value(target, node)
+        elif name in self._stored:
+            self._own[name] = self.value(target, node)
+        elif name not in self.overrides:
+            value, known = self.value(target, node), isinstance(self.values.get(name), float)
+            if isinstance(value, NotRun) and self._computed and known and name in self.file.kinds:
+                self._pass(value)
+                return
             self._keep_start(target, value)
-            self.values[target.name] = value
+            self.values[name] = value
+        if not native:
+            self.shadows.pop(name, None)
 
     def _keep_start(self, target: Name, value: Value) -> None:
         """A path starts from the steady state of the parameters that `steady` was run with."""
@@ -180,6 +264,8 @@ class Calibration(Workspace):
             kind = self.file.kinds.get(target.name)
             if kind == "parameters" and block.block == "homotopy_setup":
                 self._assign(Assignment(target, node))
+            elif kind == "removed":
+                continue
             elif kind != "var" and kind not in SHOCK_KINDS:
                 hint = suggestion(target.name, names)
                 raise self.error(target.at, f'"{target.name}" is not a variable{hint}')
@@ -189,17 +275,21 @@ class Calibration(Workspace):
                 self.history[target.name, target.shift] = self._if_known(node, target)
             elif kind == "var":
                 self._level(target, node, block.block == "initval")
-            else:
-                self.levels[target.name] = self.number(node, target)
+            elif isinstance(value := self._if_known(node, target), float):
+                self.levels[target.name] = value
+            elif self.start is not None:
+                self.shocks.fault = value
+            elif not self._results:
+                raise value
         if block.block in ("initval", "endval") and self.start is None:
             self._begun = True
             known = set(names) - self._unsolved
             self.initial = {name: self.levels.get(name, 0.0) for name in known} | self._missing
 
-    def _if_known(self, node: Node, target: Name) -> float | NotRun:
+    def _if_known(self, node: Node, target: Name) -> float | NoValue:
         try:
             return self.number(node, target)
-        except NotRun as error:
+        except NoValue as error:
             return error
 
     def _level(self, target: Name, node: Node, starts_path: bool) -> None:
@@ -207,7 +297,7 @@ class Calibration(Workspace):
         self._guessing = not starts_path
         value = self._if_known(node, target)
         self._guessing = False
-        if isinstance(value, NotRun):
+        if isinstance(value, NoValue):
             self._missing[target.name] = value
             self.file.doubts.append(f"{value}; starting values that need it are left out")
             return
@@ -218,76 +308,28 @@ class Calibration(Workspace):
 
     def steady_model(self) -> bool:
         """Run `steady_state_model`, which may set parameters; say whether it gave exact values."""
+        if self.given:
+            self.levels |= self.given.levels
+            self._unsolved, self._missing = set(), {}
+            return True
         entries, kinds = self.file.steady_model, self.file.kinds
+        if self._results:
+            return False
         self._exact = bool(entries)
         self._guessing = all(kinds.get(target.name) != "parameters" for target, _ in entries)
         for target, node in entries:
-            kind, value = kinds.get(target.name), self.number(node, target)
+            kind, value = kinds.get(target.name), self._if_known(node, target)
             if kind in SHOCK_KINDS:
                 raise self.error(target.at, f'"{target.name}" is exogenous; set it in initval')
-            if kind == "var":
+            if kind == "parameters":
+                self.values[target.name] = self.overrides.get(target.name, value)
+            elif kind != "var":
+                self._temporaries[target.name] = value
+            elif isinstance(value, float):
                 self.levels[target.name] = value
                 self._unsolved.discard(target.name)
                 self._missing.pop(target.name, None)
-            elif kind == "parameters":
-                self.values[target.name] = self.overrides.get(target.name, value)
-            else:
-                self._temporaries[target.name] = value
+            elif self._exact:
+                raise value
         self._temporaries, self._guessing = {}, False
         return self._exact
-
-    def _shocks(self, block: Shocks) -> None:
-        if "surprise" in block.options:
-            self.file.skipped.append(Command("shocks(surprise)", block.at))
-            return
-        if "overwrite" in block.options:
-            self.covariances, self.dated, self.fault, self._relative = {}, {}, None, set()
-        # A correlation uses the variances of its own block, wherever they stand in it.
-        for moment in sorted(block.moments, key=lambda moment: moment.kind == "corr"):
-            self._moment(moment)
-        if len(self.dated) + sum(len(item.periods) for item in block.dated) > MAX_DATED_VALUES:
-            raise self.error(block.at, f"dated shocks pass the limit of {MAX_DATED_VALUES:,}")
-        for dated in block.dated:
-            try:
-                for period, value in zip(dated.periods, self._dated(dated)):
-                    key = dated.shock.name, period
-                    if "mshocks" not in block.options:
-                        self._relative.discard(key)
-                    elif key in self.dated:
-                        value *= self.dated[key]
-                    else:
-                        self._relative.add(key)
-                    self.dated[key] = value
-            except NotRun as error:
-                self.fault = error
-
-    def _moment(self, moment: Moment) -> None:
-        first, second = sorted((moment.first.name, moment.second.name))
-        if "var" in (self.file.kinds[first], self.file.kinds[second]):
-            self.file.doubt(moment.first.at, "a measurement error is no shock, and is left out")
-            return
-        value = self.number(moment.value, moment.first)
-        if moment.kind == "stderr":
-            value *= value
-        elif moment.kind == "corr":
-            if first == second or abs(value) > 1:
-                message = "a correlation needs two different shocks, and a value from -1 to 1"
-                raise self.error(moment.first.at, message)
-            value *= self.deviation(first) * self.deviation(second)
-        elif first == second and value < 0:
-            raise self.error(moment.first.at, f'the variance of "{first}" is negative')
-        self.covariances[first, second] = value
-
-    def deviation(self, shock: str) -> float:
-        return math.sqrt(self.covariances.get((shock, shock), 0.0))
-
-    def _dated(self, dated: Dated) -> list[float]:
-        shock, periods, node = dated
-        if self.file.kinds[shock.name] not in SHOCK_KINDS:
-            raise self.error(shock.at, f'"{shock.name}" is endogenous, and takes no dated values')
-        vector = self.whole(node)
-        if vector.size == 1:
-            return [self.number(node, shock)] * len(periods)
-        if vector.size != len(periods) or not np.isfinite(vector).all():
-            raise self.error(node.at, f"{len(periods)} finite value(s) are needed here")
-        return list(map(float, vector.ravel("F")))

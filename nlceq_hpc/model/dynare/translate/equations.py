@@ -1,19 +1,31 @@
 """Translate the model block. Variables and shocks still carry leads and lags of any length."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from nlceq_hpc.exceptions import suggestion
 from nlceq_hpc.model.calculus import rewrite, shifted, symbols, walk
 from nlceq_hpc.model.dynare.grammar.expressions import ORDERINGS
-from nlceq_hpc.model.dynare.grammar.syntax import Call, Equation, ModFile, Name, Node, Number
-from nlceq_hpc.model.dynare.translate.calibration import SHOCK_KINDS
-from nlceq_hpc.model.dynare.translate.expressions import Translator
+from nlceq_hpc.model.dynare.grammar.syntax import (
+    SHOCK_KINDS,
+    Call,
+    Equation,
+    ModFile,
+    Name,
+    Node,
+    Number,
+)
+from nlceq_hpc.model.dynare.matlab.values import FUNCTIONS
+from nlceq_hpc.model.dynare.translate.expressions import Translator, normcdf
 from nlceq_hpc.model.expressions import (
     EXOGENOUS,
     FUTURE,
+    ONE,
+    STEADY,
     VARIABLE,
     VARYING,
+    ZERO,
     Expr,
     apply,
     exogenous,
@@ -22,7 +34,7 @@ from nlceq_hpc.model.expressions import (
     variable,
 )
 
-MAX_SHIFT = 100
+MAX_SHIFT = 500
 MAX_SIZE = 1_000_000
 MAX_CONSTRAINTS = 20
 DATED = VARIABLE | EXOGENOUS
@@ -52,10 +64,15 @@ class _Variant(NamedTuple):
 
 
 class ModelBlock(Translator):
-    """`conditions` has one entry an equation, and shocks appear in them as `exogenous` symbols."""
+    """`conditions` has one entry an equation, and shocks appear in them as `exogenous` symbols.
 
-    def __init__(self, file: ModFile) -> None:
+    With `static`, equations of that tag stand in for the `dynamic` ones. `expectations` define the
+    variables that are added, and `calls` the parameters: each is a function of other parameters.
+    """
+
+    def __init__(self, file: ModFile, static: bool = False) -> None:
         super().__init__(file)
+        self.calls: dict[str, tuple[Call, list[Expr]]] = {}
         self.parameters: dict[str, Name] = {}
         self.expectations: list[Condition] = []
         self._locals: dict[str, Expr] = {}
@@ -63,7 +80,8 @@ class ModelBlock(Translator):
         for name, node in file.locals.items():
             self._locals[name] = self.translate(node)
         groups: dict[str, list[_Variant]] = {}
-        for equation in filter(self._is_dynamic, file.equations):
+        left_out = "dynamic" if static else "static"
+        for equation in (item for item in file.equations if left_out not in item.tags):
             binds, name = self._regime(equation), equation.tags.get("name", "")
             if not binds and (not name or name in groups):
                 name = f"{name or 'equation'}_{len(groups) + 1}"
@@ -88,13 +106,17 @@ class ModelBlock(Translator):
             return parameter(node.name)
         if node.name in self._locals:
             return self._shifted(self._locals[node.name], node.shift, node.at)
+        if kind == "removed":
+            raise self.error(node.at, f'"{node.name}" has been removed from the model')
         if kind:
             raise self.error(node.at, f'the local "{node.name}" is used before its definition')
+        if node.shift and node.name in FUNCTIONS:  # as in gamma(3)
+            return self.translate(Call(node.name, (Number(node.shift, node.at),), node.at))
         return super().name(node)
 
     def operator(self, node: Call) -> Expr:
         if node.function not in ("steady_state", "diff", "expectation"):
-            return super().operator(node)
+            return self._library(node) if node.function in FUNCTIONS else super().operator(node)
         information, inner = node.arguments[0], self.translate(node.arguments[-1])
         if node.function == "steady_state":
             return rewrite([inner], _at_rest, DATED)[0]
@@ -108,6 +130,26 @@ class ModelBlock(Translator):
         self.expectations.append(Condition(name, gap, node.at))
         return self._shifted(variable(name), shift, node.at)
 
+    def _library(self, node: Call) -> Expr:
+        """Take any known function of parameters, and the normal quantile of anything."""
+        arguments = list(map(self.translate, node.arguments))
+        if not any(item.flags & (VARYING | STEADY) for item in arguments):
+            name = f"_{node.function}{len(self.calls) + 1}"
+            self.calls[name] = node, arguments
+            return parameter(name)
+        if node.function not in ("norminv", "logninv", "erfinv", "erfcinv"):
+            return super().operator(node)
+        x, mean, deviation = *arguments, *(ZERO, ONE)[len(arguments) - 1 :]
+        chance = {"erfinv": (1 + x) / 2, "erfcinv": 1 - x / 2}.get(node.function, x)
+        lead = max([0, *(leaf.shift for leaf in symbols([chance], DATED))])
+        name = f"_quantile{len(self.expectations) + 1}"
+        gap = self._shifted(chance, -lead, node.at) - normcdf(variable(name))
+        self.expectations.append(Condition(name, gap, node.at))
+        value = mean + deviation * variable(name, lead)
+        if node.function.startswith("erf"):
+            return value / math.sqrt(2)
+        return apply("exp", value) if node.function == "logninv" else value
+
     def _shifted(self, item: Expr, shift: int, at: int) -> Expr:
         if shift and any(abs(leaf.shift + shift) > MAX_SHIFT for leaf in symbols([item], DATED)):
             raise self.error(at, f"leads and lags have a limit of {MAX_SHIFT} periods")
@@ -119,12 +161,6 @@ class ModelBlock(Translator):
         result = self.translate(node)
         self._predetermined = self.file.predetermined
         return result
-
-    def _is_dynamic(self, equation: Equation) -> bool:
-        if "static" in equation.tags and not self.file.steady_model:
-            message = "a [static] equation is supported only beside a steady_state_model block"
-            raise self.error(equation.at, message)
-        return "static" not in equation.tags
 
     def _condition(self, name: str, equation: Equation) -> Condition:
         residual = self.translate(equation.left) - self.translate(equation.right)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from nlceq_hpc.exceptions import suggestion
-from nlceq_hpc.model.dynare.grammar.expressions import ARITIES
+from nlceq_hpc.model.dynare.grammar.expressions import ARITIES, LIBRARY
 from nlceq_hpc.model.dynare.grammar.syntax import Call, Chain, ModFile, Name, Node, Number
 from nlceq_hpc.model.expressions import ONE, ZERO, Expr, apply, constant, total
 
@@ -35,7 +35,7 @@ def _normpdf(x: Expr, mean: Expr = ZERO, deviation: Expr = ONE) -> Expr:
     return _exp(-0.5 * ((x - mean) / deviation) ** 2) / (deviation * math.sqrt(math.tau))
 
 
-def _normcdf(x: Expr, mean: Expr = ZERO, deviation: Expr = ONE) -> Expr:
+def normcdf(x: Expr, mean: Expr = ZERO, deviation: Expr = ONE) -> Expr:
     return 0.5 * apply("erfc", (mean - x) / (deviation * math.sqrt(2)))
 
 
@@ -63,7 +63,15 @@ _DERIVED: dict[str, Callable[..., Expr]] = {
     "atanh": lambda x: _log((1 + x) / (1 - x)) / 2,
     "erf": lambda x: 1 - apply("erfc", x),
     "normpdf": _normpdf,
-    "normcdf": _normcdf,
+    "normcdf": normcdf,
+    "logncdf": lambda x, *rest: normcdf(_log(x), *rest),
+    "lognpdf": lambda x, *rest: _normpdf(_log(x), *rest) / x,
+    "expcdf": lambda x, mean: 1 - _exp(-x / mean),
+    "exppdf": lambda x, mean: _exp(-x / mean) / mean,
+    "log2": lambda x: _log(x) / math.log(2),
+    "log1p": lambda x: _log(1 + x),
+    "expm1": lambda x: _exp(x) - 1,
+    "power": lambda a, b: a**b,
 }
 
 
@@ -83,6 +91,9 @@ class Translator:
             return _combine(node.operators, list(map(self.translate, node.operands)))
         if node.function in _DIRECT:
             return apply(node.function, *map(self.translate, node.arguments))
+        if node.function in LIBRARY and len(node.arguments) not in LIBRARY[node.function]:
+            counts = " or ".join(map(str, LIBRARY[node.function]))
+            raise self.error(node.at, f"{node.function}() takes {counts} argument(s)")
         if node.function in _DERIVED:
             return _DERIVED[node.function](*map(self.translate, node.arguments))
         return self.operator(node)

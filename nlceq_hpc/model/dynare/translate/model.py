@@ -1,29 +1,36 @@
 """Build a `Model` from a parsed Dynare file."""
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 
+import numpy as np
+
 from nlceq_hpc.exceptions import InputError, listing
 from nlceq_hpc.model.assemble import assemble
-from nlceq_hpc.model.calculus import evaluate, substitute, symbols, terms
-from nlceq_hpc.model.definition import Equation, Model, Scenario, Variable
-from nlceq_hpc.model.dynare.grammar.syntax import ModFile
-from nlceq_hpc.model.dynare.translate.calibration import SHOCK_KINDS, STAND_IN, Calibration
+from nlceq_hpc.model.calculus import evaluate, substitute, symbols
+from nlceq_hpc.model.definition import Equation, Model, Variable
+from nlceq_hpc.model.dynare.data.results import Results
+from nlceq_hpc.model.dynare.grammar.syntax import SETUPS, SHOCK_KINDS, ModFile
+from nlceq_hpc.model.dynare.matlab.values import FAULTS, FUNCTIONS, matrix
+from nlceq_hpc.model.dynare.translate.calibration import Calibration
 from nlceq_hpc.model.dynare.translate.equations import DATED, Condition, ModelBlock
+from nlceq_hpc.model.dynare.translate.guesses import Guesses
+from nlceq_hpc.model.dynare.translate.jumps import bridged
 from nlceq_hpc.model.dynare.translate.leads import Leads
 from nlceq_hpc.model.dynare.translate.processes import find_processes
+from nlceq_hpc.model.dynare.translate.ramsey import Ramsey
+from nlceq_hpc.model.dynare.translate.scenario import Experiment
 from nlceq_hpc.model.dynare.translate.states import StateSpace
 from nlceq_hpc.model.dynare.translate.trends import detrended
-from nlceq_hpc.model.dynare.translate.workspace import NotRun
+from nlceq_hpc.model.dynare.translate.workspace import NoValue
 from nlceq_hpc.model.expressions import (
     LEAD,
     PARAMETER,
     STEADY,
     VARIABLE,
     ZERO,
-    Expr,
-    apply,
     parameter,
     variable,
 )
@@ -31,215 +38,236 @@ from nlceq_hpc.model.expressions import (
 # Returns the steady values of a model's variables and exogenous states, or raises an input error.
 SteadySolver = Callable[[Model], Mapping[str, float]]
 
-
-class _Guesses(dict[Expr, float]):
-    """The value of any symbol, at any date, when each variable sits at its level."""
-
-    def __init__(self, levels: dict[str, float], parameters: dict[str, float]) -> None:
-        self.levels, self.parameters = levels, parameters
-
-    def __contains__(self, item: object) -> bool:
-        return True
-
-    def __missing__(self, item: Expr) -> float:
-        return self.parameters[item.name] if item.flags & PARAMETER else self.levels[item.name]
-
-    def of(self, item: Expr) -> float:
-        return float(evaluate([item], self)[0])
+MAX_ROUNDS = 100
+_DYNARES_TOLERANCE = 2e-5
+_SHORTEST_STEP = 2.0**-7
 
 
-def lower(file: ModFile, overrides: Mapping[str, object], solver: SteadySolver | None) -> Model:
-    """Return the model as declared, for `assemble`."""
-    block = ModelBlock(file)
-    conditions = detrended(block)
-    _check_counts(file, block)
+class Lowering:
+    """A file's equations, ready to be given numbers."""
 
-    def settle(calibration: Calibration) -> dict[str, float]:
-        assert solver
-        found = solver(assemble(_calibrated(block, conditions, calibration)))
-        return {name: found[name] for name in file.names("var")}
+    def __init__(self, file: ModFile, solver: SteadySolver | None, static: bool = False) -> None:
+        self.file, self._solver = file, solver
+        self.block = ModelBlock(file, static)
+        self.conditions = detrended(self.block)
+        self._check_counts()
+        self.ramsey = Ramsey(self.block, self.conditions) if file.ramsey else None
+        tagged = not static and any("static" in item.tags for item in file.equations)
+        self._static = Lowering(file, solver, static=True) if tagged else None
 
-    return _calibrated(block, conditions, Calibration(file, overrides, settle if solver else None))
+    def lower(self, overrides: Mapping[str, object], results: Results | None = None) -> Model:
+        """Return the model as declared, for `assemble`."""
+        file = self.file
+        if results:
+            self._check_results(Calibration(file, {}, None, results), results)
+        calibration = Calibration(file, overrides, self.settle if self._solver else None, results)
+        leaves = symbols([item.residual for item in self.conditions], DATED)
+        experiment = Experiment(calibration, -min(leaf.shift for leaf in leaves))
+        written = dict(calibration.levels)
+        exact = calibration.steady_model()
+        if self._solver and not calibration.given:
+            exact = self._prepare(calibration, exact)
+        self._check_end(calibration, written)
+        return self._model(calibration, exact, experiment)
 
+    def settle(self, calibration: Calibration) -> dict[str, float]:
+        """Solve for the steady state of a calibration's parameters, from its levels."""
+        if self._static:
+            return self._static.settle(calibration)
+        assert self._solver
+        found = self._solver(assemble(self._model(calibration, False, None)))
+        return {name: found[name] for name in self.file.names("var")}
 
-def _calibrated(block: ModelBlock, conditions: list[Condition], calibration: Calibration) -> Model:
-    file = block.file
-    exact = calibration.steady_model()
-    parameters = {name: calibration.parameter(use) for name, use in block.parameters.items()}
-    for name in file.names("parameters"):
-        if isinstance(value := calibration.values.get(name), float):
-            parameters[name] = value
+    def _prepare(self, calibration: Calibration, exact: bool) -> bool:
+        """Solve for the steady state now, if that needs more of the file than its equations."""
+        file, levels = self.file, _model_levels(calibration)
+        sets = [t.name for t, _ in file.steady_model if file.kinds.get(t.name) == "parameters"]
+        if self.ramsey and sets:
+            # The block calibrates for given instruments, which the planner chooses in turn.
+            for _ in range(MAX_ROUNDS):
+                before = [calibration.values[name] for name in sets]
+                levels |= self.settle(calibration)
+                calibration.steady_model()
+                if all(_close(x, calibration.values[name]) for name, x in zip(sets, before)):
+                    return exact
+            message = f"the planner's steady state and the values of {listing(sets)} do not settle"
+            raise InputError(f"{file.source.path}: {message}")
+        if self._static and not exact:
+            try:
+                levels |= self.settle(calibration)
+            except InputError as error:
+                message = f"the [static] equations give no steady state: {error}"
+                raise InputError(f"{file.source.path}: {message}") from None
+        elif calibration.homotopy and not exact and levels is calibration.levels:
+            levels |= self._by_homotopy(calibration)
+        return exact
 
-    # Between two steady states, the model is that of the first and the second is a scenario.
-    start = calibration.start if calibration.initial is None else None
-    levels = defaultdict(float, calibration.levels if start is None else start)
-    shocks = file.names(*SHOCK_KINDS)
-    means = {name: parameter(f"{name}.mean") for name in shocks if levels.get(name)}
-    parameters |= {mean.name: levels[name] for name, mean in means.items()}
-    guesses = _Guesses(levels, parameters)
-    _complete_guesses(file, block, conditions, guesses)
-    if exact and start is None and (unmet := _unmet(conditions, guesses)):
-        message = "steady_state_model does not solve this equation, and is used only as a guess"
-        file.doubt(unmet.at, message)
-        exact = False
-    exact = exact and start is None
-    _check_end(calibration, conditions, parameters)
+    def _by_homotopy(self, calibration: Calibration) -> dict[str, float]:
+        """Where the guesses will not do, walk from the values that `homotopy_setup` starts at."""
+        found: dict[str, float] = {}
+        done, share = None, 1.0
+        for _ in range(MAX_ROUNDS):
+            trial = copy.copy(calibration)
+            trial.values, trial.levels = dict(calibration.values), calibration.levels | found
+            for name, first in calibration.homotopy.items():
+                known = trial.levels if name in trial.levels else trial.values
+                known[name] = first + share * (known[name] - first)  # type: ignore[operator]
+            try:
+                found = self.settle(trial)
+            except InputError:
+                if share - (done or 0.0) < _SHORTEST_STEP:
+                    break
+                share = 0.0 if done is None else (done + share) / 2
+                continue
+            if share == 1:
+                return {} if done is None else found
+            done, share = share, min(1.0, share + (0.1 if done is None else 2 * (share - done)))
+        return {}
 
-    processes = find_processes(conditions, guesses, steady_known=exact)
-    # A law of motion is used before the steady state is solved, so it takes that as parameters.
-    for name, process in processes.items():
-        known = {
-            leaf: parameter(f"{leaf.name}.steady") for leaf in symbols([process.value], STEADY)
+    def _parameters(self, calibration: Calibration) -> dict[str, float]:
+        """Return every parameter that has a value. One that no equation uses needs none."""
+        block, parameters = self.block, {}
+        conditions = self.conditions + (self.ramsey.conditions if self.ramsey else [])
+        roots = [part for item in conditions for part in item.parts]
+        roots += [item for _, arguments in block.calls.values() for item in arguments]
+        used = {leaf.name for leaf in symbols(roots, PARAMETER)}
+        for name, use in block.parameters.items():
+            try:
+                parameters[name] = calibration.number(use, use)
+            except NoValue:
+                if name in used:
+                    raise
+        for name in self.file.names("parameters"):
+            if isinstance(value := calibration.values.get(name), float) and math.isfinite(value):
+                parameters[name] = value
+        for name, (call, arguments) in block.calls.items():
+            try:
+                values = map(matrix, evaluate(arguments, Guesses({}, parameters)))
+                parameters[name] = float(np.asarray(FUNCTIONS[call.function](*values)).item())
+            except FAULTS:
+                raise block.error(call.at, f"{call.function}() has no value here") from None
+        return parameters
+
+    def _model(self, calibration: Calibration, exact: bool, experiment: Experiment | None) -> Model:
+        file, block, conditions = self.file, self.block, self.conditions
+        parameters = self._parameters(calibration)
+        levels = defaultdict(float, _model_levels(calibration))
+        shocks = file.names(*SHOCK_KINDS)
+        means = {name: parameter(f"{name}.mean") for name in shocks if levels.get(name)}
+        parameters |= {mean.name: levels[name] for name, mean in means.items()}
+        guesses = Guesses(levels, parameters)
+        guesses.complete(block, conditions)
+        lasting = experiment.lasting(levels) if experiment else set()
+        exact = exact and _model_levels(calibration) is calibration.levels
+        if exact and (unmet := guesses.unmet(conditions)):
+            origin = calibration.given.origin if calibration.given else "steady_state_model"
+            file.doubt(
+                unmet.at, f"{origin} does not solve this equation, and is used only as a guess"
+            )
+            exact = False
+        conditions, jumping = bridged(conditions, guesses)
+        for item in jumping:
+            message = "this equation jumps where its regime changes; a steep ramp bridges the gap"
+            file.remark(item.at, message)
+        multipliers = self.ramsey.multipliers if self.ramsey else []
+        if self.ramsey:
+            self.ramsey.guess_multipliers(guesses)
+            conditions = conditions + self.ramsey.with_bounds(guesses)
+            exact = exact and not guesses.unmet(conditions)
+
+        processes = find_processes(conditions, guesses, steady_known=exact and not lasting)
+        # A law of motion is used before the steady state is solved, so it takes that as parameters.
+        for name, process in processes.items():
+            known = {
+                leaf: parameter(f"{leaf.name}.steady") for leaf in symbols([process.value], STEADY)
+            }
+            parameters |= {new.name: levels[leaf.name] for leaf, new in known.items()}
+            processes[name] = process._replace(value=substitute([process.value], known)[0])
+        solved = {process.row for process in processes.values()}
+        leads = Leads(lambda item: guesses.of(item) > 0)
+        residuals = {
+            condition.name: guesses.bounded(condition, leads.shorten(condition.residual))
+            for row, condition in enumerate(conditions)
+            if row not in solved
         }
-        parameters |= {new.name: levels[leaf.name] for leaf, new in known.items()}
-        processes[name] = process._replace(value=substitute([process.value], known)[0])
-    solved = {process.row for process in processes.values()}
-    leads = Leads(lambda item: guesses.of(item) > 0)
-    residuals = {
-        condition.name: _bounded(condition, leads.shorten(condition.residual), guesses)
-        for row, condition in enumerate(conditions)
-        if row not in solved
-    }
-    for name, definition in leads.definitions.items():
-        levels[name] = _finite(guesses.of(definition))
-        residuals[f"definition of {name}"] = definition - variable(name)
+        for name, definition in leads.definitions.items():
+            levels[name] = guesses.finite(definition)
+            residuals[f"definition of {name}"] = definition - variable(name)
 
-    space = StateSpace(processes, dict.fromkeys(shocks, ZERO) | means)
-    equations = list(map(Equation, residuals, space.convert(list(residuals.values()))))
-    names = [*file.names("var"), *(item.name for item in block.expectations), *leads.definitions]
-    states, carriers, carrying = space.declare(names + shocks, levels)
-    variables = [
-        Variable(name, levels[name], "control" if name in file.kinds else "auxiliary")
-        for name in names
-        if name not in processes
-    ]
-    return Model(
-        name=file.source.path.stem,
-        parameters=parameters,
-        variables=(*variables, *carriers),
-        states=tuple(states),
-        equations=(*equations, *carrying),
-        shocks=tuple(shocks),
-        deviations=tuple(map(calibration.deviation, shocks)),
-        correlations=_correlations(calibration),
-        scenario=_scenario(calibration, levels, space.origins(names + shocks)),
-    )
+        space = StateSpace(processes, dict.fromkeys(shocks, ZERO) | means, lasting)
+        equations = list(map(Equation, residuals, space.convert(list(residuals.values()))))
+        shown = dict.fromkeys([*file.names("var"), *multipliers])
+        names = [*shown, *(item.name for item in block.expectations), *leads.definitions]
+        states, carriers, carrying = space.declare(names + shocks, levels)
+        variables = [
+            Variable(name, levels[name], "control" if name in shown else "auxiliary")
+            for name in names
+            if name not in processes
+        ]
+        book = calibration.shocks
+        return Model(
+            name=file.source.path.stem,
+            parameters=parameters,
+            variables=(*variables, *carriers),
+            states=tuple(states),
+            equations=(*equations, *carrying),
+            shocks=tuple(shocks),
+            deviations=tuple(map(book.deviation, shocks)),
+            correlations=book.correlations(),
+            scenario=experiment.scenario(levels, space.origins(names + shocks))
+            if experiment
+            else None,
+        )
 
+    def _check_counts(self) -> None:
+        file, block = self.file, self.block
+        if not file.equations:
+            raise InputError(f"{file.source.path}: the file has no model block with equations")
+        roots = [item.residual for item in block.conditions]
+        roots += [block.translate(file.objective)] if file.ramsey and file.objective else []
+        used, names = {leaf.name for leaf in symbols(roots, VARIABLE)}, file.names("var")
+        if idle := [name for name in names if name not in used]:
+            raise block.error(file.declared_at[idle[0]], f"{listing(idle)} appears in no equation")
+        count = len(block.conditions) - len(block.expectations)
+        if count != len(names) and not file.ramsey:
+            message = f"the model has {count} equation(s) for {len(names)} variable(s)"
+            raise block.error(file.equations[0].at, message)
 
-def _finite(value: float) -> float:
-    return value if math.isfinite(value) else 1.0
+    def _unmet(
+        self, calibration: Calibration, levels: dict[str, float], within: float
+    ) -> Condition | None:
+        guesses = Guesses(defaultdict(float, levels), self._parameters(calibration))
+        if self.block.expectations:
+            guesses.complete(self.block, [])
+        return guesses.unmet(self.conditions, within)
 
+    def _check_results(self, calibration: Calibration, results: Results) -> None:
+        checked = self._static or self
+        if unmet := checked._unmet(calibration, results.levels, _DYNARES_TOLERANCE):
+            raise self.block.error(
+                unmet.at,
+                f"the steady state and parameters in {results.path} do not solve this equation: "
+                "they are another model's, or the file has changed since. Run Dynare again",
+            )
 
-def _check_counts(file: ModFile, block: ModelBlock) -> None:
-    if not file.equations:
-        raise InputError(f"{file.source.path}: the file has no model block with equations")
-    used = {leaf.name for leaf in symbols([c.residual for c in block.conditions], VARIABLE)}
-    names = file.names("var")
-    if idle := [name for name in names if name not in used]:
-        raise block.error(file.declared_at[idle[0]], f"{listing(idle)} appears in no equation")
-    count = len(block.conditions) - len(block.expectations)
-    if count != len(names):
-        message = f"the model has {count} equation(s) for {len(names)} variable(s)"
-        raise block.error(file.equations[0].at, message)
-
-
-def _complete_guesses(
-    file: ModFile, block: ModelBlock, conditions: list[Condition], guesses: _Guesses
-) -> None:
-    """Start a variable with no value at zero, as Dynare does, or at 1 or 1/2 where that is no use."""
-    levels = guesses.levels
-    unset = set(file.names("var")) - levels.keys()
-    residuals = [condition.residual for condition in conditions]
-    for guess in (1.0, STAND_IN) if unset else ():
-        values = evaluate(residuals, guesses)
-        undefined = [item for item, value in zip(residuals, values) if not math.isfinite(value)]
-        levels |= {leaf.name: guess for leaf in symbols(undefined, DATED) if leaf.name in unset}
-    for item in block.expectations:
-        levels[item.name] = _finite(guesses.of(item.residual) + levels[item.name])
-
-
-def _unmet(conditions: list[Condition], guesses: _Guesses) -> Condition | None:
-    for condition in conditions:
-        parts = evaluate(terms(_bounded(condition, condition.residual, guesses)), guesses)
-        if not abs(sum(map(float, parts))) <= 1e-6 * max([1, *map(abs, parts)]):
-            return condition
-    return None
-
-
-def _check_end(
-    calibration: Calibration, conditions: list[Condition], parameters: dict[str, float]
-) -> None:
-    """Flag a path that Dynare would end at values which are no steady state."""
-    file = calibration.file
-    given = file.has_path and not (calibration.is_steady or file.steady_model or file.steady_script)
-    if given and any(condition.residual.flags & LEAD for condition in conditions):
-        end = _Guesses(defaultdict(float, calibration.levels), parameters)
-        if unmet := _unmet(conditions, end):
+    def _check_end(self, calibration: Calibration, written: dict[str, float]) -> None:
+        """Flag a path that Dynare would end at values which are no steady state."""
+        file = self.file
+        solves = any("endval_steady" in c.options or c.name == SETUPS[-1] for c in file.commands)
+        given = file.has_path and not (calibration.is_steady or solves)
+        looks_ahead = any(condition.residual.flags & LEAD for condition in self.conditions)
+        if given and looks_ahead and (unmet := self._unmet(calibration, written, 1e-6)):
             message = "the last initval or endval does not solve this equation: Dynare would end"
-            file.doubt(unmet.at, f"{message} a path at those values, but here it ends at rest")
+            say = file.remark if file.steady_model or file.steady_script else file.doubt
+            say(unmet.at, f"{message} a path at those values, but here it ends at rest")
 
 
-def _bounded(condition: Condition, residual: Expr, guesses: _Guesses) -> Expr:
-    """The residual may be positive at the lower bound, and negative at the upper one."""
-    if condition.bounded is None:
-        return residual
-    # A complementarity counts as binding when its first side is zero, so the bound comes first.
-    residual, sign = apply("expect", residual), 1
-    if condition.upper and guesses.of(condition.upper) != math.inf:
-        residual, sign = apply("min", condition.upper - condition.bounded, -residual), -1
-    if condition.lower and guesses.of(condition.lower) != -math.inf:
-        residual = apply("min", condition.bounded - condition.lower, sign * residual)
-    return residual
+def _model_levels(calibration: Calibration) -> dict[str, float]:
+    """Between two steady states, the model is that of the first and the second is a scenario."""
+    between = calibration.start is not None and calibration.initial is None
+    return calibration.start if between and calibration.start is not None else calibration.levels
 
 
-def _correlations(calibration: Calibration) -> tuple[tuple[str, str, float], ...]:
-    correlations = []
-    for (first, second), covariance in calibration.covariances.items():
-        if first != second and covariance:
-            scale = calibration.deviation(first) * calibration.deviation(second)
-            if not scale:
-                message = f'"{first}" and "{second}" have a covariance, but one has no variance'
-                raise InputError(f"{calibration.file.source.path}: {message}")
-            correlations.append((first, second, covariance / scale))
-    return tuple(correlations)
-
-
-def _scenario(
-    calibration: Calibration,
-    levels: dict[str, float],
-    origins: dict[str, tuple[str, int]],
-) -> Scenario | None:
-    """Dynare's period 1 is period 0 here, and shocks are measured from their means."""
-    file, history, start = calibration.file, calibration.history, calibration.start
-    given = calibration.dated or calibration.fault or history is not None or start is not None
-    if not (given or file.periods or file.has_path):
-        return None
-    found: dict[str, float | NotRun] = {}
-    omitted = []
-    for label, (name, lag) in origins.items():
-        # An endogenous state already is a lag; an exogenous one is dated before the first shock.
-        period = -lag if name in origins else 1 - lag
-        if (name, period) in calibration.dated:
-            found[label] = calibration.dated[name, period]
-        elif history is not None and name in file.kinds:
-            found[label] = history.get((name, period), 0.0)
-            omitted += [label] * bool((name, period) not in history and levels[name])
-        elif calibration.initial and name in calibration.initial:
-            found[label] = calibration.initial[name]
-    if omitted:
-        message = f"histval leaves out {listing(omitted)}: as in Dynare, a path starts with 0 there"
-        file.doubts.append(f"{file.source.path}: {message}")
-    if faults := [x for x in (calibration.fault, *found.values()) if isinstance(x, NotRun)]:
-        file.doubts.append(f"{faults[0]}; only the file's own perfect-foresight path needs it")
-        return Scenario(fault=str(faults[0]))
-    initial = {label: value for label, value in found.items() if not isinstance(value, NotRun)}
-    dated = tuple(
-        (name, period - 1, value - levels[name])
-        for (name, period), value in calibration.dated.items()
-        if period
-    )
-    ends = {
-        name: calibration.levels.get(name, 0.0) - levels[name] for name in file.names(*SHOCK_KINDS)
-    }
-    permanent = {name: change for name, change in ends.items() if change}
-    return Scenario(initial, dated, permanent, file.periods)
+def _close(old: object, new: object) -> bool:
+    known = isinstance(old, float) and isinstance(new, float)
+    return not known or math.isclose(old, new, rel_tol=1e-12, abs_tol=1e-15)  # type: ignore[arg-type]

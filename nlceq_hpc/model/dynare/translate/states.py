@@ -1,6 +1,6 @@
 """Turn lags, shocks and processes into the states of the product's one form of model."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from nlceq_hpc.model.calculus import rewrite
 from nlceq_hpc.model.definition import Equation, State, Variable
@@ -16,9 +16,11 @@ def dated_name(name: str, lag: int) -> str:
 class StateSpace:
     """Collects the states that the equations need, as they pass through `convert`."""
 
-    def __init__(self, processes: dict[str, Process], means: Mapping[str, Expr]) -> None:
-        """`means` gives each shock its steady value."""
-        self._means = means
+    def __init__(
+        self, processes: dict[str, Process], means: Mapping[str, Expr], lasting: Collection[str]
+    ) -> None:
+        """`means` gives each shock its steady value, which a path changes for those `lasting`."""
+        self._means, self._lasting = means, lasting
         self._lags: dict[str, int] = {}
         self._exogenous_lags = dict.fromkeys(processes, 0)
         self._laws: dict[str, Expr] = {}
@@ -42,6 +44,9 @@ class StateSpace:
 
     def _today(self, item: Expr, arguments: tuple[Expr, ...]) -> Expr | None:
         if arguments:
+            return None
+        if item.op == "steady" and item.name in self._lasting:
+            self._exogenous(item.name, 0)  # a state's steady value moves with the others'
             return None
         if item.op == "steady":
             return self._means.get(item.name)

@@ -1,18 +1,21 @@
 """The values of a file's parameters and MATLAB helpers, as its assignments are followed."""
 
 import math
+import re
 from collections.abc import Mapping
 from numbers import Real
 
 import numpy as np
 
 from nlceq_hpc.exceptions import InputError, suggestion
-from nlceq_hpc.model.dynare.grammar.syntax import Call, Formula, ModFile, Name, Node
+from nlceq_hpc.model.dynare.data.matfiles import read_data
+from nlceq_hpc.model.dynare.grammar.syntax import Call, Formula, Load, ModFile, Name, Node
 from nlceq_hpc.model.dynare.matlab.formulas import assigned
 from nlceq_hpc.model.dynare.matlab.values import (
     CONSTANTS,
     FAULTS,
     FUNCTIONS,
+    MAX_ENTRIES,
     Matrix,
     matrix,
     picked,
@@ -27,7 +30,11 @@ _VECTORS = {"oo_.steady_state": "var", "oo_.exo_steady_state": "varexo", "M_.par
 _GETTERS = {"get_param_by_name": "parameters", "get_mean": "var"}
 
 
-class NotRun(InputError):
+class NoValue(InputError):
+    """A value is missing, which matters only if something needs it."""
+
+
+class NotRun(NoValue):
     """The file may be right, but a value in it needs MATLAB."""
 
 
@@ -38,14 +45,36 @@ class Workspace(Translator):
         super().__init__(file)
         self.overrides = _checked(overrides, file)
         self.values: dict[str, Value] = dict(self.overrides)
+        # MATLAB's variables that bear a declared name. Only MATLAB's lines see them.
+        self.shadows: dict[str, Value] = {}
 
     def not_run(self, at: int, message: str) -> NotRun:
         return NotRun(str(self.error(at, message)))
 
+    def load(self, statement: Load) -> None:
+        file, at = self.file, statement.at
+        path = file.source.path.parent / statement.file.replace("\\", "/")
+        if not path.suffix and (not path.is_file() or path.with_suffix(".mat").is_file()):
+            path = path.with_suffix(".mat")
+        try:
+            contents = read_data(path, statement.names)
+        except InputError as error:
+            file.remark(at, str(error))
+            if statement.into:
+                self.values[statement.into] = self.not_run(at, str(error))
+            return
+        file.withdrawn.update(d for d in file.doubts if d.startswith(f"{file.source.place(at)}: "))
+        for key, value in contents.items():
+            name = ".".join(filter(None, (statement.into, key))) or re.sub(r"\W", "_", path.stem)
+            if isinstance(value, np.ndarray) and value.size <= MAX_ENTRIES:
+                known = self.shadows if name in file.kinds else self.values
+                known[name] = float(value.item()) if value.size == 1 else value
+
     def number(self, node: Node, target: Name) -> float:
         value = self.translate(node).value
         if not math.isfinite(value):
-            raise self.error(target.at, f'the value for "{target.name}" is {value}, not finite')
+            message = f'the value for "{target.name}" is {value}, not finite'
+            raise NoValue(str(self.error(target.at, message)))
         return value
 
     def value(self, target: Name, node: Node | Formula | None) -> Value:
@@ -55,7 +84,9 @@ class Workspace(Translator):
             if node is None:
                 return self.not_run(target.at, message)
             if not isinstance(node, Formula):
-                return self.number(node, target)
+                # An infinite parameter may still divide another.
+                number = self.translate(node).value
+                return number if math.isinf(number) else self.number(node, target)
             value = assigned(node.text, lambda name, given: self._look_up(name, given, target.at))
             return float(value.item()) if value.size == 1 else value
         except InputError as error:
@@ -73,9 +104,13 @@ class Workspace(Translator):
         message = f'the parameter "{node.name}" has no value here'
         if hint := suggestion(node.name, helpers):
             message += f"; the file assigns the undeclared {hint.split()[-1][:-1]}"
-        if (script := self.file.steady_script) and not hint:
-            message += f"; {script.name} is not run, so set it in a steady_state_model block"
-        raise self.error(node.at, message)
+        if node.name in self.shadows:
+            message += "; a MATLAB line sets only MATLAB's variable of that name, as in Dynare"
+        elif script := self.file.steady_script:
+            raise self.not_run(node.at, f"{message}; {script.name} may set it")
+        elif self.file.opaque:
+            raise self.not_run(node.at, f"{message}; MATLAB code may set it")
+        raise NoValue(str(self.error(node.at, message)))
 
     def name(self, node: Name) -> Expr:
         value, declared = self.values.get(node.name), node.name in self.file.kinds
@@ -117,6 +152,10 @@ class Workspace(Translator):
             raise self.not_run(at, f"{function}(...) gives no single number here") from None
 
     def _look_up(self, name: str, arguments: list[Matrix] | None, at: int) -> Matrix:
+        if name in self.shadows:
+            if isinstance(shadow := self.shadows[name], InputError):
+                raise shadow
+            return picked(matrix(shadow), arguments) if arguments else matrix(shadow)
         if name in _NAMES and not arguments:
             return self.file.names(_NAMES[name])
         if name in _GETTERS and arguments:

@@ -1,0 +1,60 @@
+"""Evaluate a file's equations with every variable at its starting value."""
+
+import math
+
+from nlceq_hpc.model.calculus import evaluate, symbols, terms
+from nlceq_hpc.model.dynare.translate.calibration import STAND_IN
+from nlceq_hpc.model.dynare.translate.equations import DATED, Condition, ModelBlock
+from nlceq_hpc.model.expressions import PARAMETER, Expr, apply
+
+
+class Guesses(dict[Expr, float]):
+    """The value of any symbol, at any date, when each variable sits at its level."""
+
+    def __init__(self, levels: dict[str, float], parameters: dict[str, float]) -> None:
+        self.levels, self.parameters = levels, parameters
+
+    def __contains__(self, item: object) -> bool:
+        return True
+
+    def __missing__(self, item: Expr) -> float:
+        return self.parameters[item.name] if item.flags & PARAMETER else self.levels[item.name]
+
+    def of(self, item: Expr) -> float:
+        return float(evaluate([item], self)[0])
+
+    def finite(self, item: Expr) -> float:
+        return value if math.isfinite(value := self.of(item)) else 1.0
+
+    def complete(self, block: ModelBlock, conditions: list[Condition]) -> None:
+        """Start a variable with no value at 0, as Dynare does; where that is no use, at 1 or 1/2."""
+        levels = self.levels
+        unset = set(block.file.names("var")) - levels.keys()
+        residuals = [condition.residual for condition in conditions]
+        for guess in (1.0, STAND_IN) if unset else ():
+            values = evaluate(residuals, self)
+            undefined = [item for item, value in zip(residuals, values) if not math.isfinite(value)]
+            levels |= {leaf.name: guess for leaf in symbols(undefined, DATED) if leaf.name in unset}
+        for item in block.expectations:
+            # One step solves for an expectation. A quantile's slope is below 0.4, so it needs more.
+            for _ in range(200 if item.name.startswith("_quantile") else 1):
+                levels[item.name] = self.finite(item.residual + levels[item.name])
+
+    def unmet(self, conditions: list[Condition], tolerance: float = 1e-6) -> Condition | None:
+        for condition in conditions:
+            parts = evaluate(terms(self.bounded(condition, condition.residual)), self)
+            if not abs(sum(map(float, parts))) <= tolerance * max([1, *map(abs, parts)]):
+                return condition
+        return None
+
+    def bounded(self, condition: Condition, residual: Expr) -> Expr:
+        """The residual may be positive at the lower bound, and negative at the upper one."""
+        if condition.bounded is None:
+            return residual
+        # A complementarity counts as binding when its first side is zero, so the bound comes first.
+        residual, sign = apply("expect", residual), 1
+        if condition.upper and self.of(condition.upper) != math.inf:
+            residual, sign = apply("min", condition.upper - condition.bounded, -residual), -1
+        if condition.lower and self.of(condition.lower) != -math.inf:
+            residual = apply("min", condition.bounded - condition.lower, sign * residual)
+        return residual
