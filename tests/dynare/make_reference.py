@@ -3,6 +3,7 @@
 Usage: python tests/dynare/make_reference.py [NAME ...]
 """
 
+import functools
 import json
 import shutil
 import subprocess
@@ -70,11 +71,17 @@ def rules(model, found):
     order = np.atleast_1d(found["order_var"]).astype(int) - 1
     rows = np.argsort(order)[: int(model["orig_endo_nbr"])]
     states = order[int(model["nstatic"]) :][: int(model["nspred"])]
-    result = {"states": [state_name(model, index) for index in states]}
+    # A planner's multiplier that never leaves zero is left out.
+    moves = np.abs(np.c_[found["ghu"], found["ys"][order]]).max(axis=1)[np.argsort(order)]
+    labels = [state_name(model, index) for index in states]
+    kept = np.array([moves[k] > 1e-10 or "MULT_" not in s for k, s in zip(states, labels)], bool)
+    by = {"x": kept, "u": np.ones(int(model["exo_nbr"]), bool)}
+    result = {"states": [label for label, keep in zip(labels, kept) if keep]}
     for key in ("ghx", "ghu", "ghxx", "ghxu", "ghuu", "ghs2"):
         if key in found:
             matrix = np.reshape(found[key], (len(order), -1))[rows]
-            result[key] = (matrix[:, 0] if key == "ghs2" else matrix).tolist()
+            columns = 0 if key == "ghs2" else functools.reduce(np.kron, map(by.get, key[2:]))
+            result[key] = matrix[:, columns].tolist()
     return result
 
 

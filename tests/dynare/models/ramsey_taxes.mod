@@ -1,0 +1,21 @@
+// A planner taxes income to pay for a public good. The steady state is given for any tax rate.
+var c k g tau z;
+varexo e;
+parameters alpha beta delta weight;
+alpha = 0.33; beta = 0.96; delta = 0.1; weight = 0.3;
+model;
+  1/c = beta/c(+1)*((1 - tau(+1))*alpha*exp(z(+1))*k^(alpha - 1) + 1 - delta);
+  c + k + g = exp(z)*k(-1)^alpha + (1 - delta)*k(-1);
+  g = tau*exp(z)*k(-1)^alpha;
+  z = 0.8*z(-1) + e;
+end;
+initval; tau = 0.15; end;
+steady_state_model;
+  z = 0;
+  k = ((1 - tau)*alpha/(1/beta - 1 + delta))^(1/(1 - alpha));
+  g = tau*k^alpha;
+  c = k^alpha - delta*k - g;
+end;
+shocks; var e; stderr 0.01; end;
+planner_objective log(c) + weight*log(g);
+ramsey_policy(planner_discount=0.96, instruments=(tau), order=1, irf=0);
