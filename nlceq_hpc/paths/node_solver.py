@@ -52,10 +52,19 @@ class Paths:
     by_ipopt: Booleans
 
 
+def check_path_size(model: Model, periods: int) -> None:
+    if periods * len(model.variables) > MAX_PATH_UNKNOWNS:
+        raise InputError(
+            f"{periods:,} periods of {len(model.variables):,} variables are more than the "
+            f"limit of {MAX_PATH_UNKNOWNS:,} unknowns a path; lower horizon.periods"
+        )
+
+
 class NodeSolver:
     """Solves paths of `periods` periods. Every node starts from the path of the state `centre`.
 
-    `solver` is "auto", "newton" or "ipopt". It can be sent to other ranks.
+    `solver` is "auto", "newton" or "ipopt". `pinned` paths end at the steady state even if no
+    single stable path leads there. It can be sent to other ranks.
     """
 
     ending: Ending
@@ -70,19 +79,17 @@ class NodeSolver:
         terminal: Terminal = "auto",
         drift: bool = False,
         centre: Floats | None = None,
+        pinned: bool = False,
     ) -> None:
-        if periods * len(model.variables) > MAX_PATH_UNKNOWNS:
-            raise InputError(
-                f"{periods:,} periods of {len(model.variables):,} variables are more than the "
-                f"limit of {MAX_PATH_UNKNOWNS:,} unknowns a path; lower horizon.periods"
-            )
+        check_path_size(model, periods)
         self.periods, self.solver = periods, solver
         self.terminal = resolve_terminal(model, terminal)
+        self._closing = "pinned" if pinned else self.terminal
         self.steady = steady_state(model)
         if any(item.residual.flags & STEADY for item in model.equations):
             self.steady.require("an equation that uses a steady-state value")
         # The ending comes from the model as declared, whose analysis others share.
-        self._declared = model
+        self.declared = model
         self.model = model if self.terminal == "value" else without_terminal_value(model)
         self.processes = processes_of(with_risk_drift(model) if drift else model)
         planner = model.planner
@@ -98,8 +105,8 @@ class NodeSolver:
         self._prepare(self._centre)
 
     def __getstate__(self) -> dict[str, Any]:
-        local = ("_fallback", "_declared", "_unsettled")
-        return {k: v for k, v in vars(self).items() if k not in local}
+        local = ("_fallback", "_unsettled")
+        return {k: v for k, v in vars(self).items() if k not in local} | {"declared": self.model}
 
     @property
     def batch_size(self) -> int:
@@ -134,10 +141,16 @@ class NodeSolver:
         `forcing` broadcasts to (nodes, periods, equations), and is added to the equations'
         residuals, in their own units. Only Newton's method takes it.
         """
-        nodes = self._setting(states, shocks)
-        count, size = len(states), len(self.model.variables)
+        nodes = self.inputs(states, shocks)
         if forcing is not None:
-            nodes = replace(nodes, forcing=np.broadcast_to(forcing, (count, self.periods, size)))
+            shape = len(states), self.periods, len(self.model.variables)
+            nodes = replace(nodes, forcing=np.broadcast_to(forcing, shape))
+        return self.solve_inputs(nodes, kept, guess, strict)
+
+    def solve_inputs(
+        self, nodes: NodeInputs, kept: int, guess: Floats | None, strict: bool = True
+    ) -> Paths:
+        count, size = len(nodes.given), len(self.model.variables)
         # The value needs the last states, and a test for a maximum needs every period.
         whole = self.ending.worth is not None or self._often_doubted
         variables = np.full((count, self.periods if whole else kept, size), np.nan)
@@ -147,14 +160,13 @@ class NodeSolver:
             variables, value = outcome.values, outcome.objective
             open_ = ~outcome.solved | self._refused(nodes, guess, outcome) | np.isnan(value)
         for row in np.flatnonzero(open_):
+            state = np.r_[nodes.before[row, 0, self.model.carried], nodes.given[row, 0]]
             try:
-                path, value[row] = self._rescue(nodes[row : row + 1], states[row])
+                path, value[row] = self._rescue(nodes[row : row + 1], state)
                 variables[row] = path[: variables.shape[1]]
             except NodeError as error:
                 if strict:
-                    raise NodeError(
-                        f"{error}{self._reach(nodes[row : row + 1], states[row])}"
-                    ) from None
+                    raise NodeError(f"{error}{self._reach(nodes[row : row + 1], state)}") from None
                 variables[row] = value[row] = np.nan
         if self.ending.worth is not None:
             last = np.hstack([variables[:, -1, self.model.carried], nodes.given[:, -1]])
@@ -171,7 +183,7 @@ class NodeSolver:
     def lengthened(self, periods: int) -> "NodeSolver":
         """Return the solver for a longer horizon, with no new analysis or compilation."""
         longer = copy.copy(self)
-        longer._declared, longer.periods = self._declared, periods
+        longer.declared, longer.periods = self.declared, periods
         extra = periods - self.periods
         longer._path = np.pad(self._path, ((0, extra), (0, 0)), "edge")
         longer._weights = np.pad(self._weights, ((0, 0), (0, extra)), "edge")
@@ -183,7 +195,11 @@ class NodeSolver:
                 longer._start_with_ipopt([(longer._unsettled, self.ending)], self._centre)
         return longer
 
-    def _setting(self, states: Floats, shocks: Floats | None = None) -> NodeInputs:
+    def start_from(self, node: NodeInputs, path: Floats) -> None:
+        """Start later nodes from this solved one, and weigh their residuals as its own."""
+        self._settle(self._continuation, node, path)
+
+    def inputs(self, states: Floats, shocks: Floats | None = None) -> NodeInputs:
         carried = self.model.carried
         given = self.processes.path(states[:, len(carried) :], self.periods, shocks)
         before = np.zeros((1, len(self.model.variables), len(states))).transpose(2, 0, 1)
@@ -249,7 +265,7 @@ class NodeSolver:
 
     def _prepare(self, centre: Floats) -> None:
         """Compile Newton's method for the cheapest structure that solves the centre's path."""
-        model, steady = self._declared, self.steady
+        model, steady = self.declared, self.steady
         equations = equations_of(model)
         flat = np.tile(steady.variables, (self.periods, 1))
         weights = np.repeat(1 / equations.scales(*steady.point).T, self.periods, axis=1)
@@ -264,7 +280,7 @@ class NodeSolver:
             structure = replace(structure, fully_monitored=structure.fully_monitored and monitored)
             newton = self._units.newton(system, structure, self.periods)
             self.ending = ending(
-                model, self.terminal, newton.owner, newton.border, self._units.unknowns
+                model, self._closing, newton.owner, newton.border, self._units.unknowns
             )
             newton.close_with(self.ending.closure)
             if self._start(newton, flat, centre):
@@ -279,15 +295,15 @@ class NodeSolver:
             require_ipopt("--solver ipopt" if self.solver == "ipopt" else wide)
             one_block = np.zeros(len(model.variables), dtype=int)
             self.ending = ending(
-                model, self.terminal, one_block, one_block[:0], self._units.unknowns
+                model, self._closing, one_block, one_block[:0], self._units.unknowns
             )
         self._start_with_ipopt(candidates, centre)
 
     def _start(self, newton: Newton, guess: Floats, centre: Floats) -> bool:
-        node = self._setting(centre[None])
+        node = self.inputs(centre[None])
         anchor = node if self.steady.failure else self._resting()
         discounts = self.discount ** np.arange(self.periods)
-        kinked = equations_of(self._declared).kinked
+        kinked = equations_of(self.declared).kinked
         self._unsettled = Continuation(newton, self._weights, anchor, guess, kinked, discounts)
         outcome = self._unsettled.solve(node)
         if outcome.solved[0]:
@@ -301,7 +317,7 @@ class NodeSolver:
         if candidates:
             self._continuation, self.ending = candidates[0]
         # Even under "newton", IPOPT may find this starting path; Newton still solves every node.
-        node = self._setting(centre[None])
+        node = self.inputs(centre[None])
         try:
             path, _ = self._fallback.solve(node[0], self._path, centre)
         except NumericalError:
@@ -315,7 +331,7 @@ class NodeSolver:
 
     def _settle(self, method: Continuation | None, node: NodeInputs, path: Floats) -> None:
         """Make the centre's path the start of every node, and the measure of its residuals."""
-        reweigh = functools.partial(_weights_along, self._declared, self.steady.point[-1])
+        reweigh = functools.partial(_weights_along, self.declared, self.steady.point[-1])
         self._path = np.ascontiguousarray(path[: self.periods])
         self._weights = reweigh(node, self._path)
         vars(self).pop("_fallback", None)
@@ -332,7 +348,7 @@ class NodeSolver:
 
     def _system(self) -> tuple[System, bool]:
         """Return the path's equations, and whether their monitors can show a maximum."""
-        model, equations = self.model, equations_of(self._declared)
+        model, equations = self.model, equations_of(self.declared)
         last = equations.smooth_last if self.terminal == "value" else equations.smooth
         inputs = [state.name for state in model.exogenous_states]
         constants = self.steady.constants(model)

@@ -67,6 +67,11 @@ class Ending:
         return own + self.closure.left[self.forward] @ self.closure.right
 
 
+def forward_variables(model: Model) -> Integers:
+    leads = symbols([item.residual for item in model.equations], LEAD)
+    return np.array(sorted(model.position[item.name] for item in leads), dtype=int)
+
+
 def ending(model: Model, terminal: str, owner: Integers, border: Integers, units: Floats) -> Ending:
     """`owner` gives each variable's block, and `border` lists those that belong to none.
 
@@ -76,11 +81,13 @@ def ending(model: Model, terminal: str, owner: Integers, border: Integers, units
     if terminal == "value":
         return Ending(np.zeros(0, dtype=int), steady.variables)
     purpose = "a model without a terminal value"
-    leads = symbols([item.residual for item in model.equations], LEAD)
-    forward = np.array(sorted(model.position[item.name] for item in leads), dtype=int)
-    if not leads and not model.planner:  # nothing looks past the last period
+    forward = forward_variables(model)
+    if not len(forward) and not model.planner:  # nothing looks past the last period
         return Ending(forward, steady.variables)
     steady.require(purpose)
+    if terminal == "pinned":  # with no stable path, the time after the end has no value
+        unknown = np.full(1 + len(model.states), np.nan)
+        return Ending(forward, steady.variables, worth=unknown if model.planner else None)
     linear = first_order(model).require(purpose)
     pinned = Ending(forward, steady.variables, worth=_worth(model))
     if terminal == "steady":

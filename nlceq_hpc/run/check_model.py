@@ -13,12 +13,15 @@ from nlceq_hpc.expansions.kinks import steady_regime
 from nlceq_hpc.methods.perturbation import linearised
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.paths.forward import is_backward
 from nlceq_hpc.paths.node_solver import NodeSolver
 from nlceq_hpc.paths.terminal import resolve_terminal
 from nlceq_hpc.problem import defaults
 from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.problem.shock_size import oversized_shocks
 from nlceq_hpc.run.driver import METHODS, pose
+from nlceq_hpc.run.path_ends import instability
+from nlceq_hpc.run.solve_paths import path_table
 from nlceq_hpc.solution.columns import Reported
 from nlceq_hpc.steady_state.equations import equations_of
 from nlceq_hpc.steady_state.search import steady_state
@@ -46,6 +49,10 @@ def diagnose(model: Model, settings: Settings, work: Work) -> Iterator[str]:
     if settings.method.name in ("perturbation", "piecewise-linear"):
         linearised(model, f'the method "{settings.method.name}"')
     if resolve_terminal(model, settings.horizon.terminal) != "value":
+        deterministic = model.scenario and model.scenario.periods and not any(model.deviations)
+        if deterministic and instability(model):
+            yield _trial_experiment(model, settings, work)
+            return
         purpose = "a model without a terminal value"
         steady.require(purpose)
         first_order(model).require(purpose)
@@ -133,6 +140,18 @@ def _trial_path(solver: NodeSolver, centre: Floats) -> str:
     return (
         "The terminal value closes each path, so a stable steady state is not needed. "
         "The path from the domain's centre was solved."
+    )
+
+
+def _trial_experiment(model: Model, settings: Settings, work: Work) -> str:
+    try:
+        path_table(model, settings, None, None, True, work)
+    except NumericalError as error:
+        raise InputError(f"the file's experiment has no path: {error}") from None
+    how = "nothing looks ahead" if is_backward(model) else "its end is pinned"
+    return (
+        f"The file's perfect-foresight path was solved: {how}, so it needs no stable path to a "
+        "steady state. `nlceq path` gives it."
     )
 
 

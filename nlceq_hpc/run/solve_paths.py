@@ -1,33 +1,35 @@
 """Solve a job's deterministic paths from users' states, and lay them out as a table."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from nlceq_hpc.arrays import Arrays, Floats
+from nlceq_hpc.arrays import Arrays, Floats, Integers
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.definition import Model, Scenario
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.paths.forward import ForwardSolver
 from nlceq_hpc.paths.node_solver import NodeSolver
 from nlceq_hpc.paths.scenarios import after_scenario, dated_shocks, scenario_start, struck
-from nlceq_hpc.problem import defaults
 from nlceq_hpc.problem.defaults import solver_about
 from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.run.horizon_check import check_horizon
+from nlceq_hpc.run.path_ends import check_rest, path_solver, resting_centre
 from nlceq_hpc.run.revised_paths import revised_path
 from nlceq_hpc.solution.columns import Reported, States, state_array
 from nlceq_hpc.solution.simulation import MAX_NUMBERS
 from nlceq_hpc.solution.table import Table
+from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import steady_state
 
-_CHECKED = 4  # states that are solved again with twice the horizon
+_CHECKED = 4  # states whose paths' ends are checked
 
 
 @dataclass(frozen=True)
 class _Rows:
-    solver: NodeSolver
+    solver: NodeSolver | ForwardSolver
     reported: Reported
     states: Floats
     shocks: Floats | None
@@ -45,10 +47,7 @@ class _Rows:
 
 def gridless_solver(model: Model, settings: Settings, work: Work) -> NodeSolver:
     """Return the job's solver, for uses that need no domain."""
-    centre = steady_state(model).states(model)
-    if steady_state(model).failure:
-        centre = np.array([np.mean(s.domain or guess) for s, guess in zip(model.states, centre)])
-    return solver_about(model, settings, centre, work.note)
+    return solver_about(model, settings, resting_centre(model), work.note)
 
 
 def path_table(
@@ -78,11 +77,9 @@ def path_table(
         start = state_array(model, steady_state(model), states)
     chosen = settings.horizon.periods or (scenario and scenario.periods)
     if scenario:
-        model, settings = (
-            after_scenario(model, scenario),
-            _long_enough(model, settings, scenario, work),
-        )
-    solver = gridless_solver(model, settings, work)
+        model = after_scenario(model, scenario)
+    first = start[0] if len(start) else resting_centre(model)
+    solver = path_solver(model, settings, scenario or Scenario(), first, work.note)
     later = None
     if scenario:
         dated = dated_shocks(model, scenario, solver.periods)
@@ -96,8 +93,12 @@ def path_table(
         return Table(names, np.zeros((0, len(names))))
     task = _Rows(solver, reported, start, later, kept)
     found = work.gather("paths", task, len(start), solver.batch_size, save=False)
-    if not chosen:
-        _check_horizon(task, found["rows"][:, 0])
+    if isinstance(solver, NodeSolver):
+        far = start[_furthest(solver, start)]
+        if not chosen:
+            _check_horizon(solver, far, later)
+        if chosen or all_periods:
+            check_rest(solver, far, later)
     rows = found["rows"].reshape(-1, len(names))
     if all_periods:
         row, period = np.indices((len(start), kept)).reshape(2, -1, 1)
@@ -107,18 +108,20 @@ def path_table(
     return Table(names, rows)
 
 
-def _check_horizon(task: _Rows, rows: Floats) -> None:
-    """The default horizon suits states near the steady state, so try the furthest with a longer one."""
-    solver = task.solver
-    usual = solver.steady.states(solver.model)
-    distance = (np.abs(task.states - usual) / (np.abs(usual) + 1e-3)).sum(axis=1)
-    far = np.argsort(-distance, kind="stable")[:_CHECKED]
-    states, short = task.states[far], rows[far, len(usual) :]
-    paths = solver.lengthened(2 * solver.periods).solve(states, shocks=task.shocks, strict=False)
-    long = task.reported(states, paths.variables[:, 0])
-    moved = np.abs(long - short) / (1 + np.abs(long))
-    unsolved = np.isnan(paths.variables).any()
-    check_horizon(np.inf if unsolved else np.nanmax(moved, initial=0), solver.periods)
+def _furthest(solver: NodeSolver, states: Floats) -> Integers:
+    """A horizon suits the states near the steady state best, so the checks take the furthest."""
+    moved = np.abs(states - solver.steady.states(solver.model)) / Scales(solver.declared).states
+    return np.argsort(-moved.sum(axis=1), kind="stable")[:_CHECKED]
+
+
+def _check_horizon(solver: NodeSolver, states: Floats, shocks: Floats | None) -> None:
+    short, long = (
+        own.solve(states, shocks=shocks, strict=False).variables[:, 0]
+        for own in (solver, solver.lengthened(2 * solver.periods))
+    )
+    moved = np.abs(long - short) / (Scales(solver.declared).variables + np.abs(long))
+    moved = moved[:, [item.role != "terminal" for item in solver.model.variables]]
+    check_horizon(np.nan_to_num(moved, nan=np.inf, posinf=np.inf).max(), solver.periods)
 
 
 def _scenario(shocks: Mapping[str, Any]) -> Scenario:
@@ -139,16 +142,3 @@ def _scenario(shocks: Mapping[str, Any]) -> Scenario:
         for row, value in enumerate(column.tolist())
     )
     return Scenario(shocks=dated)
-
-
-def _long_enough(model: Model, settings: Settings, scenario: Scenario, work: Work) -> Settings:
-    """Unless the job sets a horizon, take the scenario's own, or let the last shock die out."""
-    horizon = settings.horizon
-    if horizon.periods is None and scenario.periods:
-        terminal = "steady" if horizon.terminal == "auto" else horizon.terminal  # as Dynare ends
-        horizon = replace(horizon, periods=scenario.periods, terminal=terminal)
-    elif horizon.periods is None:
-        last = max((period for _, period, _ in scenario.shocks), default=0)
-        usual = defaults.horizon(model, settings, work.note).horizon.periods or 0
-        horizon = replace(horizon, periods=usual + max(last, 0))
-    return replace(settings, horizon=horizon)

@@ -35,7 +35,7 @@ def test_chord_steps_and_full_steps_both_find_the_closed_form(terminal, periods)
         0.9, 1.1, (9, REGIONS)
     )
     exact = SAVING * k**ALPHA * np.roll(k, 1, axis=1) ** SPILLOVER
-    by_chords, by_newton = (method.solve(solver._setting(k), g) for g in (None, method.path))
+    by_chords, by_newton = (method.solve(solver.inputs(k), g) for g in (None, method.path))
     assert "Step tape[]" in method.newton._library.source
     assert not by_chords.steps.any() and by_newton.steps.all()
     for outcome in (by_chords, by_newton):
@@ -45,7 +45,7 @@ def test_chord_steps_and_full_steps_both_find_the_closed_form(terminal, periods)
 def test_a_node_that_chord_steps_cannot_solve_goes_on_to_full_steps():
     solver = NodeSolver(build(lambda m: ring(m, floor=0.17)), 12, solver="newton")
     k = np.outer([1.02, 0.3], solver.steady.states(solver.model))
-    outcome = solver._continuation.solve(solver._setting(k))
+    outcome = solver._continuation.solve(solver.inputs(k))
     assert outcome.solved.all() and outcome.steps[0] == 0 < outcome.steps[1]
     slack, bound = capital(solver, outcome.values)[:, 0, 0]
     assert slack == pytest.approx(SAVING * k[0, 0] ** (ALPHA + SPILLOVER))

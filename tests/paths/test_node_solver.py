@@ -28,7 +28,7 @@ def test_a_start_from_the_centres_factors_saves_steps_and_changes_no_answer(mode
     states = np.tile(solver.steady.states(solver.model), (19, 1))
     for row, state in enumerate(states):  # from the centre itself, to too many changes to help
         state[generator.choice(48, row % 6, replace=False)] = generator.uniform(0.5, 1.5, row % 6)
-    method, nodes = solver._continuation, solver._setting(states)
+    method, nodes = solver._continuation, solver.inputs(states)
     anchored, plain = method.solve(nodes), method.solve(nodes, guess=method.path)
     assert anchored.solved.all()
     assert anchored.values == pytest.approx(plain.values, abs=1e-8)
