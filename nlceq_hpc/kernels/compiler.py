@@ -12,6 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from nlceq_hpc.exceptions import NlceqWarning
 from nlceq_hpc.kernels import toolchain
 from nlceq_hpc.kernels.self_test import first_fault
@@ -37,6 +39,19 @@ class Library:
                 f'the C compiler "{toolchain.compiler_name()}" makes wrong code: {fault}. Turn '
                 "off its fast floating point, or name gcc or clang in the environment variable CC"
             )
+
+    def call(self, name: str, *arguments: Any) -> None:
+        """Call a function with the addresses of arrays, whole numbers, and None for no address."""
+        words = [
+            ctypes.c_void_p(item.ctypes.data if isinstance(item, np.ndarray) else item)
+            for item in arguments
+        ]
+        self.call_exactly(name, *words)
+
+    def call_exactly(self, name: str, *words: Any) -> None:
+        """Call with arguments in the types of `ctypes`. A function returns 1 if memory runs out."""
+        if getattr(self.functions, name)(*words):
+            raise MemoryError("no memory is left for compiled code")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _receive, (self.source, _key(self.source), self.binary)

@@ -1,4 +1,4 @@
-"""Geometric sums of matrices, low-rank fits to them, and their scaling."""
+"""Geometric sums of matrices, stacks of linear systems, low-rank fits, and scaling."""
 
 from collections.abc import Callable
 
@@ -23,6 +23,17 @@ def geometric_sum(
                 break
             left, right = left @ left, right @ right
     return middle
+
+
+def solve_each(matrices: Floats, right: Floats) -> Floats:
+    """Solve a stack of systems, (count, n, n) with (count, n, m). A singular one gives NaN."""
+    try:
+        return np.linalg.solve(matrices, right).astype(float, copy=False)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return right * np.nan
+        halves = zip(np.array_split(matrices, 2), np.array_split(right, 2))
+        return np.concatenate([solve_each(*half) for half in halves])
 
 
 def low_rank_fit(

@@ -51,6 +51,14 @@ class Paths:
     value: Floats
     by_ipopt: Booleans
 
+    def states(self, model: Model, starts: Floats) -> Floats:
+        """Return each period's states, (nodes, periods, states). Chains stay where they start."""
+        first, count = len(model.carried), len(model.continuous_states)
+        states = np.repeat(starts[:, None], self.variables.shape[1], axis=1)
+        states[:, 1:, :first] = self.variables[:, :-1, model.carried]
+        states[:, :, first:count] = self.exogenous[:, :, : count - first]
+        return states
+
 
 def check_path_size(model: Model, periods: int) -> None:
     if periods * len(model.variables) > MAX_PATH_UNKNOWNS:

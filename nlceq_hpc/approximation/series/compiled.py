@@ -1,6 +1,5 @@
 """Call the functions of `evaluate.c`."""
 
-import ctypes
 from typing import Any
 
 import numpy as np
@@ -24,17 +23,10 @@ class Compiled:
         return self.library is not None
 
     def __call__(self, name: str, *arguments: Any) -> None:
-        """Call a function with the addresses of arrays, whole numbers, and None for no address."""
-        words = [
-            ctypes.c_void_p(item.ctypes.data if isinstance(item, np.ndarray) else item)
-            for item in arguments
-        ]
-        self.exactly(name, *words)
+        (self.library or library(c_source(_SOURCE))).call(name, *arguments)
 
     def exactly(self, name: str, *words: Any) -> None:
-        """Call a function with arguments that are in the types of `ctypes` already."""
-        if getattr((self.library or library(c_source(_SOURCE))).functions, name)(*words):
-            raise MemoryError("no memory is left to evaluate or fit an approximation")
+        (self.library or library(c_source(_SOURCE))).call_exactly(name, *words)
 
 
 def steps(array: Floats) -> list[int]:

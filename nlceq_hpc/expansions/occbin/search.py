@@ -4,6 +4,7 @@ import numpy as np
 
 from nlceq_hpc.arrays import Booleans, Floats
 from nlceq_hpc.expansions.occbin.system import Switching, Window
+from nlceq_hpc.numerics.matrices import solve_each
 
 MAX_PERIODS = 512  # within which a path must be back in the steady regime
 MAX_SWITCHES = 4096  # periods times kinks
@@ -128,12 +129,7 @@ def _switches(effects: Floats, jumps: Floats, guess: Booleans) -> Floats:
 
 def _inverses(matrices: Floats) -> Floats:
     """Invert a stack, with NaN for those so near singular that few digits would be right."""
-    try:
-        inverses = np.linalg.inv(matrices)
-    except np.linalg.LinAlgError:
-        if len(matrices) == 1:
-            return matrices * np.nan
-        return np.concatenate([_inverses(half) for half in np.array_split(matrices, 2)])
+    inverses = solve_each(matrices, np.broadcast_to(np.eye(matrices.shape[1]), matrices.shape))
     condition = np.einsum("pij,pji->pi", np.abs(inverses), np.abs(matrices)).max(axis=1)
     inverses[~(condition < _WORST_CONDITION)] = np.nan
     return inverses

@@ -1,0 +1,79 @@
+"""Ever finer rules for normal shocks, whose size does not grow with the number of shocks."""
+
+import functools
+from statistics import NormalDist
+
+import numpy as np
+
+from nlceq_hpc.approximation.quadrature import Quadrature, gauss_hermite, monomial
+from nlceq_hpc.arrays import Floats
+
+FINEST = 7
+_FEW_SHOCKS = 3
+_NEGLIGIBLE = 1e-12  # a product rule's corners, which lie far outside any domain
+
+
+def rule_at(level: int, direction: Floats, kinked: bool) -> Quadrature:
+    """`direction` is the combination of the shocks that moves the integrands most.
+
+    Few shocks get a product rule. Many get a fine rule along `direction`, which catches the cross
+    terms of the higher moments there, times a small one across it.
+    """
+    shocks = len(direction)
+    if not shocks:
+        return gauss_hermite(0, 1)
+    if shocks <= _FEW_SHOCKS:
+        growth = 1.6 if kinked and shocks < 3 else 1.35
+        line = _line(round((7, 4, 3)[shocks - 1] * growth**level), kinked)
+        return functools.reduce(_product, [line] * shocks)
+    line = _line(3 + 2 * level, kinked)
+    across = _balanced(shocks, 4 * 2**level, direction, seed=level)
+    both = _product(line, across)
+    return Quadrature(both.nodes[:, :1] * direction + both.nodes[:, 1:], both.weights)
+
+
+def _line(count: int, kinked: bool) -> Quadrature:
+    """Gauss's nodes spread out as they multiply, so at a kink even spacing does better."""
+    if not kinked or count < 13:
+        return gauss_hermite(1, count)
+    nodes = np.linspace(-1, 1, count) * min(3.5 + count / 16, 5.5)
+    weights = np.exp(-(nodes**2) / 2)
+    weights /= weights.sum()
+    return Quadrature(nodes[:, None] / np.sqrt(weights @ nodes**2), weights)
+
+
+def _product(first: Quadrature, second: Quadrature) -> Quadrature:
+    weights = np.outer(first.weights, second.weights)
+    rows, columns = np.nonzero(weights > _NEGLIGIBLE)
+    kept = weights[rows, columns]
+    return Quadrature(np.hstack([first.nodes[rows], second.nodes[columns]]), kept / kept.sum())
+
+
+def _balanced(shocks: int, pairs: int, direction: Floats, seed: int) -> Quadrature:
+    """Opposite pairs of draws across `direction`, with nearly normal margins.
+
+    With enough pairs the covariance is exact. With fewer the variances are, and the errors in the
+    covariances cancel over the many shocks.
+    """
+    basis = np.linalg.svd(direction[None])[2][1:]
+    if 2 * (shocks - 1) ** 2 < 3 * pairs:
+        rule = monomial(shocks - 1, 5)
+        return Quadrature(rule.nodes @ basis, rule.weights)
+    pairs = max(pairs, shocks - 1) if shocks <= 3 * pairs else pairs
+    rng = np.random.default_rng([seed, shocks])
+    margin = np.array([NormalDist().inv_cdf(0.5 + (k + 0.5) / (2 * pairs)) for k in range(pairs)])
+    margin /= np.sqrt((margin**2).mean())
+    draws = rng.standard_normal((pairs, shocks))
+    for _ in range(20):  # in turn, give each shock that margin, and make the shocks uncorrelated
+        ranks = np.abs(draws).argsort(axis=0).argsort(axis=0)
+        left, _, right = np.linalg.svd(
+            np.sign(draws) * margin[ranks] @ basis.T, full_matrices=False
+        )
+        draws = left @ right @ basis * np.sqrt(pairs)
+    if pairs < shocks - 1:
+        wanted = np.sqrt(np.maximum(1 - direction**2, 0))
+        draws = np.sign(draws) * margin[np.abs(draws).argsort(axis=0).argsort(axis=0)]
+        for _ in range(5):
+            draws = draws @ basis.T @ basis
+            draws *= wanted / np.maximum(np.sqrt((draws**2).mean(axis=0)), 1e-300)
+    return Quadrature(np.vstack([draws, -draws]), np.full(2 * pairs, 0.5 / pairs))
