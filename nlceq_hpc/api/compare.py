@@ -166,16 +166,18 @@ def write_report(
     show: Sequence[str] = (),
     figures: str | Path | None = None,
     format: str = "pdf",
+    premia: Sequence[tuple[str, str]] = (),
 ) -> Path:
     """Write the HTML report of a solution, a comparison, or the folder of either. Return its path.
 
     `out` defaults to report.html in that folder. `show` names the variables, states and shocks to
-    draw. With `figures`, each figure is also saved in that folder, as "pdf" or "png".
+    draw. With `figures`, each figure is also saved in that folder, as "pdf" or "png". `premia`
+    are pairs of returns, (risky, safe), whose mean difference is to be given.
     """
     from nlceq_hpc.report.page import write_page
     from nlceq_hpc.report.subject import Subject
 
-    subject = Subject(_opened(source), show)
+    subject = Subject(_opened(source), show, premia)
     if out is None:
         if isinstance(source, Solution | Comparison):
             raise InputError("give `out`, the file to write the report to")
@@ -187,7 +189,7 @@ def write_report(
 def plot(source: Stored | Comparison, name: str, *, show: Sequence[str] = ()) -> "Figure":
     """Return one of the report's figures.
 
-    `name` is policies, binding, errors, error-map, responses, paths, grid or timings.
+    `name` is policies, binding, errors, error-map, responses, paths, distribution, grid or timings.
     """
     from nlceq_hpc.report.figures import draw
     from nlceq_hpc.report.subject import Subject

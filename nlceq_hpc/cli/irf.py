@@ -28,26 +28,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=0,
         help="average over this many draws of later shocks",
     )
+    parser.add_argument(
+        "--from",
+        dest="origin",
+        choices=("ergodic-mean", "stochastic-steady-state", "ergodic-distribution"),
+        help="start in the long run, and not at the deterministic steady state",
+    )
     options.add_start(parser)
     options.add_job_options(parser)
     options.add_workers(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.origin and arguments.start:
+        raise InputError("give --from or --start, not both")
+
     def main(work: "Work") -> None:
         from nlceq_hpc.exceptions import listing
-        from nlceq_hpc.solution.simulation import impulse_response
+        from nlceq_hpc.solution.long_run.responses import impulse_response, named_starts
         from nlceq_hpc.solution.solution import starting_state
 
         policy, domain = policy_of(arguments, work)
         known = [*policy.model.shocks, *policy.model.chains]
         if arguments.shock is None and len(known) != 1:
             raise InputError(f"give --shock; the model has {listing(known) or 'none'}")
-        start = starting_state(policy, options.start_state(arguments.start))
-        shock, size = arguments.shock or known[0], arguments.size
-        lengths = arguments.periods, arguments.histories
-        impulse_response(policy, domain, shock, size, start, *lengths, arguments.seed, work).to_csv(
-            sys.stdout
-        )
+        histories, seed = arguments.histories, arguments.seed
+        if arguments.origin:
+            start, histories = named_starts(policy, arguments.origin, histories, seed, work)
+        else:
+            start = starting_state(policy, options.start_state(arguments.start))
+        shock, size, periods = arguments.shock or known[0], arguments.size, arguments.periods
+        found = impulse_response(policy, domain, shock, size, start, periods, histories, seed, work)
+        found.to_csv(sys.stdout)
 
     return options.led(main, arguments)

@@ -24,6 +24,7 @@ COMMANDS = {
     "bounds": ("bounds", "bound a solution's errors from below"),
     "simulate": ("simulate", "simulate paths, their moments and binding constraints"),
     "irf": ("irf", "print the response to a shock"),
+    "moments": ("moments", "print the stochastic steady state, ergodic moments and risk premia"),
     "compare": ("compare", "solve a job by several methods, and set their accuracy side by side"),
     "report": ("report", "write one HTML page on a run or a comparison"),
     "reproduce": ("reproduce", "recompute published tables, and print them side by side"),

@@ -1,11 +1,11 @@
 """`nlceq report`."""
 
 import argparse
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nlceq_hpc.cli import options
+from nlceq_hpc.cli.moments import add_premium, names_in
 from nlceq_hpc.exceptions import InputError
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAMES",
         help="the variables, states and shocks to draw, separated by commas",
     )
+    add_premium(parser)
     parser.add_argument("--figures", type=Path, metavar="DIR", help="save each figure there too")
     parser.add_argument("--format", choices=("pdf", "png"), help="of saved figures (default: pdf)")
 
@@ -32,12 +33,11 @@ def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
         from nlceq_hpc.api.compare import write_report
 
-        # A comma inside brackets is part of a name, as in x[1,2].
-        names = [name.strip() for name in re.split(r",(?![^\[]*\])", arguments.show)]
         path = write_report(
             arguments.result,
             arguments.out,
-            show=[name for name in names if name],
+            show=names_in(arguments.show),
+            premia=arguments.premium,
             figures=arguments.figures,
             format=arguments.format or "pdf",
         )

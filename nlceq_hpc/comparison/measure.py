@@ -104,6 +104,7 @@ class _CommonTest:
         self.model, self.settings, self._work = model, settings, work
         box = selection.shared_test_domain(list(solved.values()))
         self._start = selection.resting_state(first, box)
+        self._experiment = selection.Experiment.suiting([*solved.values()], self._start, settings.seed)
         self._meter = ErrorMeter(model, first.policy.steady)
         # A model's own measures may skip equations that NLCEQ meets by construction, and that
         # another method breaks, as perturbation does a lower bound.
@@ -155,7 +156,7 @@ class _CommonTest:
             )
 
     def moments(self, row: Row, solution: Solution) -> None:
-        simulation = selection.standard_simulation(solution, self._start, self.settings.seed)
+        simulation = self._experiment.run(solution)
         moments = simulation.moments
         row.moments = {k: _finite(moments[k]) for k in selection.main_variables(self.model)}
         row.binding = {k: simulation.binding[k] for k in selection.one_of_each(simulation.binding)}

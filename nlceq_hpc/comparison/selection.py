@@ -4,7 +4,8 @@ import collections
 import re
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from nlceq_hpc.model.calculus import symbols
 from nlceq_hpc.model.definition import Model, stem
 from nlceq_hpc.model.expressions import VARIABLE
 from nlceq_hpc.solution.columns import binding_tests
-from nlceq_hpc.solution.simulation import Histories, Simulation
+from nlceq_hpc.solution.long_run.responses import in_a_regime
+from nlceq_hpc.solution.simulation import Histories, Simulation, last_period, visited
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.steady_state.processes import processes_of
 
@@ -89,30 +91,56 @@ def shared_test_domain(solutions: Sequence[Solution]) -> Box:
 
 
 def resting_state(solution: Solution, box: Box) -> Floats:
-    """Return the steady state, or without one in the fitted domain, the middle of `box`."""
+    """Return the steady state, or without one in the fitted domain, a typical state.
+
+    That is the mean of those that the policy visits, or else the middle of `box`.
+    """
     model, steady = solution.model, solution.policy.steady
     state, levels = steady.states(model), processes_of(model).levels
     regime = levels[np.abs(levels - state[box.dimensions :]).sum(axis=1).argmin()]
+    inside = solution.domain.contains(state[: box.dimensions])
+    if (known := visited(solution.policy)) is not None and (steady.failure or not inside):
+        if last_period(solution.policy) is None:
+            return in_a_regime(solution.policy, known.mean(axis=0))[0]
     if steady.failure:
         return np.r_[box.centre, levels[0]]
-    if not solution.domain.contains(state[: box.dimensions]):
+    if not inside:
         return np.r_[box.centre, regime]
     return np.r_[state[: box.dimensions], regime]
 
 
-def simulation_size(solution: Solution) -> tuple[int, int, int]:
-    """Return histories, periods and burn. With no steady state to settle at, none is burnt."""
-    model = solution.model
-    histories = int(np.clip(8000 // (len(model.states) + len(model.variables)), 4, 64))
-    return (histories, 100, 0) if solution.policy.steady.failure else (histories, 500, BURN)
+@dataclass(frozen=True)
+class Experiment:
+    """The histories that every solution of one model is put through, with the same shocks."""
 
+    starts: Floats
+    histories: int
+    periods: int
+    burn: int
+    seed: int
 
-def standard_simulation(solution: Solution, start: Floats, seed: int) -> Simulation:
-    """Every solution of one model meets the same shocks here."""
-    if not main_shocks(solution) and not solution.policy.steady.failure:
-        raise InputError("the model has no shocks, so it stays at its steady state")
-    histories, periods, burn = simulation_size(solution)
-    found = Histories(solution.policy, start[None], periods, burn, seed)((0, histories))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NlceqWarning)  # callers show `outside` themselves
-        return Simulation(solution.policy, found["states"], found["variables"], solution.domain)
+    @classmethod
+    def suiting(cls, solutions: Sequence[Solution], rest: Floats, seed: int) -> Self:
+        """With nowhere to settle, as in a transition or a life cycle, no period is dropped."""
+        policy, model = solutions[0].policy, solutions[0].model
+        count = int(np.clip(8000 // (len(model.states) + len(model.variables)), 4, 64))
+        known = next((v for s in solutions if (v := visited(s.policy)) is not None), None)
+        if (last := last_period(policy)) is not None:
+            dates = model.state_names.index("t")
+            known = policy.steady.states(model)[None] if known is None else known
+            known = known[known[:, dates] == known[:, dates].min()]
+            count, periods, burn = 8 * count, last + 1 - round(known[0, dates]), 0
+        else:
+            periods, burn = (100, 0) if policy.steady.failure and known is None else (500, BURN)
+        if known is None:
+            return cls(rest[None], count, periods, burn, seed)
+        return cls(np.random.default_rng(seed).choice(known, count), count, periods, burn, seed)
+
+    def run(self, solution: Solution) -> Simulation:
+        if not main_shocks(solution) and self.burn:
+            raise InputError("the model has no shocks, so it stays at its steady state")
+        task = Histories(solution.policy, self.starts, self.periods, self.burn, self.seed)
+        found = task((0, self.histories))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NlceqWarning)  # callers show `outside` themselves
+            return Simulation(solution.policy, found["states"], found["variables"], solution.domain)

@@ -6,11 +6,14 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from nlceq_hpc.comparison.selection import simulation_size
+from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, NlceqWarning
 from nlceq_hpc.report import style
 from nlceq_hpc.report.policies import shade
 from nlceq_hpc.report.subject import Subject
+from nlceq_hpc.solution.long_run.ergodic import Ergodic
+from nlceq_hpc.solution.long_run.responses import in_a_regime
+from nlceq_hpc.solution.simulation import last_period
 from nlceq_hpc.solution.table import Table
 
 _SIZE = 3.0  # standard deviations: large enough to reach a constraint, and show an asymmetry
@@ -22,19 +25,20 @@ def responses(subject: Subject) -> tuple[Figure, str]:
         raise InputError("the model has no shocks")
     figure, groups = style.panels(len(subject.variables), len(subject.shocks))
     entries: dict[str, Artist] = {}
-    caption = (
-        f"Differences in levels from the path with no shock, starting at {subject.resting_place}."
-    )
+    start, place = _start(subject)
+    caption = f"Differences in levels from the path with no shock, starting at {place}."
+    if subject.model.correlations:
+        caption += " Correlated shocks are orthogonalised in their order of declaration."
     if any(shock in subject.model.shocks for shock in subject.shocks):
         caption += f" Strong lines follow +{_SIZE:g} standard deviations, and faint lines "
         caption += f"−{_SIZE:g}. A linear solution makes them mirror images."
     for shock, group in zip(subject.shocks, groups):
         sizes, event = [_SIZE, -_SIZE], shock
         if chain := subject.model.chains.get(shock):
-            now = subject.rest[subject.model.state_names.index(shock)]
+            now = start[subject.model.state_names.index(shock)]
             sizes = [max(chain.values, key=lambda value: abs(value - now))]
             event = f"{shock} = {sizes[0]:.4g}"
-        found, remarks = _responses(subject, shock, sizes)
+        found, remarks = _responses(subject, shock, sizes, start)
         caption += remarks * (remarks not in caption)
         for name, axes in zip(subject.variables, group):
             axes.axhline(0, color=style.GREY, linewidth=0.6)
@@ -49,24 +53,33 @@ def responses(subject: Subject) -> tuple[Figure, str]:
     return figure, caption
 
 
+def _start(subject: Subject) -> tuple[Floats, str]:
+    if isinstance(subject.long_run, Ergodic):
+        place = "the ergodic mean" + f" under {subject.best}" * bool(subject.comparison)
+        return in_a_regime(subject.solution.policy, subject.long_run.mean_state)[0], place
+    if last_period(subject.solution.policy) is not None:
+        return subject.experiment.starts[0], "the first date"
+    return subject.rest, subject.resting_place
+
+
 def _responses(
-    subject: Subject, shock: str, sizes: list[float]
+    subject: Subject, shock: str, sizes: list[float], start: Floats
 ) -> tuple[dict[str, list[Table]], str]:
     def respond(label: str) -> list[Table]:
         irf = subject.solutions[label].irf
-        return [irf(shock, size, periods=_RESPONSE_PERIODS, start=subject.rest) for size in sizes]
+        return [irf(shock, size, periods=_RESPONSE_PERIODS, start=start) for size in sizes]
 
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", NlceqWarning)
         found, remarks = subject.each(respond)
-    if any(doubt.category is NlceqWarning for doubt in doubts):
+    if any("was outside" in str(doubt.message) for doubt in doubts):
         remarks += f" A response to {shock} leaves the domain, so part of it is less reliable."
     return found, remarks
 
 
 def paths(subject: Subject) -> tuple[Figure, str]:
     found, left_out = subject.simulations
-    length = min(_PATH_PERIODS, simulation_size(subject.solution)[1])
+    length = min(_PATH_PERIODS, subject.experiment.periods)
     ticks = np.arange(length, dtype=float)
     figure, (group,) = style.panels(len(subject.variables), height=1.9, across=2)
     lines: dict[str, Artist] = {}

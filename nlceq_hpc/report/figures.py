@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from nlceq_hpc.exceptions import InputError, suggestion
-from nlceq_hpc.report import dynamics, errors, grid_and_time, policies, style
+from nlceq_hpc.report import dynamics, errors, grid_and_time, long_run, policies, style
 from nlceq_hpc.report.subject import Subject
 
 FIGURES = {
@@ -13,6 +13,7 @@ FIGURES = {
     "error-map": errors.error_map,
     "responses": dynamics.responses,
     "paths": dynamics.paths,
+    "distribution": long_run.distribution,
     "grid": grid_and_time.grid,
     "timings": grid_and_time.timings,
 }

@@ -6,7 +6,7 @@ from pathlib import Path
 from nlceq_hpc import __version__
 from nlceq_hpc.exceptions import InputError, NumericalError
 from nlceq_hpc.parallel import write_atomically
-from nlceq_hpc.report import markup, sections, style
+from nlceq_hpc.report import long_run, markup, sections, style
 from nlceq_hpc.report.comparison_folder import make_folder
 from nlceq_hpc.report.figures import draw
 from nlceq_hpc.report.subject import Subject
@@ -57,8 +57,9 @@ def _sections(subject: Subject, figure: Callable[[str], str]) -> dict[str, list[
     found["Errors"] = [figure("errors"), sections.error_tables(subject)]
     found["Errors"] += [heading("Across the domain"), figure("error-map")]
     found["Impulse responses"] = [figure("responses")]
-    found["Simulation"] = [figure("paths"), heading("Moments")]
-    found["Simulation"].append(_or_reason(sections.moments, subject))
+    found["Simulation"] = [figure("paths")]
+    found["Distribution"] = [figure("distribution"), heading("Moments")]
+    found["Distribution"].append(_or_reason(long_run.moments, subject))
     found |= {"Grid": [figure("grid")], "Timings": [figure("timings")]}
     return found | {"Job": [sections.reproduction(subject)]}
 

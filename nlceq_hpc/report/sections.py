@@ -1,12 +1,10 @@
 """The tables and words of the page, as HTML."""
 
-import math
 import re
 from collections.abc import Iterator
 from typing import Any
 
 from nlceq_hpc.comparison.record import Row
-from nlceq_hpc.comparison.selection import one_of_each, simulation_size
 from nlceq_hpc.report import errors, markup
 from nlceq_hpc.report.exports import Layout
 from nlceq_hpc.report.job_text import job_text
@@ -93,45 +91,6 @@ def _by_method(rows: list[Row]) -> Iterator[str]:
                 for name in errors.worst_equations(found, errors.MOST_EQUATIONS)
             ]
             yield html_table([[title, *found], *lines])
-
-
-def moments(subject: Subject) -> str:
-    found = subject.simulations[0]
-    tables = {label: simulation.moments for label, simulation in found.items()}
-    names = subject.variables
-    if not subject.comparison:
-        names = list(dict.fromkeys([*names, *one_of_each(tables[subject.best])]))[:_MOST_ROWS]
-    kinds = list(next(iter(tables.values()))[names[0]])
-    rows = [["variable", *kinds]]
-    for name in names:
-        for label, table in tables.items():
-            title = f"{name}, by {label}" if subject.comparison else name
-            rows.append([title, *(_moment(kind, table[name]) for kind in kinds)])
-    shares = [["share of periods", *found]]
-    constraints = one_of_each(subject.reported.constraints)[:_MOST_ROWS]
-    shares += [
-        [f"{c} binds", *(f"{s.binding[c]:.1%}" for s in found.values())] for c in constraints
-    ]
-    shares.append(["outside the domain", *(f"{s.outside:.1%}" for s in found.values())])
-    histories, periods, burn = simulation_size(subject.solution)
-    note = f"From {histories} histories of {periods} periods, starting at {subject.resting_place}"
-    if burn:
-        note += f", after {burn} that are dropped."
-    else:
-        note += ". The model has no steady state, so these describe a transition."
-    if constraints and subject.model.planner:
-        note += " A constraint counts as binding where its multiplier exceeds its slack."
-    total = len(next(iter(tables.values())))
-    if total > len(names):
-        note += f" The simulate command gives the moments of all {total:,} columns."
-    return html_table(rows) + markup.tag("p", note, "note") + html_table(shares)
-
-
-def _moment(kind: str, moments: dict[str, float]) -> str:
-    value = 0.0 if abs(moments[kind]) < 1e-12 * moments["sd"] else moments[kind]
-    if not math.isfinite(value):
-        return "–"
-    return f"{value:.3f}" if kind in ("skewness", "autocorrelation") else f"{value:#.4g}"
 
 
 def reproduction(subject: Subject) -> str:

@@ -1,6 +1,7 @@
 """What the figures are about: one solution or several, and the names chosen for showing."""
 
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeVar
@@ -13,13 +14,15 @@ from nlceq_hpc.approximation.slanted import SlantedBox
 from nlceq_hpc.arrays import Booleans, Floats
 from nlceq_hpc.comparison import selection
 from nlceq_hpc.comparison.measure import method_label
-from nlceq_hpc.exceptions import InputError, NumericalError, suggestion
+from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError, suggestion
 from nlceq_hpc.model.definition import stem
 from nlceq_hpc.problem.schema import validated
 from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.report.comparison_folder import Comparison
 from nlceq_hpc.solution.columns import Reported
-from nlceq_hpc.solution.simulation import Simulation
+from nlceq_hpc.solution.long_run.ergodic import Ergodic
+from nlceq_hpc.solution.long_run.settling import Columns
+from nlceq_hpc.solution.simulation import Simulation, last_period
 from nlceq_hpc.solution.solution import Solution
 
 T = TypeVar("T")
@@ -29,7 +32,7 @@ MOST_SHOWN = 12
 class Subject:
     """`best` labels the most accurate solution. States that are not varied stay at `rest`."""
 
-    def __init__(self, source: Solution | Comparison, show: Sequence[str] = ()) -> None:
+    def __init__(self, source: Solution | Comparison, show: Sequence[str] = (), premia: Sequence[tuple[str, str]] = ()) -> None:
         if isinstance(source, Comparison):
             self.comparison: Comparison | None = source
             self.solutions = source.solutions
@@ -45,6 +48,15 @@ class Subject:
         self.box = selection.shared_test_domain(list(self.solutions.values()))
         self.rest = selection.resting_state(next(iter(self.solutions.values())), self.box)
         self.reported = Reported(self.model, self.steady)
+        self.experiment = selection.Experiment.suiting(
+            list(self.solutions.values()), self.rest, self.errors.seed
+        )
+        self.premia, columns = premia, Columns(self.solution.policy)
+        for pair in premia:
+            if isinstance(pair, str) or len(pair) != 2:
+                raise InputError(f"a premium is a pair of names, (risky, safe), not {pair!r:.40}")
+            for name in pair:
+                columns.place(name)
         self._choose([show] if isinstance(show, str) else show)
 
     def _choose(self, show: Sequence[str]) -> None:
@@ -70,11 +82,11 @@ class Subject:
     def resting_place(self) -> str:
         count = self.box.dimensions
         steady = np.array_equal(self.rest[:count], self.steady.states(self.model)[:count])
-        return (
-            "the steady state"
-            if steady and not self.steady.failure
-            else "the middle of the test domain"
-        )
+        if steady and not self.steady.failure:
+            return "the steady state"
+        if np.array_equal(self.rest[:count], self.box.centre):
+            return "the middle of the test domain"
+        return "the mean of the simulated states"
 
     def held(self, varied: int) -> str:
         """Say where the states are that a figure does not vary."""
@@ -127,10 +139,23 @@ class Subject:
 
     @functools.cached_property
     def simulations(self) -> tuple[dict[str, Simulation], str]:
-        seed = self.errors.seed
-        return self.each(
-            lambda label: selection.standard_simulation(self.solutions[label], self.rest, seed)
-        )
+        return self.each(lambda label: self.experiment.run(self.solutions[label]))
+
+    @functools.cached_property
+    def long_run(self) -> Ergodic | str:
+        """The best solution's ergodic distribution, or why it has none."""
+        solution = self.solution
+        if not self.experiment.burn:
+            finite = last_period(solution.policy) is not None
+            return "the model has a finite horizon" if finite else "the model has no steady state"
+        if not selection.main_shocks(solution):
+            return "the model has no shocks"
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NlceqWarning)  # the page says these things itself
+            try:
+                return Ergodic(solution.policy, solution.domain, seed=self.errors.seed, effort=0.25)
+            except NumericalError as error:
+                return str(error)
 
     def visited(self) -> Floats:
         """Return some simulated values of the two main states, (points, pair), or none."""

@@ -1,4 +1,4 @@
-"""Follow a policy through time: random histories, their moments, and impulse responses."""
+"""Follow a policy through time: random histories and their moments."""
 
 import warnings
 from dataclasses import dataclass
@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlceq_hpc.approximation import Box
-from nlceq_hpc.arrays import Arrays, Floats
-from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError, suggestion
+from nlceq_hpc.arrays import Arrays, Booleans, Floats
+from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError
 from nlceq_hpc.model.definition import describe_state
 from nlceq_hpc.parallel import Work
-from nlceq_hpc.paths.scenarios import struck
 from nlceq_hpc.solution.columns import Reported
 from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.table import Table
@@ -19,11 +18,59 @@ MAX_NUMBERS = 500_000_000  # histories times periods times columns: 4 GB
 _MOMENTS = ("mean", "sd", "skewness", "autocorrelation", "min", "max")
 
 
+def follow(
+    policy: Policy, starts: Floats, shocks: Floats, chances: Floats | None, burn: int = 0
+) -> tuple[Floats, Floats]:
+    """Return the states and variables after `burn` periods, each (histories, periods, columns).
+
+    `shocks` (histories, length, shocks) and `chances` (histories, length) lead to the next period.
+    """
+    model, first = policy.model, len(policy.model.carried)
+    count, length = shocks.shape[:2]
+    now = np.array(np.broadcast_to(starts, (count, len(model.states))))
+    states = np.empty((count, length - burn, len(model.states)))
+    variables = np.empty((count, length - burn, len(model.variables)))
+    rule = policy.follower()
+    for t in range(length):
+        today = rule(now)
+        if not np.isfinite(today).all():
+            row = np.argmin(np.isfinite(today).all(axis=1))
+            where = describe_state(model, now[row], policy.steady.states(model))
+            remedy = "Use a global method" if policy.local else "Widen the fitted domain"
+            raise NumericalError(
+                f"the simulation broke down in period {t} of a history, at {where}: "
+                f"the policy has no finite value there. {remedy}"
+            )
+        if t >= burn:
+            states[:, t - burn], variables[:, t - burn] = now, today
+        drawn = None if chances is None else chances[:, t]
+        exogenous = policy.processes.step(now[:, first:], shocks[:, t], drawn)
+        now = np.hstack([today[:, model.carried], exogenous])
+    return states, variables
+
+
+def visited(policy: Policy) -> Floats | None:
+    return getattr(policy, "visited", None)
+
+
+def last_period(policy: Policy) -> int | None:
+    return getattr(policy, "last_period", None)
+
+
+def periods_left(policy: Policy, starts: Floats, wanted: int) -> int:
+    """Cut a number of periods short where a finite horizon ends."""
+    if (last := last_period(policy)) is None:
+        return wanted
+    date = np.atleast_2d(starts)[:, policy.model.state_names.index("t")].max()
+    return min(wanted, last - round(date) + 1)
+
+
 @dataclass(frozen=True)
 class Histories:
     """Simulates a range of histories. Each has its own random stream, whoever runs it.
 
     `start` is one state, or one for each history. With no `seed`, there are no shocks.
+    A history ends early where a finite horizon does.
     """
 
     policy: Policy
@@ -34,56 +81,64 @@ class Histories:
 
     def __call__(self, span: tuple[int, int]) -> Arrays:
         """Return `states` and `variables`, each (histories, periods, columns)."""
-        model, processes = self.policy.model, self.policy.processes
-        length = self.burn + self.periods
-        count, first = span[1] - span[0], len(model.carried)
-        shocks, chances = self._random(span, length)
-        starts = np.atleast_2d(self.start)
-        now = np.array(
-            np.repeat(starts, count, axis=0) if len(starts) == 1 else starts[slice(*span)]
-        )
-        states = np.empty((count, self.periods, len(model.states)))
-        variables = np.empty((count, self.periods, len(model.variables)))
-        rule = self.policy.follower()
-        for t in range(length):
-            today = rule(now)
-            if not np.isfinite(today).all():
-                row = np.argmin(np.isfinite(today).all(axis=1))
-                where = describe_state(model, now[row], self.policy.steady.states(model))
-                remedy = "Use a global method" if self.policy.local else "Widen the fitted domain"
-                raise NumericalError(
-                    f"the simulation broke down in period {t} of history {span[0] + row + 1}, at "
-                    f"{where}: the policy has no finite value there. {remedy}"
-                )
-            if t >= self.burn:
-                states[:, t - self.burn], variables[:, t - self.burn] = now, today
-            drawn = None if self.seed is None else chances[:, t]
-            now = np.hstack(
-                [today[:, model.carried], processes.step(now[:, first:], shocks[:, t], drawn)]
-            )
+        normals, chances = self.draws(span)
+        shocks = normals @ self.policy.processes.loading.T
+        states, variables = follow(self.policy, self.starts(span), shocks, chances, self.burn)
         return {"states": states, "variables": variables}
 
-    def _random(self, span: tuple[int, int], length: int) -> tuple[Floats, Floats]:
-        loading = self.policy.processes.loading
-        shocks = np.zeros((span[1] - span[0], length, len(loading)))
-        chances = np.zeros(shocks.shape[:2])
-        for row, history in enumerate(range(*span) if self.seed is not None else ()):
-            normal, uniform = np.random.default_rng([self.seed or 0, history]).spawn(2)
-            shocks[row] = normal.standard_normal((length, loading.shape[1])) @ loading.T
-            chances[row] = uniform.random(length)
-        return shocks, chances
+    def starts(self, span: tuple[int, int]) -> Floats:
+        starts = np.atleast_2d(self.start)
+        return starts if len(starts) == 1 else starts[slice(*span)]
 
-    def run(self, histories: int, work: Work | None = None) -> tuple[Floats, Floats]:
-        """Return the states and variables of all histories."""
+    def draws(self, span: tuple[int, int]) -> tuple[Floats, Floats | None]:
+        """Return standard normals (histories, length, factors), and uniforms for the chains."""
+        length = periods_left(self.policy, self.start, self.burn + self.periods)
+        if length <= self.burn:
+            raise InputError(
+                f"the horizon ends at t = {last_period(self.policy)}, which leaves no period to keep"
+            )
+        normals = np.zeros((span[1] - span[0], length, self.policy.processes.loading.shape[1]))
+        if self.seed is None:
+            return normals, None
+        chances = np.zeros(normals.shape[:2])
+        for row, history in enumerate(range(*span)):
+            normal, uniform = np.random.default_rng([self.seed, history]).spawn(2)
+            normals[row] = normal.standard_normal(normals.shape[1:])
+            if self.policy.model.chains:
+                chances[row] = uniform.random(length)
+        return normals, chances
+
+    def check(self, histories: int) -> int:
+        """Refuse a size that is senseless or too large; return the numbers in one period."""
         model = self.policy.model
         if min(self.periods, histories) < 1 or self.burn < 0 or (self.seed or 0) < 0:
             raise InputError("periods and histories must be 1 or more; burn and seed 0 or more")
         width = len(model.states) + len(model.variables) + len(model.shocks)
         if histories * (self.periods + self.burn) * width > MAX_NUMBERS:
             raise InputError(f"the simulation would pass the limit of {MAX_NUMBERS:,} numbers")
+        return width
+
+    def run(self, histories: int, work: Work | None = None) -> tuple[Floats, Floats]:
+        """Return the states and variables of all histories."""
+        width = self.check(histories)
         size = 8 * min(max(histories // 64, 1), max(8192 // width // 8, 1))
         found = (work or Work()).gather("simulate", self, histories, size, save=False)
         return found["states"], found["variables"]
+
+
+def warn_outside(policy: Policy, share: float) -> None:
+    if share:
+        name = "domain" if policy.local else "fitted domain"
+        often = f"{share:.2%}" if share >= 5e-5 else "under 0.01%"
+        message = f"the simulation was outside the {name} in {often} of periods"
+        warnings.warn(message, NlceqWarning, stacklevel=4)
+
+
+def outside(domain: Box | None, states: Floats) -> Booleans:
+    """Mark the rows of (points, states) that lie outside a domain, if there is one."""
+    if not domain:
+        return np.zeros(len(states), dtype=bool)
+    return ~domain.contains(states[:, : domain.dimensions])
 
 
 class Simulation:
@@ -103,13 +158,8 @@ class Simulation:
         )
         shares = reported.binding(states, variables).mean(axis=0)
         self.binding = dict(zip(reported.constraints, shares.tolist()))
-        self.outside = 0.0
-        if domain:
-            self.outside = float(np.mean(~domain.contains(states[:, : domain.dimensions])))
-        if self.outside:
-            name = "domain" if policy.local else "fitted domain"
-            message = f"the simulation was outside the {name} in {self.outside:.2%} of periods"
-            warnings.warn(message, NlceqWarning, stacklevel=3)
+        self.outside = float(outside(domain, states).mean())
+        warn_outside(policy, self.outside)
 
     @property
     def moments(self) -> dict[str, dict[str, float]]:
@@ -131,43 +181,3 @@ class Simulation:
         )
         rows = np.array(columns).T.tolist()
         return {name: dict(zip(_MOMENTS, row)) for name, row in zip(self.paths.names[2:], rows)}
-
-
-def impulse_response(
-    policy: Policy,
-    domain: Box | None,
-    shock: str,
-    size: float,
-    start: Floats,
-    periods: int,
-    histories: int,
-    seed: int,
-    work: Work | None = None,
-) -> Table:
-    """Return paths with the shock less paths without; with `histories`, averaged over later shocks.
-
-    `size` counts standard deviations, or is the value that a Markov chain jumps to.
-    """
-    model = policy.model
-    shocks = np.zeros(len(model.shocks))
-    calm = struck(model, start, shocks)
-    if shock in model.chains:
-        hit = calm.copy()
-        hit[:, model.state_names.index(shock)] = size
-    elif shock in model.shocks:
-        shocks[model.shocks.index(shock)] = size * (
-            model.deviations[model.shocks.index(shock)] or 1
-        )
-        hit = struck(model, start, shocks)
-    else:
-        known = [*model.shocks, *model.chains]
-        hint = suggestion(shock, known) or f"; the model has {', '.join(known[:8]) or 'none'}"
-        raise InputError(f'unknown shock "{shock}"{hint}')
-    means = []
-    for first in (hit, calm):
-        task = Histories(policy, first, periods, seed=seed if histories else None)
-        paths = Simulation(policy, *task.run(histories or 1, work), domain).paths
-        means.append(paths.array.reshape(histories or 1, periods, -1).mean(axis=0))
-    response = means[0] - means[1]
-    response[:, 1] = np.arange(periods)
-    return Table(paths.names[1:], response[:, 1:])

@@ -15,8 +15,11 @@ from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError, listi
 from nlceq_hpc.model.definition import Model, describe_state
 from nlceq_hpc.solution import storage
 from nlceq_hpc.solution.columns import Reported, States, state_array
+from nlceq_hpc.solution.long_run.ergodic import Ergodic
+from nlceq_hpc.solution.long_run.responses import impulse_response, named_starts
+from nlceq_hpc.solution.long_run.rest import stochastic_steady_state
 from nlceq_hpc.solution.policies.base import Policy
-from nlceq_hpc.solution.simulation import Histories, Simulation, impulse_response
+from nlceq_hpc.solution.simulation import Histories, Simulation
 from nlceq_hpc.solution.summary import summary_rows, summary_text
 from nlceq_hpc.solution.table import Table
 from nlceq_hpc.tables import html_table
@@ -80,18 +83,40 @@ class Solution:
         size: float = 1.0,
         *,
         periods: int = 40,
-        start: States | None = None,
+        start: States | str | None = None,
         histories: int = 0,
         seed: int = 0,
     ) -> Table:
         """Return the response to `size` standard deviations of a shock, as differences in levels.
 
-        With `histories`, later shocks are drawn and averaged over; otherwise they are zero.
+        With `histories`, later shocks are drawn and averaged over; otherwise they are zero. `start`
+        is a state, or "ergodic-mean", "stochastic-steady-state" or "ergodic-distribution".
         """
-        first = self.starting_state(start)
+        if isinstance(start, str):
+            first, histories = named_starts(self.policy, start, histories, seed)
+        else:
+            first = self.starting_state(start)
         return impulse_response(
             self.policy, self.domain, shock, size, first, periods, histories, seed
         )
+
+    def ergodic(
+        self,
+        *,
+        histories: int | None = None,
+        periods: int | None = None,
+        burn: int | None = None,
+        seed: int = 0,
+    ) -> Ergodic:
+        """Estimate the long-run distribution. Sizes that are not given suit the model's memory."""
+        return Ergodic(self.policy, self.domain, histories, periods, burn, seed)
+
+    def stochastic_steady_state(self) -> dict[str, float]:
+        """Return where the economy rests when shocks are expected but none comes.
+
+        A column that never rests, such as a trend, is NaN.
+        """
+        return stochastic_steady_state(self.policy)
 
     def starting_state(self, start: States | None = None) -> Floats:
         """Return one state, (1, states). By default it is the steady state, if there is one."""

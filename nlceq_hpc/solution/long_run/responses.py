@@ -1,0 +1,141 @@
+"""Impulse responses, from a given state or from the long run."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlceq_hpc.approximation import Box
+from nlceq_hpc.arrays import Arrays, Floats
+from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError, listing, suggestion
+from nlceq_hpc.model.definition import Model
+from nlceq_hpc.parallel import Work
+from nlceq_hpc.paths.scenarios import struck
+from nlceq_hpc.solution.long_run.ergodic import Ergodic
+from nlceq_hpc.solution.long_run.rest import regime_shares, stochastic_steady_state
+from nlceq_hpc.solution.long_run.settling import Columns, flat, settle
+from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.solution.simulation import Histories, follow, outside, warn_outside
+from nlceq_hpc.solution.table import Table
+from nlceq_hpc.steady_state.processes import processes_of
+
+STARTS = ("ergodic-mean", "stochastic-steady-state", "ergodic-distribution")
+_HISTORIES = 1000  # to average over the ergodic distribution, by default
+
+
+def named_starts(
+    policy: Policy, name: str, histories: int, seed: int, work: Work | None = None
+) -> tuple[Floats, int]:
+    """Return the starting states (points, states) that a name means, and the histories to use."""
+    if name not in STARTS:
+        hint = suggestion(name, STARTS) or f"; there are {', '.join(STARTS)}"
+        raise InputError(f'unknown start "{name}"{hint}')
+    if name == "ergodic-distribution":
+        histories = max(histories or _HISTORIES, 2)
+        Histories(policy, np.zeros(0), 1, seed=seed).check(histories)
+        return settle(policy, seed).starts(histories), histories
+    if name == "ergodic-mean":
+        return in_a_regime(policy, Ergodic(policy, seed=seed, work=work).mean_state), histories
+    rest, model = stochastic_steady_state(policy), policy.model
+    state = np.array([rest[name] for name in model.state_names])
+    if len(state) and np.isnan(state).all():
+        raise NumericalError("there is no stochastic steady state: no state comes to rest")
+    usual = policy.steady.states(model)
+    return in_a_regime(policy, np.where(np.isnan(state), usual, state)), histories
+
+
+def in_a_regime(policy: Policy, state: Floats) -> Floats:
+    """Return (1, states), with the Markov chains in the regime nearest their long-run means."""
+    levels = policy.processes.levels
+    spread = np.ptp(levels, axis=0)
+    gaps = (levels - regime_shares(policy) @ levels) / np.where(spread, spread, 1)
+    nearest = levels[(gaps**2).sum(axis=1).round(9).argmin()]
+    return np.r_[state[: len(policy.model.continuous_states)], nearest][None]
+
+
+def orthogonal_impulses(model: Model) -> Floats:
+    """Return the Cholesky factor of the shocks' covariance, (shocks, shocks).
+
+    Column k is what one standard deviation of shock k brings with it. It is zero for a shock that
+    has no variance of its own.
+    """
+    impulses = np.zeros((len(model.shocks), len(model.shocks)))
+    for column in processes_of(model).loading.T:
+        own = np.abs(column) > 1e-7 * np.array(model.deviations)
+        impulses[:, np.argmax(own)] = column
+    return impulses
+
+
+def _impulse(model: Model, shock: str) -> Floats:
+    place = model.shocks.index(shock)
+    if not model.deviations[place]:
+        return np.eye(len(model.shocks))[place]
+    impulse = orthogonal_impulses(model)[:, place]
+    if any(shock in pair and value for *pair, value in model.correlations):
+        moved = np.abs(impulse) > 1e-7 * np.array(model.deviations)
+        effect = listing(name for name, moves in zip(model.shocks, moved) if moves)
+        warnings.warn(
+            f'"{shock}" is correlated with other shocks. They are orthogonalised in their order '
+            f"of declaration, so this impulse moves {effect or 'nothing'}",
+            NlceqWarning,
+            stacklevel=4,
+        )
+    return impulse
+
+
+@dataclass(frozen=True)
+class _Gaps:
+    """Sums, over a range of histories, the path from `hit` less the path from the usual start."""
+
+    calm: Histories
+    hit: Floats
+    domain: Box | None
+
+    def __call__(self, span: tuple[int, int]) -> Arrays:
+        policy = self.calm.policy
+        normals, chances = self.calm.draws(span)
+        shocks, columns = normals @ policy.processes.loading.T, Columns(policy)
+        hit = self.hit if len(self.hit) == 1 else self.hit[slice(*span)]
+        paths = [follow(policy, first, shocks, chances) for first in (hit, self.calm.starts(span))]
+        gaps = (columns(*paths[0]) - columns(*paths[1])).sum(axis=0)
+        left = sum(outside(self.domain, flat(states)).mean() for states, _ in paths) / 2
+        return {"gaps": gaps[None], "outside": np.array([left * len(shocks)])}
+
+
+def impulse_response(
+    policy: Policy,
+    domain: Box | None,
+    shock: str,
+    size: float,
+    start: Floats,
+    periods: int,
+    histories: int,
+    seed: int,
+    work: Work | None = None,
+) -> Table:
+    """Return paths with the shock less paths without; with `histories`, averaged over later shocks.
+
+    `size` counts standard deviations, or is the value that a Markov chain jumps to. `start` is one
+    state; or one for each history, and then period 0 has random shocks too.
+    """
+    model, loading = policy.model, policy.processes.loading
+    shocks = np.zeros((len(start), len(model.shocks)))
+    if len(start) > 1:
+        shocks = np.random.default_rng(seed).normal(size=(len(start), loading.shape[1])) @ loading.T
+    calm = struck(model, start, shocks)
+    if shock in model.chains:
+        hit = calm.copy()
+        hit[:, model.state_names.index(shock)] = size
+    elif shock in model.shocks:
+        hit = struck(model, start, shocks + size * _impulse(model, shock))
+    else:
+        known = [*model.shocks, *model.chains]
+        hint = suggestion(shock, known) or f"; the model has {', '.join(known[:8]) or 'none'}"
+        raise InputError(f'unknown shock "{shock}"{hint}')
+    count, task = histories or 1, Histories(policy, calm, periods, seed=seed if histories else None)
+    batch = max(min(count // 8, 8192 // task.check(count)), 8)
+    found = (work or Work()).gather("simulate", _Gaps(task, hit, domain), count, batch, save=False)
+    warn_outside(policy, found["outside"].sum() / count)
+    response = found["gaps"].sum(axis=0) / count
+    dates = np.arange(len(response))
+    return Table(["period", *Columns(policy).names], np.column_stack([dates, response]))
