@@ -104,7 +104,9 @@ class _CommonTest:
         self.model, self.settings, self._work = model, settings, work
         box = selection.shared_test_domain(list(solved.values()))
         self._start = selection.resting_state(first, box)
-        self._experiment = selection.Experiment.suiting([*solved.values()], self._start, settings.seed)
+        self._experiment = selection.Experiment.suiting(
+            [*solved.values()], self._start, settings.seed
+        )
         self._meter = ErrorMeter(model, first.policy.steady)
         # A model's own measures may skip equations that NLCEQ meets by construction, and that
         # another method breaks, as perturbation does a lower bound.

@@ -99,9 +99,9 @@ def resting_state(solution: Solution, box: Box) -> Floats:
     state, levels = steady.states(model), processes_of(model).levels
     regime = levels[np.abs(levels - state[box.dimensions :]).sum(axis=1).argmin()]
     inside = solution.domain.contains(state[: box.dimensions])
-    if (known := visited(solution.policy)) is not None and (steady.failure or not inside):
-        if last_period(solution.policy) is None:
-            return in_a_regime(solution.policy, known.mean(axis=0))[0]
+    known = visited(solution.policy) if last_period(solution.policy) is None else None
+    if known is not None and (steady.failure or not inside):
+        return in_a_regime(solution.policy, known.mean(axis=0))[0]
     if steady.failure:
         return np.r_[box.centre, levels[0]]
     if not inside:

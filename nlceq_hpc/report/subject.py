@@ -32,7 +32,12 @@ MOST_SHOWN = 12
 class Subject:
     """`best` labels the most accurate solution. States that are not varied stay at `rest`."""
 
-    def __init__(self, source: Solution | Comparison, show: Sequence[str] = (), premia: Sequence[tuple[str, str]] = ()) -> None:
+    def __init__(
+        self,
+        source: Solution | Comparison,
+        show: Sequence[str] = (),
+        premia: Sequence[tuple[str, str]] = (),
+    ) -> None:
         if isinstance(source, Comparison):
             self.comparison: Comparison | None = source
             self.solutions = source.solutions

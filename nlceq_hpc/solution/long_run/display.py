@@ -70,7 +70,8 @@ def moment_rows(found: "Ergodic", names: Sequence[str]) -> list[list[str]]:
 
 
 def binding_rows(found: "Ergodic", names: Sequence[str]) -> list[list[str]]:
-    rows = [[name, with_error(*(100 * x for x in found.binding[name]), 100)] for name in names]
+    shares = {name: found.binding[name] for name in names}
+    rows = [[name, with_error(100 * x, 100 * error, 100)] for name, (x, error) in shares.items()]
     return [["constraint", "binds in % of periods"], *rows]
 
 

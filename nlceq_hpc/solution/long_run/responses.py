@@ -99,7 +99,7 @@ class _Gaps:
         paths = [follow(policy, first, shocks, chances) for first in (hit, self.calm.starts(span))]
         gaps = (columns(*paths[0]) - columns(*paths[1])).sum(axis=0)
         left = sum(outside(self.domain, flat(states)).mean() for states, _ in paths) / 2
-        return {"gaps": gaps[None], "outside": np.array([left * len(shocks)])}
+        return {"gaps": gaps, "outside": np.array([left * len(shocks)])}
 
 
 def impulse_response(
@@ -134,8 +134,9 @@ def impulse_response(
         raise InputError(f'unknown shock "{shock}"{hint}')
     count, task = histories or 1, Histories(policy, calm, periods, seed=seed if histories else None)
     batch = max(min(count // 8, 8192 // task.check(count)), 8)
-    found = (work or Work()).gather("simulate", _Gaps(task, hit, domain), count, batch, save=False)
-    warn_outside(policy, found["outside"].sum() / count)
-    response = found["gaps"].sum(axis=0) / count
+    spans = [(first, min(first + batch, count)) for first in range(0, count, batch)]
+    found = dict((work or Work()).map("simulate", _Gaps(task, hit, domain), spans, save=False))
+    warn_outside(policy, sum(part["outside"][0] for part in found.values()) / count)
+    response = np.sum([found[k]["gaps"] for k in range(len(spans))], axis=0) / count
     dates = np.arange(len(response))
     return Table(["period", *Columns(policy).names], np.column_stack([dates, response]))
