@@ -11,7 +11,7 @@ BUILD_TOOLS := c++:g++ cc:gcc cmake:cmake ensurepip:python3-venv
 IPOPT := ipopt:pkg-config,coinor-libipopt-dev,liblapack-dev,libblas-dev Python.h:python3-dev
 TEST_TOOLS := chromium:chromium octave-cli:octave
 
-.PHONY: run setup test test-slow lint check-install check-versions
+.PHONY: run setup docs test test-slow lint check-install check-versions
 
 run: setup
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m nlceq_hpc run $(ARGS)
@@ -29,6 +29,15 @@ setup: .venv/installed .venv/with-ipopt
 # Without the system's IPOPT this does nothing, and is tried again the next time.
 .venv/with-ipopt: .venv/installed
 	@if scripts/system-packages.sh --check $(IPOPT) && scripts/add-ipopt.sh $(BIN)/python; then touch $@; fi
+
+.venv/with-docs: .venv/installed
+	$(PIP) install --editable ".[docs]"
+	@touch $@
+
+# Any warning, such as a broken link or a page that is not in the menu, is an error.
+docs: .venv/with-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir .venv/doctrees docs site
+	@echo "The manual is at site/index.html"
 
 lint: setup
 	$(BIN)/ruff check .

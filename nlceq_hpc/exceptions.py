@@ -5,13 +5,24 @@ from collections.abc import Iterable
 
 
 class NlceqError(Exception):
-    """Base of every error that the product raises on purpose."""
+    """The base of every error that is raised on purpose.
+
+    Its own instances mean that the machine failed, as with no compiler or a full disk.
+    """
 
     exit_code = 1
 
 
 class InputError(NlceqError):
-    """A model, job, file or argument is wrong."""
+    """A model, job, file or argument is wrong. The message names the place and the cause.
+
+    Example:
+        >>> try:
+        ...     nlceq_hpc.solve("growth", parameters={"bta": 0.9})
+        ... except nlceq_hpc.InputError as error:
+        ...     print(str(error).split(": ")[-1])
+        unknown parameter "bta"; did you mean "beta"?
+    """
 
     exit_code = 2
 
@@ -33,7 +44,10 @@ class Stopped(NlceqError):
 
 
 class NlceqWarning(UserWarning):
-    """A result stands, but there is a reason to doubt it."""
+    """A result stands, but there is a reason to doubt it, such as a point outside the domain.
+
+    `warnings.simplefilter("error", nlceq_hpc.NlceqWarning)` turns every such doubt into an error.
+    """
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

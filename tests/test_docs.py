@@ -11,7 +11,7 @@ from nlceq_hpc.cli.main import COMMANDS
 from nlceq_hpc.problem.settings import Settings
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 RUNNABLE = [
     "README.md",
     *(f"docs/{name}.md" for name in ("tutorial", "how-to", "models", "python")),

@@ -46,10 +46,23 @@ def compare(
     workers: int = 1,
     progress: bool = False,
 ) -> Comparison:
-    """Solve a job by several `methods`, and measure them all on the same points and shocks.
+    """Solve a model by several methods, and measure them all on the same points and shocks.
 
-    `source` is a job, as for `solve`, or a list of solutions or their folders. With `out`, the
-    solutions and the table are stored in that folder.
+    Args:
+        source: A model or job, as for `solve`; or a list of solutions, or of their folders.
+        settings: Job keys that override the job's own.
+        methods: Such as "nlceq", "time-iteration", "first-order" and "piecewise-linear". By default
+            all are tried in a small model.
+        parameters: New values for the model's parameters, by name.
+        out: A folder in which to store the solutions and the table.
+        overwrite: Replace what is in `out`.
+        workers: The number of local processes, when not under `mpirun`.
+        progress: Print progress to standard error.
+
+    Example:
+        >>> found = nlceq_hpc.compare("growth", methods=["nlceq", "first-order"])
+        >>> found.verdict.startswith("nlceq is the most accurate")
+        True
     """
     overrides = job_overrides(settings, parameters)
     folder = None if out is None else Path(out)
@@ -168,11 +181,19 @@ def write_report(
     format: str = "pdf",
     premia: Sequence[tuple[str, str]] = (),
 ) -> Path:
-    """Write the HTML report of a solution, a comparison, or the folder of either. Return its path.
+    """Write the report, one HTML page, and return its path.
 
-    `out` defaults to report.html in that folder. `show` names the variables, states and shocks to
-    draw. With `figures`, each figure is also saved in that folder, as "pdf" or "png". `premia`
-    are pairs of returns, (risky, safe), whose mean difference is to be given.
+    Args:
+        source: A solution, a comparison, or the folder of either.
+        out: The file to write; by default report.html in that folder.
+        show: The variables, states and shocks to draw; by default the first few.
+        figures: A folder in which each figure is also saved.
+        format: The format of those files, "pdf" or "png".
+        premia: Pairs of returns, (risky, safe), whose mean difference is to be given.
+
+    Example:
+        >>> nlceq_hpc.write_report(solution, "growth.html").name
+        'growth.html'
     """
     from nlceq_hpc.report.page import write_page
     from nlceq_hpc.report.subject import Subject
@@ -187,9 +208,16 @@ def write_report(
 
 
 def plot(source: Stored | Comparison, name: str, *, show: Sequence[str] = ()) -> "Figure":
-    """Return one of the report's figures.
+    """Return one of the report's figures, as a matplotlib `Figure`.
 
-    `name` is policies, binding, errors, error-map, responses, paths, distribution, grid or timings.
+    Args:
+        source: A solution, a comparison, or the folder of either.
+        name: "policies", "binding", "errors", "error-map", "responses", "paths", "distribution",
+            "grid" or "timings".
+        show: The variables, states and shocks to draw; by default the first few.
+
+    Example:
+        >>> nlceq_hpc.plot(solution, "policies", show=["c", "k"]).savefig("consumption.pdf")
     """
     from nlceq_hpc.report.figures import draw
     from nlceq_hpc.report.subject import Subject

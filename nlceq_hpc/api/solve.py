@@ -41,12 +41,25 @@ def solve(
     progress: bool = False,
     comm: Any = None,
 ) -> Solution:
-    """Solve a job, fit its policies and measure their errors.
+    """Solve a model, and measure the errors of the solution.
 
-    `job` is a bundled job's name, a TOML or model file, a model function, or a table of settings.
-    `settings` override its own, as in `{"grid.level": 2}`. With `out`, the run is checkpointed
-    and stored in that folder. `start` is an earlier solution of the same model to begin from.
-    `comm` is an mpi4py communicator whose ranks make this call; by default all ranks do.
+    Args:
+        job: A model function, the path of a `.py`, `.mod` or `.toml` file, a bundled job's name,
+            or a dictionary of job keys.
+        settings: Job keys that override the job's own, dotted or nested: `{"grid.level": 2}`.
+        parameters: New values for the model's parameters, by name.
+        out: A folder in which to checkpoint the run and store its result.
+        resume: Continue the stopped run in `out`. It needs the `start` that it began with.
+        overwrite: Replace the result in `out`.
+        start: An earlier solution of the same model to begin from, as when calibrating.
+        workers: The number of local processes, when not under `mpirun`.
+        progress: Print progress to standard error.
+        comm: An mpi4py communicator whose ranks make this call; by default all ranks do.
+
+    Example:
+        >>> patient = nlceq_hpc.solve("growth", parameters={"beta": 0.995})
+        >>> patient.summary["errors"]["global"]["max"] < 1e-3
+        True
     """
     _check("out", out, str | os.PathLike | None, "a folder's path")
     _check("start", start, Solution | None, _SOLUTION)
@@ -99,10 +112,26 @@ def solve_paths(
     workers: int = 1,
     comm: Any = None,
 ) -> Table:
-    """Solve the deterministic problem from each state, and return period 0, or every period.
+    """Solve the deterministic problem, in which every shock is foreseen, from each state.
 
-    `shocks` gives each shock's values from period 0 on, all foreseen. With no `states`, the path
-    starts from the steady state, or as the model's own scenario says.
+    Args:
+        job: A model or job, as for `solve`.
+        states: An array (points, states), or columns by name. By default the path starts from the
+            steady state, or as a Dynare file's own scenario says.
+        settings: Job keys, such as `{"horizon.periods": 200}`.
+        parameters: New values for the model's parameters, by name.
+        all_periods: Return every period of each path, and not only period 0.
+        shocks: Each shock's values from period 0 on, by name.
+        workers: The number of local processes, when not under `mpirun`.
+        comm: An mpi4py communicator whose ranks make this call; by default all ranks do.
+
+    Returns:
+        A table with a row for each state, or for each state and period.
+
+    Example:
+        >>> path = nlceq_hpc.solve_paths("growth", {"k": 0.8, "theta": 0}, all_periods=True)
+        >>> path["k"][:3].round(3)
+        array([0.8  , 0.807, 0.815])
     """
     if shocks is not None and not hasattr(shocks, "keys"):  # pandas's tables are no Mapping
         raise InputError(f'`shocks` must be a table such as {{"e": [0.01]}}, not {shocks!r:.60}')
@@ -121,7 +150,22 @@ def measure_errors(
     workers: int = 1,
     comm: Any = None,
 ) -> dict[str, Any]:
-    """Measure errors anew, as under `errors` in a summary. `settings` are `{"errors.KEY": ...}`."""
+    """Measure a solution's errors anew, at other points or with another quadrature rule.
+
+    Args:
+        solution: A solution, from `solve` or `load`.
+        settings: Keys of a job's `[errors]` table, written as `"errors.points"`.
+        workers: The number of local processes, when not under `mpirun`.
+        comm: An mpi4py communicator whose ranks make this call; by default all ranks do.
+
+    Returns:
+        A dictionary like `solution.summary["errors"]`.
+
+    Example:
+        >>> errors = nlceq_hpc.measure_errors(solution, {"errors.sample": "simulation"})
+        >>> errors["global"]["max"] < 1e-3
+        True
+    """
     _check("solution", solution, Solution, _SOLUTION)
     return on_all_ranks(lambda work: remeasure(solution, settings or {}, work), workers, comm=comm)
 
@@ -154,9 +198,21 @@ def lower_bounds(
 ) -> LowerBounds:
     """Find the least relative changes that make the model's equations hold, point by point.
 
-    `sample` is "simulation", "tensor", "sobol" or your own states. Tensor and Sobol points fill
-    the `box` around a "simulation", or the "test" domain. `settings` are `{"errors.KEY": ...}`, for
-    points, rule, nodes, draws and seed. `backward` names parameters to find backward errors for.
+    Args:
+        solution: A solution, from `solve` or `load`.
+        settings: The job keys `errors.points`, `.rule`, `.nodes`, `.draws` and `.seed`.
+        sample: "simulation", "tensor", "sobol", or an array (points, states) of your own.
+        box: What tensor and Sobol points fill: the box around a "simulation", or the "test" domain.
+        exact: If false, the equations are linearised at the solution's values.
+        weights: Factors on the variables' squared changes, by name.
+        backward: The parameters to find backward errors for.
+        workers: The number of local processes, when not under `mpirun`.
+        comm: An mpi4py communicator whose ranks make this call; by default all ranks do.
+
+    Example:
+        >>> found = nlceq_hpc.lower_bounds(solution, {"errors.points": 100})
+        >>> found.norm.shape
+        (100,)
     """
     _check("solution", solution, Solution, _SOLUTION)
     _check("weights", weights, Mapping | None, "a table of numbers by variable")

@@ -55,7 +55,19 @@ MAX_PARAMETER_ENTRIES = 4_000_000
 
 
 class Builder:
-    """Collects a model's declarations. docs/models.md describes each method."""
+    """Collects a model's declarations. It is the argument `m` of a model file's `model(m)`.
+
+    A model is either a planner's problem, written with `maximize` and `constraint`, or an
+    equilibrium, written with `equation` and `complementary`. Whatever is declared `over` an index
+    set is an array, and each of its arguments is then one value for all members or one for each.
+
+    Example:
+        >>> def model(m):
+        ...     k, c = m.state("k", guess=0.2), m.control("c", guess=0.4)
+        ...     a = m.ar1("a", rho=0.9, sigma=0.02, logs=True)
+        ...     m.maximize(log(c), discount=0.96)
+        ...     m.law(k, a * k**0.33 - c)
+    """
 
     def __init__(self, name: str, overrides: Mapping[str, Any]) -> None:
         self.name = name
@@ -74,7 +86,17 @@ class Builder:
         self._terminal: Expr | None = None
 
     def index(self, name: str, size: int) -> Index:
-        """Declare an index set, whose size a job can set like a parameter."""
+        """Declare an index set, such as countries or sectors.
+
+        Args:
+            name: The name by which a job sets its size, like a parameter.
+            size: The default number of members.
+
+        Example:
+            >>> j = m.index("countries", 3)
+            >>> m.control("hours", over=j).shape
+            (3,)
+        """
         size = self._setting(name, size)
         if isinstance(size, bool) or not isinstance(size, numbers.Integral):
             raise InputError(f'parameter "{name}" must be a whole number, not {size!r}')
@@ -91,7 +113,18 @@ class Builder:
         above: float = -math.inf,
         below: float = math.inf,
     ) -> Quantity:
-        """Declare a parameter with its default value, and the open range that it must lie in."""
+        """Declare a parameter, which a job can change without compiling the model again.
+
+        Args:
+            name: Its name in a job.
+            value: Its default: a number, or a formula in earlier parameters.
+            over: An index set, or a tuple of them for a matrix.
+            above: A value that it must exceed.
+            below: A value that it must stay under.
+
+        Example:
+            >>> beta = m.parameter("beta", 0.96, above=0, below=1)
+        """
         shape = shape_of(over, MAX_PARAMETER_ENTRIES)
         values = as_numbers(self._setting(name, value), shape, f'parameter "{name}"')
         names = entry_names(name, shape)
@@ -114,7 +147,20 @@ class Builder:
         lower: Any = None,
         upper: Any = None,
     ) -> Quantity:
-        """Declare an endogenous state. Tomorrow's value, `.next`, is decided today."""
+        """Declare an endogenous state. Tomorrow's value, `.next`, is decided today.
+
+        Args:
+            name: Today's value is the column `name`, and tomorrow's is `name(+1)`.
+            over: An index set.
+            guess: Where the search for the steady state starts; by default mid-domain.
+            domain: The pair (lower, upper) on which policies are fitted; by default it is chosen.
+            test: The pair (lower, upper) on which errors are measured.
+            lower: A planner's lower bound on tomorrow's value, with the multiplier `name.lower`.
+            upper: The same for an upper bound.
+
+        Example:
+            >>> wealth = m.state("wealth", guess=1, lower=0)
+        """
         shape = shape_of(over)
         states = state_records(name, shape, guess, domain, test)
         for state in states:
@@ -133,7 +179,19 @@ class Builder:
         domain: Any = None,
         test: Any = None,
     ) -> Quantity:
-        """Declare an exogenous state, to be given a `law`."""
+        """Declare an exogenous state, and then give it a `law`.
+
+        Args:
+            name: The name of its column.
+            over: An index set.
+            guess: Where the search for its steady state starts.
+            domain: The pair (lower, upper) on which policies are fitted; by default it is chosen.
+            test: The pair (lower, upper) on which errors are measured.
+
+        Example:
+            >>> z = m.exogenous("z", guess=0)
+            >>> m.law(z, 0.9 * z + 0.01 * m.shock("e"))
+        """
         shape = shape_of(over)
         for state in state_records(name, shape, guess, domain, test):
             self._add(state)
@@ -151,7 +209,21 @@ class Builder:
         domain: Any = None,
         test: Any = None,
     ) -> Quantity:
-        """Declare an AR(1) state, in levels or logs, with the shock `NAME_shock`."""
+        """Declare a state that follows x' = (1 − ρ) mean + ρ x + σ ε, with ε standard normal.
+
+        Args:
+            name: The name of its column. Its shock is `name_shock`.
+            rho: The persistence ρ.
+            sigma: The standard deviation σ of the innovation.
+            mean: The level to which it returns: by default 0, or 1 with `logs`.
+            logs: If true, the logarithm follows the process. The state is still the level.
+            over: An index set. Each member has a shock of its own.
+            domain: The pair (lower, upper) on which policies are fitted; by default it is chosen.
+            test: The pair (lower, upper) on which errors are measured.
+
+        Example:
+            >>> a = m.ar1("a", rho=0.95, sigma=0.01, logs=True)
+        """
         rho, mean = Quantity(rho), Quantity(float(logs) if mean is None else mean)
         if logs and (mean.numbers() <= 0).any():
             raise InputError(f'the mean of "{name}" is a level: with logs=True it must be positive')
@@ -162,7 +234,16 @@ class Builder:
         return z
 
     def markov(self, name: str, values: Any, transition: Any) -> Quantity:
-        """Declare a finite Markov chain. Row i holds the probabilities of moving from value i."""
+        """Declare a finite Markov chain.
+
+        Args:
+            name: The name of its column.
+            values: Its n values.
+            transition: An (n, n) matrix. Row i holds the probabilities of moving from value i.
+
+        Example:
+            >>> income = m.markov("income", [0.7, 1.3], [[0.9, 0.1], [0.1, 0.9]])
+        """
         given = Quantity(values).numbers()
         if given.squeeze().ndim > 1:
             raise InputError(f'Markov chain "{name}" takes one list of values, not a table')
@@ -173,7 +254,16 @@ class Builder:
         return Quantity(symbol("exogenous", name))
 
     def shock(self, name: str, *, over: Over = None, covariance: Any = None) -> Quantity:
-        """Declare normal shocks: independent and standard, unless a covariance is given."""
+        """Declare normal shocks with mean zero, for the laws of exogenous states.
+
+        Args:
+            name: Its name, as in an impulse response.
+            over: An index set of n members.
+            covariance: An (n, n) matrix. By default the shocks are independent and standard.
+
+        Example:
+            >>> e = m.shock("e", over=m.index("factors", 2), covariance=[[1, 0.5], [0.5, 1]])
+        """
         shape = shape_of(over)
         names = entry_names(name, shape)
         if names[0] in self._shocks:
@@ -208,7 +298,19 @@ class Builder:
         upper: Any = None,
         terminal: bool = False,
     ) -> Quantity:
-        """Declare a variable of the period; a `terminal` one is chosen in the terminal value."""
+        """Declare a variable of the period that is no state, such as consumption or a price.
+
+        Args:
+            name: The name of its column.
+            over: An index set.
+            guess: Where the search for the steady state starts.
+            lower: A planner's lower bound, with the multiplier `name.lower`.
+            upper: The same for an upper bound.
+            terminal: If true, it is chosen once, inside the `terminal` value.
+
+        Example:
+            >>> hours = m.control("hours", guess=0.3, upper=1)
+        """
         shape = shape_of(over)
         guesses = as_numbers(guess, shape, f'the guess for "{name}"')
         made = self._declare(name, guesses, "terminal" if terminal else "control")
@@ -216,7 +318,17 @@ class Builder:
         return made
 
     def law(self, state: Quantity, tomorrow: Any) -> None:
-        """Give a state its value for tomorrow."""
+        """Give a state its law of motion.
+
+        Args:
+            state: The state itself, with no `.next`.
+            tomorrow: Its value tomorrow. An endogenous state's depends on today's states and
+                controls, and an exogenous state's on exogenous states and shocks.
+
+        Example:
+            >>> k, i = m.state("k"), m.control("i")
+            >>> m.law(k, 0.9 * k + i)
+        """
         if not isinstance(state, Quantity):
             raise InputError(
                 f"law() takes the state itself, as in m.law(k, ...), not {state!r:.40}"
@@ -234,7 +346,15 @@ class Builder:
             self._states[item] = replace(declared, law=value)
 
     def maximize(self, objective: Any, *, discount: Any) -> None:
-        """Make this a planner's problem, with this objective each period."""
+        """Make this a planner's problem. Its first-order conditions are derived for you.
+
+        Args:
+            objective: Each period's payoff, a single expression.
+            discount: The discount factor: a number, or a formula in parameters.
+
+        Example:
+            >>> m.maximize(log(m.control("c")), discount=0.96)
+        """
         if self._goal:
             raise InputError("the model has two objectives")
         self._goal = (
@@ -243,11 +363,28 @@ class Builder:
         )
 
     def constraint(self, name: str, relation: Relation) -> Quantity:
-        """Constrain the planner, and return the multiplier, which takes the name."""
+        """Constrain the planner, and return the multiplier.
+
+        Args:
+            name: The name of the multiplier, which is today's gain from loosening the constraint.
+            relation: A comparison by `==`, `>=` or `<=`.
+
+        Example:
+            >>> mu = m.constraint("mu", m.control("i") >= 0)
+        """
         return self._constrain(entry_names(name, ())[0], relation, False)
 
     def terminal(self, value: Any, *, subject_to: Relation | Iterable[Relation] = ()) -> None:
-        """Give the value of the states at the horizon, maximised over the terminal controls."""
+        """Give a planner the value of the states that are left when a path ends.
+
+        Args:
+            value: An expression in states, and in controls declared with `terminal=True`.
+            subject_to: Relations under which those controls maximise it.
+
+        Example:
+            >>> k = m.state("k")
+            >>> m.terminal(log(0.7 * k**0.33) / (1 - 0.96))
+        """
         if self._terminal:
             raise InputError("the model has two terminal values")
         self._terminal = as_scalar(value, "the terminal value")
@@ -256,7 +393,16 @@ class Builder:
             self._constrain(f"_terminal{number}", relation, True)
 
     def equation(self, name: str, relation: Relation) -> None:
-        """Add an equilibrium condition, which holds in expectation."""
+        """Add an equilibrium condition. It holds in expectation, given today's state.
+
+        Args:
+            name: Its name in messages and in tables of errors.
+            relation: A comparison by `==`, which may use `.next`.
+
+        Example:
+            >>> c, R = m.control("c"), m.control("R")
+            >>> m.equation("euler", 1 / c == 0.96 * R / c.next)
+        """
         relation = as_relation(relation, name)
         if relation.sense != "==":
             raise InputError(f'equation "{name}" needs ==; for an inequality use complementary()')
@@ -264,7 +410,17 @@ class Builder:
         self._equations += map(Equation, labels, (-relation.slack).flat)
 
     def complementary(self, name: str, first: Relation, second: Relation) -> None:
-        """Add two inequalities, each in expectation, of which at least one is an equality."""
+        """Add two inequalities, each in expectation, of which at least one is an equality.
+
+        Args:
+            name: Its name in messages, in tables of errors and in the shares of binding periods.
+            first: The constraint. The pair is said to bind when this is an equality.
+            second: The other inequality, usually the sign of a multiplier.
+
+        Example:
+            >>> b, mu = m.state("b"), m.control("mu", guess=0)
+            >>> m.complementary("limit", b.next >= -1, mu >= 0)
+        """
         first, second = as_relation(first, name), as_relation(second, name)
         if "==" in (first.sense, second.sense):
             raise InputError(f'"{name}" needs two inequalities')
@@ -273,14 +429,31 @@ class Builder:
         self._equations += map(Equation, entry_labels(name, pair.shape), residuals)
 
     def output(self, name: str, value: Any) -> Quantity:
-        """Report a function of today's states and variables beside the policies."""
+        """Report a quantity beside the policies, and return it.
+
+        Args:
+            name: The name of its column.
+            value: An expression in today's states and controls.
+
+        Example:
+            >>> y = m.output("y", m.state("k") ** 0.33)
+        """
         made = Quantity(value)
         names = entry_names(name, made.array.shape)
         self._outputs += [Measure(label, (item,)) for label, item in zip(names, made.flat)]
         return made
 
     def error(self, name: str, value: Any) -> None:
-        """Name an accuracy measure that is zero for the exact solution. These replace the usual."""
+        """Define an equation error of your own. A model that has any reports only those.
+
+        Args:
+            name: Its name in tables of errors.
+            value: An expression that is zero for the exact solution.
+
+        Example:
+            >>> c, R = m.control("c"), m.control("R")
+            >>> m.error("euler", 0.96 * R * expect(c / c.next) - 1)
+        """
         if any(item.name == name for item in self._errors):
             raise InputError(f'error "{name}" is declared twice')
         self._errors.append(Measure(str(name), tuple(Quantity(value).flat)))

@@ -55,7 +55,16 @@ def _operator(op: Callable[[Expr, Expr], Expr], reflected: bool = False) -> Any:
 
 
 class Quantity:
-    """One expression or an array of them. Arithmetic broadcasts as NumPy's does."""
+    """An expression in a model's variables, or an array of them. Declarations return these.
+
+    The operators `+ - * / ** @`, `abs` and indexing work as in NumPy. A comparison gives a
+    relation, for a constraint, an equation or `where`.
+
+    Example:
+        >>> k = m.state("k", over=m.index("sectors", 3))
+        >>> (k**0.33).shape, k[0].shape
+        ((3,), ())
+    """
 
     __hash__ = None  # type: ignore[assignment]
 
@@ -157,16 +166,20 @@ class Quantity:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The sizes of its index sets, or `()` for a single expression."""
         return self.array.shape
 
     @property
     def size(self) -> int:
+        """The number of its entries."""
         return self.array.size
 
     def reshape(self, *shape: Any) -> Quantity:
+        """Return the same entries in another `shape`, as in `k.reshape(3, 1)`."""
         return Quantity(self.array.reshape(*shape))
 
     def dot(self, other: Any) -> Quantity:
+        """Return the product with `other`, as in `prices.dot(goods)`."""
         return Quantity(np.dot(self.array, Quantity(other).array))
 
     @property
@@ -175,14 +188,16 @@ class Quantity:
 
     @property
     def next(self) -> Quantity:
-        """The same, one period later."""
+        """The same expression one period later: `(c / y).next` is `c.next / y.next`."""
         return self._like(shifted(self.flat, 1))
 
     @property
     def T(self) -> Quantity:
+        """The transpose of a matrix."""
         return Quantity(self.array.T)
 
     def sum(self, axis: int | None = None, *, keepdims: bool = False) -> Quantity:
+        """Add up all entries, or those along an `axis`, which `keepdims` keeps: `k.sum()`."""
         if axis is None:
             return Quantity(total(self.flat))
         rows = np.moveaxis(self.array, axis, -1)
@@ -191,10 +206,12 @@ class Quantity:
         return Quantity(np.expand_dims(array, axis) if keepdims else array)
 
     def mean(self, axis: int | None = None, *, keepdims: bool = False) -> Quantity:
+        """Average all entries, or those along an `axis`, which `keepdims` keeps: `k.mean()`."""
         count = self.array.size if axis is None else self.array.shape[axis]
         return self.sum(axis, keepdims=keepdims) / count
 
     def prod(self, axis: int | None = None, *, keepdims: bool = False) -> Quantity:
+        """Multiply all entries, or those along an `axis`, which `keepdims` keeps: `k.prod()`."""
         return Quantity(self.array.prod(axis, keepdims=keepdims))
 
     def numbers(self) -> Floats:
@@ -259,32 +276,92 @@ def _function(op: str, *operands: Any) -> Quantity:
 
 
 def exp(x: Any) -> Quantity:
+    """Return the exponential of each entry.
+
+    Args:
+        x: An expression or a number, or an array of them.
+
+    Example:
+        >>> productivity = exp(m.ar1("z", rho=0.9, sigma=0.01))
+    """
     return _function("exp", x)
 
 
 def log(x: Any) -> Quantity:
+    """Return the natural logarithm of each entry. A variable directly under it is kept positive.
+
+    Args:
+        x: An expression or a number, or an array of them.
+
+    Example:
+        >>> utility = log(m.control("c"))
+    """
     return _function("log", x)
 
 
 def sqrt(x: Any) -> Quantity:
+    """Return the square root of each entry.
+
+    Args:
+        x: An expression or a number, or an array of them.
+
+    Example:
+        >>> volatility = sqrt(m.ar1("variance", rho=0.9, sigma=0.1, logs=True))
+    """
     return _function("sqrt", x)
 
 
 def maximum(a: Any, b: Any) -> Quantity:
+    """Return the larger of two values, entry by entry. The solvers treat it as a kink.
+
+    Args:
+        a: An expression or a number, or an array of them.
+        b: Another, which is broadcast against `a`.
+
+    Example:
+        >>> rate = maximum(0, 0.01 + 1.5 * m.control("inflation"))
+    """
     return _function("max", a, b)
 
 
 def minimum(a: Any, b: Any) -> Quantity:
+    """Return the smaller of two values, entry by entry. The solvers treat it as a kink.
+
+    Args:
+        a: An expression or a number, or an array of them.
+        b: Another, which is broadcast against `a`.
+
+    Example:
+        >>> sales = minimum(m.control("demand"), m.state("stock"))
+    """
     return _function("min", a, b)
 
 
 def expect(x: Any) -> Quantity:
-    """The expectation over tomorrow's shocks, given today's state."""
+    """Return the expectation over tomorrow's shocks, given today's state.
+
+    An equation holds in expectation already, so it needs this only inside a nonlinear function.
+
+    Args:
+        x: An expression that uses `.next`.
+
+    Example:
+        >>> v = m.control("v")
+        >>> certainty_equivalent = expect(v.next**-9) ** (-1 / 9)
+    """
     return _function("expect", x)
 
 
 def steady(x: Any) -> Quantity:
-    """The value in the steady state."""
+    """Return the value in the deterministic steady state.
+
+    Args:
+        x: An expression in states and controls.
+
+    Example:
+        >>> y = m.control("y")
+        >>> gap = log(y / steady(y))
+    """
     quantity = Quantity(x)
 
     def settle(item: Expr, args: tuple[Expr, ...]) -> Expr | None:
@@ -294,7 +371,17 @@ def steady(x: Any) -> Quantity:
 
 
 def where(condition: Relation | bool, a: Any, b: Any) -> Quantity:
-    """Choose `a` where the condition holds. One on parameters is settled at once."""
+    """Choose between two values, entry by entry.
+
+    Args:
+        condition: A comparison. One in parameters alone is settled when the model is read.
+        a: The value where it holds.
+        b: The value where it does not.
+
+    Example:
+        >>> gamma, c = m.parameter("gamma", 2), m.control("c")
+        >>> utility = where(gamma == 1, log(c), c ** (1 - gamma) / (1 - gamma))
+    """
     if isinstance(condition, Quantity):
         condition = condition != 0
     if not isinstance(condition, Relation):

@@ -27,13 +27,18 @@ EXPORTS = {"csv": "comparison.csv", "markdown": "comparison.md", "latex": "compa
 
 @dataclass(eq=False)
 class Comparison:
-    """`findings` is what comparison.json holds, and `solutions` are by their rows' labels."""
+    """Several solutions of one model, as `compare` returns them. Printing it shows the table.
+
+    Attributes:
+        solutions: The solutions, by the labels of their rows.
+        findings: What comparison.json holds.
+    """
 
     findings: Findings
     solutions: dict[str, Solution]
 
     def table(self, format: str = "text") -> str:
-        """Return the table as "text", "csv", "markdown" or "latex"."""
+        """Return the table in a `format`: "text", "csv", "markdown" or "latex"."""
         if format not in FORMATS:
             hint = suggestion(format, FORMATS) or f"; there are {', '.join(FORMATS)}"
             raise InputError(f'unknown format "{format}"{hint}')
@@ -41,6 +46,7 @@ class Comparison:
 
     @property
     def verdict(self) -> str:
+        """Which solution is the most accurate, and by how much, in words."""
         rows = {row.label: row for row in self.findings.rows}
         if self.findings.reference is None:
             return "Do not use these solutions: none has finite errors at all of the test points."

@@ -142,8 +142,13 @@ def outside(domain: Box | None, states: Floats) -> Booleans:
 
 
 class Simulation:
-    """`paths` has a row for each history and period. `binding` gives each constraint's share of
-    them, and `outside` the share outside the domain."""
+    """Simulated histories, as `Solution.simulate` returns them.
+
+    Attributes:
+        paths: A table of states and policies, with a row for each history and period.
+        binding: The share of periods in which each constraint binds.
+        outside: The share of periods outside the solution's domain.
+    """
 
     def __init__(
         self, policy: Policy, states: Floats, variables: Floats, domain: Box | None

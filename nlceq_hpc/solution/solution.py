@@ -27,9 +27,17 @@ from nlceq_hpc.tables import html_table
 
 @dataclass(eq=False)
 class Solution:
-    """`domain` is where the continuous states were fitted, and `test` where errors are measured.
+    """A solved model, as `solve` and `load` return it. Printing it shows its errors and verdict.
 
-    `job` holds the settings, with every default filled in. `summary` is what summary.json holds.
+    Attributes:
+        summary: What was measured about it, as in summary.json.
+        job: Its settings, with every default filled in.
+        domain: Where the policies were fitted. Its `lower` and `upper` are (continuous states,).
+        test: Where the errors were measured, in the same form.
+
+    Example:
+        >>> solution.states, solution.parameters["beta"]
+        (['k', 'theta'], 0.99)
     """
 
     policy: Policy
@@ -49,10 +57,19 @@ class Solution:
 
     @property
     def parameters(self) -> dict[str, float]:
+        """The values of the parameters, by name."""
         return dict(self.model.parameters)
 
     def evaluate(self, states: States) -> Table:
-        """Return the policies at an array (points, states), or at columns of states by name."""
+        """Return a table of the policies, with a row for each point. It warns outside the domain.
+
+        Args:
+            states: An array (points, states), or columns by name.
+
+        Example:
+            >>> solution.evaluate({"k": [0.9, 1.1], "theta": 0})["c"].round(3)
+            array([0.076, 0.086])
+        """
         points = state_array(self.model, self.policy.steady, states)
         self._warn_outside(points)
         values = self._reported(points, self.policy(points))
@@ -73,7 +90,19 @@ class Solution:
         burn: int = 0,
         seed: int = 0,
     ) -> Simulation:
-        """Draw random histories, and keep `periods` of each after the first `burn`."""
+        """Draw random histories of the economy, and return them as a `Simulation`.
+
+        Args:
+            periods: The number of periods kept of each history.
+            histories: The number of independent histories.
+            start: The one state that all start from; by default the steady state.
+            burn: The number of periods dropped first.
+            seed: The seed of the shocks.
+
+        Example:
+            >>> solution.simulate(50, histories=4).paths["c"].shape
+            (200,)
+        """
         task = Histories(self.policy, self.starting_state(start), periods, burn, seed)
         return Simulation(self.policy, *task.run(histories), self.domain)
 
@@ -87,10 +116,20 @@ class Solution:
         histories: int = 0,
         seed: int = 0,
     ) -> Table:
-        """Return the response to `size` standard deviations of a shock, as differences in levels.
+        """Return an impulse response: the path with a shock less the path without it, in levels.
 
-        With `histories`, later shocks are drawn and averaged over; otherwise they are zero. `start`
-        is a state, or "ergodic-mean", "stochastic-steady-state" or "ergodic-distribution".
+        Args:
+            shock: The name of a shock, or of a Markov chain.
+            size: The impulse, in standard deviations.
+            periods: The number of rows in the table.
+            start: A state, "ergodic-mean", "stochastic-steady-state" or "ergodic-distribution". By
+                default it is the deterministic steady state.
+            histories: The number of draws of later shocks to average over. With 0 they are zero.
+            seed: The seed of those draws.
+
+        Example:
+            >>> solution.irf("theta_shock", 2, periods=2)["theta"].round(3)
+            array([0.02 , 0.019])
         """
         if isinstance(start, str):
             first, histories = named_starts(self.policy, start, histories, seed)
@@ -108,22 +147,45 @@ class Solution:
         burn: int | None = None,
         seed: int = 0,
     ) -> Ergodic:
-        """Estimate the long-run distribution. Sizes that are not given suit the model's memory."""
+        """Estimate the ergodic distribution by simulation, and return it as an `Ergodic`.
+
+        Args:
+            histories: The number of independent histories; by default up to 4,096.
+            periods: The number of periods kept of each; by default as long as the model's memory.
+            burn: The number of periods dropped first, with the same default.
+            seed: The seed of the shocks.
+
+        Example:
+            >>> round(solution.ergodic(histories=64).moments["k"]["mean"], 2)
+            1.0
+        """
         return Ergodic(self.policy, self.domain, histories, periods, burn, seed)
 
     def stochastic_steady_state(self) -> dict[str, float]:
-        """Return where the economy rests when shocks are expected but none comes.
+        """Return where the economy rests when shocks are expected but none comes, by column.
 
         A column that never rests, such as a trend, is NaN.
+
+        Example:
+            >>> round(solution.stochastic_steady_state()["k"], 2)
+            1.0
         """
         return stochastic_steady_state(self.policy)
 
     def starting_state(self, start: States | None = None) -> Floats:
-        """Return one state, (1, states). By default it is the steady state, if there is one."""
+        """Return `start` as an array (1, states). By default it is the steady state, if any."""
         return starting_state(self.policy, start)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write one HDF5 file, which `load` opens without the model's file."""
+        """Write one HDF5 file, which `load` opens without the model's file.
+
+        Args:
+            path: The file to write.
+            overwrite: Replace a file that is there.
+
+        Example:
+            >>> solution.save("growth.h5")
+        """
         storage.write(
             (self.policy, self.domain, self.test, self.job, self.summary), Path(path), overwrite
         )
@@ -158,7 +220,16 @@ class Solution:
 
 
 def load(path: str | Path) -> Solution:
-    """Open a solution from its file, or from the folder that a run wrote."""
+    """Open a stored solution. This runs no code from it, and needs no compiler.
+
+    Args:
+        path: A solution's file, or the folder that a run wrote.
+
+    Example:
+        >>> solution.save("growth.h5")
+        >>> nlceq_hpc.load("growth.h5").states
+        ['k', 'theta']
+    """
     return Solution(*storage.read(path))
 
 

@@ -16,7 +16,20 @@ _SHOWN = 10
 
 
 class Table(Mapping[str, Floats]):
-    """`table["c[3]"]` is a column of `array` (rows, names); `table["c"]` is all of c's columns."""
+    """Numbers with named columns, which read like a dictionary of arrays.
+
+    `table["c[3]"]` is one column, (rows,). For a variable over an index set, `table["c"]` is all of
+    its columns, (rows, members).
+
+    Attributes:
+        names: The names of the columns.
+        array: All the numbers, (rows, names).
+
+    Example:
+        >>> table = solution.evaluate({"k": [0.95, 1.05], "theta": 0})
+        >>> table["c"].shape
+        (2,)
+    """
 
     def __init__(self, names: Sequence[str], array: Floats) -> None:
         self.names, self.array = list(names), array
@@ -36,7 +49,14 @@ class Table(Mapping[str, Floats]):
         return len(self.names)
 
     def to_csv(self, target: str | Path | TextIO) -> None:
-        """Write a header, and every number at full precision."""
+        """Write a header, and every number at full precision.
+
+        Args:
+            target: A path, or an open text file.
+
+        Example:
+            >>> solution.simulate(100).paths.to_csv("history.csv")
+        """
         if isinstance(target, str | os.PathLike):
             try:
                 with open(target, "w", encoding="utf-8", newline="") as file:

@@ -30,9 +30,16 @@ _CROSSINGS = 8
 
 @dataclass(frozen=True)
 class LowerBounds:
-    """`deltas` (points, names) are the relative changes to today's variables, and `tomorrow`
-    (points, leads) the largest at any node. `norm` (points,) is the weighted norm of all changes,
-    which the true errors' norm cannot be below. A point that failed holds NaN throughout."""
+    """What `lower_bounds` found. A point that failed holds NaN throughout.
+
+    Attributes:
+        states: The test points, (points, states).
+        names: Today's variables.
+        deltas: The relative changes to those, (points, names).
+        leads: Tomorrow's variables.
+        tomorrow: The largest change to those at any quadrature node, (points, leads).
+        norm: The weighted norm of all changes, (points,). The true errors' norm is no smaller.
+    """
 
     names: list[str]
     leads: list[str]

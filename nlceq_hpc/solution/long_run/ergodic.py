@@ -64,11 +64,15 @@ class _Averages:
 
 
 class Ergodic:
-    """`moments` and `standard_errors` are by column, and then by the names in `MOMENTS`.
+    """The long-run distribution, as `Solution.ergodic` returns it.
 
-    `binding` gives each constraint's share of periods, and `outside` the share outside the domain.
-    The columns in `unsettled` never forget their start, and their moments are NaN. Those in `slow`
-    had not quite forgotten it. `effort` scales the default number of histories.
+    Attributes:
+        moments: Each column's mean, sd, skewness, excess_kurtosis and autocorrelation.
+        standard_errors: The sampling errors of those, in the same form.
+        binding: Each constraint's share of periods, as a `value` and a `standard_error`.
+        outside: The share of periods outside the solution's domain.
+        unsettled: The columns that never forget their start. Their moments are NaN.
+        slow: The columns that had not quite forgotten it.
     """
 
     def __init__(
@@ -82,6 +86,7 @@ class Ergodic:
         work: Work | None = None,
         effort: float = 1.0,
     ) -> None:
+        """`effort` scales the default number of histories."""
         few = any(size is not None and size < 2 for size in (histories, periods))
         if few or min(seed, burn or 0) < 0:
             raise InputError("periods and histories must be 2 or more; burn and seed 0 or more")
@@ -139,6 +144,7 @@ class Ergodic:
 
     @functools.cached_property
     def stochastic_steady_state(self) -> dict[str, float]:
+        """The same as `Solution.stochastic_steady_state()`."""
         return stochastic_steady_state(self.policy)
 
     @property
@@ -154,13 +160,13 @@ class Ergodic:
         return Table(self.names, flat(self._sample))
 
     def premium(self, risky: str, safe: str) -> Estimate:
-        """Return the mean of one return less that of another, for one period."""
+        """Return the mean of the column `risky` less that of `safe`, with its standard error."""
         means = self._estimates[:, 0]
         gap = means[:, self._place(risky)] - means[:, self._place(safe)]
         return Estimate(*map(float, jackknife(gap)))
 
     def histogram(self, name: str, bins: int = 40) -> Table:
-        """Return each bin's `lower` and `upper` edge, its `share` of periods and `standard_error`."""
+        """Return a table of the edges and shares of `bins` equal bins of the column `name`."""
         if not 1 <= bins <= MOST_BINS:
             raise InputError(f"a histogram has 1 to {MOST_BINS:,} bins, not {bins}")
         values = self._sample[:, :, self._place(name)]
