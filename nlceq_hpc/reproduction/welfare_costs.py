@@ -28,6 +28,8 @@ class ConstantCapital(Policy):
 def _costs(job: str, parameters: dict[str, float], other: str | None, work: Work) -> list[float]:
     common: dict[str, Any] = {"model.parameters": parameters, "errors.points": 0}
     best = solved(job, common | _ACCURATE, work)
+    # The paper's fifth footnote: the borrower's rules are linear, but in the logarithm of income.
+    common["perturbation.logs"] = ["y"] if job == "borrowing" else False
     rules = [
         solved(job, common | {"method.name": method}, work).policy
         if method
@@ -56,4 +58,12 @@ INVESTMENT_FLOOR = _table(
     {("gamma", 2): (7e-6, 0.04), ("gamma", 3): (1.13e-4, 0.05), ("gamma", 5): (9.58e-4, 0.09)},
 )
 
-BORROWING = _table("borrowing", "perturbation", {("m", 1): (7e-4, 3.3e-3)})
+BORROWING = _table(
+    "borrowing",
+    "perturbation",
+    {
+        ("m", 1): (7e-4, 3.3e-3),
+        ("sigma", 0.0196): (2.4e-3, 1.16e-2),
+        ("beta", 0.948): (1e-3, 5.6e-3),
+    },
+)

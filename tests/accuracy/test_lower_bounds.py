@@ -14,9 +14,11 @@ from nlceq_hpc.accuracy.bounds.lower_bounds import lower_bounds
 from nlceq_hpc.cli.main import main
 from nlceq_hpc.jobs import find_job
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.reproduction import error_bounds
 from nlceq_hpc.reproduction.registry import exhibit
 from nlceq_hpc.solution.expectations import quadrature
 from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.solution.simulation import Histories
 from nlceq_hpc.steady_state.search import steady_state
 
 ALPHA, BETA = 0.3, 0.95
@@ -333,7 +335,7 @@ def test_second_order_lowers_the_new_keynesian_bound():
     assert found[1]["norm"]["mean"] < found[0]["norm"]["mean"] / 3
 
 
-MISSED = pytest.mark.xfail(strict=True, reason="the largest change in c is 0.56 above the paper's")
+MISSED = pytest.mark.xfail(strict=True, reason="0.56 above the paper's history: see the last test")
 ROWS = [
     pytest.param(
         table, row, marks=[pytest.mark.slow] * (row != 2) + [MISSED] * ((table, row) == ("jmm1", 3))
@@ -348,3 +350,16 @@ def test_the_growth_model_matches_judd_maliar_and_maliar(table, row):
     chosen = exhibit(table).rows[row]
     gaps = np.abs(np.subtract(chosen.compute(Work()), chosen.published))
     assert (gaps <= [0.3, 0.5, 0.3, 0.5]).all()
+
+
+@pytest.mark.slow
+def test_the_missed_bound_is_met_on_a_history_with_the_published_residual():
+    linear, solution = (
+        error_bounds._perturbed("growth", n, {"gamma": 0.1}, Work()) for n in (1, 2)
+    )
+    histories = Histories(linear.policy, linear.starting_state(), 10_000, 200).run(100, Work())[0]
+    draws = quadrature(solution.model, nodes=10)
+    largest = [error_bounds._residuals(solution.policy, x, draws, Work())[1] for x in histories]
+    alike = histories[np.abs(np.subtract(largest, exhibit("jmm3").rows[3].published[1])).argmin()]
+    found = error_bounds._bounds(solution.policy, alike, draws, Work())
+    assert found == pytest.approx(exhibit("jmm1").rows[3].published, abs=0.25)

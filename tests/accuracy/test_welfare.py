@@ -157,14 +157,44 @@ def recomputed(table, row):
 @pytest.mark.parametrize(
     ("table", "row", "column"),
     [
-        published("giA", 0, 0, "3.4 times the published cost"),
-        published("giA", 1, 0, "1.6 times the published cost"),
+        published("giA", 0, 0, "3.4 times the published cost: see the next test"),
+        published("giA", 1, 0, "1.6 times the published cost: see the next test"),
         published("giA", 2, 0),
         *(published("giA", row, 2) for row in range(3)),
-        published("giE", 0, 0, "0.4 times the published cost"),
-        published("giE", 0, 2),
+        *(published("giE", row, column) for row in range(3) for column in (0, 2)),
     ],
 )
 def test_costs_are_near_those_of_guerrieri_and_iacoviello(table, row, column):
     figure = exhibit(table).rows[row].published[column]
     assert recomputed(table, row)[column] == pytest.approx(figure, rel=0.35)
+
+
+class SavesTheRest(Policy):
+    """Follows a rule's consumption, where `welfare_cost` would follow its saving."""
+
+    def __init__(self, rule):
+        super().__init__(rule.model, rule.steady)
+        self.rule = rule
+
+    def __call__(self, states):
+        chosen, (k, a) = self.rule(states).copy(), states.T
+        c, i, mu, saved = (self.model.position[name] for name in ("c", "i", "mu", "k(+1)"))
+        output, floor = a * k**0.33, 0.975 * self.steady.variables[i]
+        chosen[:, i] = np.where(chosen[:, mu] > 1e-12, floor, (output - chosen[:, c]).clip(floor))
+        chosen[:, c], chosen[:, saved] = output - chosen[:, i], 0.9 * k + chosen[:, i]
+        return chosen
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("gamma", "figure"), [(2, 7e-6), (3, 1.13e-4), (5, 9.58e-4)])
+def test_a_log_linear_rule_for_consumption_has_the_published_cost(gamma, figure):
+    common = {"errors.points": 0, "model.parameters.gamma": gamma}
+    best, rule = (
+        nlceq_hpc.solve("investment_floor", common | settings)
+        for settings in (
+            {"risk.treatment": "iterate", "grid.fit": "expectations"},
+            {"method.name": "piecewise-linear", "perturbation.logs": True},
+        )
+    )
+    found = welfare_cost(SavesTheRest(rule.policy), best.policy, best.starting_state())
+    assert 100 * found.cost == pytest.approx(figure, rel=0.2)
