@@ -50,13 +50,14 @@ class _Averages:
         data = columns(states, variables)
         binding = columns.reported.binding(flat(states), flat(variables))
         with np.errstate(all="ignore"):
-            gaps = data - self.centre
-            squares, steps = gaps**2, np.diff(gaps, axis=1)
+            # The last period only closes the sums of surprises, so it is in no average.
+            gaps = data[:, :-1] - self.centre
+            squares, steps = gaps**2, np.diff(data, axis=1)
             pairs = ((gaps, gaps), (squares, gaps), (squares, squares), (steps, steps))
             products = [np.einsum("htc,htc->hc", a, b) / a.shape[1] for a, b in pairs]
         return {
             "averages": np.stack([gaps.mean(axis=1), *products], axis=1),
-            "binding": binding.reshape(*shape, binding.shape[1]).mean(axis=1),
+            "binding": binding.reshape(*shape, binding.shape[1])[:, :-1].mean(axis=1),
             "outside": outside(self.domain, flat(states)).reshape(shape).mean(axis=1),
             "luck": self.luck(states, normals[:, task.burn :]),
             "sample": data[:, :: self.every].copy(),

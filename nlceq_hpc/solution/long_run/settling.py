@@ -99,8 +99,8 @@ def settle(policy: Policy, seed: int = 0) -> Settling:
         longer = length <= min(_LONGEST, _MOST_NUMBERS // (count * width))
         longer &= not (mixed | np.isnan(total)).all()
     assert kept
-    shown = slice(len(policy.model.states), None)
-    if moving[shown].any() and not (settled & moving)[shown].any():
+    lasting = moving & ~np.isin(columns.names, policy.model.shocks)  # a shock has no memory
+    if lasting.any() and not (settled & lasting).any():
         raise NumericalError(
             f"the economy has not forgotten its start after {length - _SHORTEST:,} periods, so it "
             "shows no ergodic distribution: it has a trend or a unit root. Simulate it instead"
