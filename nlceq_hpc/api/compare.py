@@ -213,7 +213,7 @@ def plot(source: Stored | Comparison, name: str, *, show: Sequence[str] = ()) ->
     Args:
         source: A solution, a comparison, or the folder of either.
         name: "policies", "binding", "errors", "error-map", "responses", "paths", "distribution",
-            "grid" or "timings".
+            "stoch-simul", "grid" or "timings".
         show: The variables, states and shocks to draw; by default the first few.
 
     Example:

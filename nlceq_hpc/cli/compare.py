@@ -16,8 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--methods",
         metavar="LIST",
-        help="some of nlceq, time-iteration, first-order, second-order, piecewise-linear, "
-        "value-iteration and projection, separated by commas",
+        help="some of nlceq, time-iteration, first-order, second-order, third-order, "
+        "piecewise-linear, value-iteration and projection, separated by commas",
     )
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="default for a job: results/JOB-comparison"

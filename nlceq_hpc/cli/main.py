@@ -25,6 +25,7 @@ COMMANDS = {
     "simulate": ("simulate", "simulate paths, their moments and binding constraints"),
     "irf": ("irf", "print the response to a shock"),
     "moments": ("moments", "print the stochastic steady state, ergodic moments and risk premia"),
+    "export": ("export", "write moments and impulse responses to a .mat file, as Dynare does"),
     "compare": ("compare", "solve a job by several methods, and set their accuracy side by side"),
     "report": ("report", "write one HTML page on a run or a comparison"),
     "reproduce": ("reproduce", "recompute published tables, and print them side by side"),

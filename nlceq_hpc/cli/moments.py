@@ -4,9 +4,10 @@ import argparse
 import json
 import re
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from nlceq_hpc.cli import options
+from nlceq_hpc.exceptions import InputError, NumericalError
 
 if TYPE_CHECKING:
     from nlceq_hpc.parallel import Work
@@ -23,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--histories", type=options.at_least(2), help=suited)
     parser.add_argument("--periods", type=options.at_least(2), help=suited)
     parser.add_argument("--burn", type=options.at_least(0), help=suited)
-    parser.add_argument("--seed", type=options.at_least(0), default=0)
+    add_stoch_simul(parser)
     options.add_workers(parser)
 
 
@@ -48,24 +49,64 @@ def add_premium(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_stoch_simul(parser: argparse.ArgumentParser) -> None:
+    def option(text: str) -> tuple[str, Any]:
+        from nlceq_hpc.model.dynare.grammar.options import Option
+
+        key, _, value = (part.strip() for part in text.partition("="))
+        return key.lower(), {"true": True, "false": False}.get(value, Option(value, 0).value)
+
+    parser.add_argument(
+        "--show",
+        default="",
+        metavar="NAMES",
+        help="the variables for the figures of Dynare's stoch_simul, separated by commas",
+    )
+    parser.add_argument(
+        "--option",
+        type=option,
+        action="append",
+        default=[],
+        metavar="NAME[=VALUE]",
+        help="an option of stoch_simul, such as hp_filter=1600; repeatable",
+    )
+    parser.add_argument("--seed", type=options.at_least(0), default=0)
+
+
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.histogram and (arguments.show or arguments.option or arguments.premium):
+        raise InputError("--histogram prints one table, and takes no --show, --option or --premium")
+
     def main(work: "Work") -> None:
         from nlceq_hpc.solution.long_run import display
         from nlceq_hpc.solution.long_run.ergodic import Ergodic
         from nlceq_hpc.solution.long_run.settling import Columns
         from nlceq_hpc.solution.solution import load
+        from nlceq_hpc.solution.stoch_simul.display import as_record
+        from nlceq_hpc.solution.stoch_simul.output import has_command
 
         solution, premia = load(arguments.result), arguments.premium
-        columns = Columns(solution.policy)
+        columns, dynare = Columns(solution.policy), None
         for name in filter(None, (arguments.histogram, *(n for pair in premia for n in pair))):
             columns.place(name)
-        sizes = arguments.histories, arguments.periods, arguments.burn
-        found = Ergodic(solution.policy, solution.domain, *sizes, arguments.seed, work)
-        if arguments.histogram:
+        show, chosen = names_in(arguments.show), dict(arguments.option)
+        if show or chosen or (has_command(solution.model) and not arguments.histogram):
+            dynare = solution.stoch_simul(show, options=chosen, seed=arguments.seed)
+        sizes, found = (arguments.histories, arguments.periods, arguments.burn), None
+        try:
+            found = Ergodic(solution.policy, solution.domain, *sizes, arguments.seed, work)
+        except NumericalError as error:
+            if not dynare:  # whose filtered moments need no ergodic distribution
+                raise
+            work.note(f"note: {error}")
+        if found and arguments.histogram:
             found.histogram(arguments.histogram, arguments.bins).to_csv(sys.stdout)
         elif arguments.json:
-            print(json.dumps(display.as_record(found, premia), indent=2))
+            record = display.as_record(found, premia) if found else {}
+            record |= {"stoch_simul": as_record(dynare)} if dynare else {}
+            print(json.dumps(record, indent=2))
         else:
-            print(display.as_text(found, premia))
+            texts = [display.as_text(found, premia)] if found else []
+            print("\n\n".join([*texts, repr(dynare)] if dynare else texts))
 
     return options.led(main, arguments)

@@ -28,6 +28,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "time-iteration": {"method.name": "nlceq", "risk.treatment": "iterate"},
     "first-order": {"method.name": "perturbation", "perturbation.order": 1},
     "second-order": {"method.name": "perturbation", "perturbation.order": 2},
+    "third-order": {"method.name": "perturbation", "perturbation.order": 3},
     "piecewise-linear": {"method.name": "piecewise-linear"},
     "value-iteration": {"method.name": "value-iteration"},
     "projection": {"method.name": "projection"},

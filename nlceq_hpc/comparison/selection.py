@@ -46,6 +46,8 @@ def main_variables(model: Model) -> list[str]:
     multipliers = [n for n in tests if roles.get(n) == "multiplier" and "." not in n]
     outputs = one_of_each(item.name for item in model.outputs)
     ranked = one_of_each([*outputs[:3], *controls, *later, *multipliers, *outputs[3:]])
+    if model.dynare and (asked := [name for name in model.dynare.shown if name in controls]):
+        ranked = asked
     # Of too many, keep those that a kink acts on, since a linear solution errs most there.
     kinked = [e.residual for e in model.equations if e.name in tests and not model.planner]
     first = {*ranked[:2], *(item.name for item in symbols(kinked, VARIABLE))}

@@ -1,4 +1,4 @@
-"""Perturbation of first or second order around the steady state."""
+"""Perturbation of up to third order around the steady state."""
 
 import warnings
 from collections.abc import Collection
@@ -10,15 +10,14 @@ from nlceq_hpc.accuracy.measures import error_measures
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.arrays import Booleans
 from nlceq_hpc.exceptions import InputError, NlceqWarning, listing
-from nlceq_hpc.expansions.first_order import FirstOrder, first_order
+from nlceq_hpc.expansions import second_order, third_order
 from nlceq_hpc.expansions.kinks import steady_regime
-from nlceq_hpc.expansions.moments import moments
-from nlceq_hpc.expansions.second_order import check_size, second_order
+from nlceq_hpc.expansions.linearised import linearised
+from nlceq_hpc.expansions.moments import moments, to_third_order
 from nlceq_hpc.model.definition import Measure, Model, find_names, stem
-from nlceq_hpc.model.expressions import Expr, exogenous, variable
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.problem.problem import Problem, Result
-from nlceq_hpc.solution.columns import Reported
+from nlceq_hpc.solution.columns import quantities
 from nlceq_hpc.solution.policies.period_solver import static_rows
 from nlceq_hpc.solution.policies.perturbed import PerturbedPolicy
 from nlceq_hpc.steady_state.search import steady_state
@@ -29,8 +28,8 @@ _ZERO = 1e-9  # a steady-state value below this may be rounding error
 
 def solve(problem: Problem, work: Work) -> Result:
     model, order = problem.model, problem.settings.perturbation.order
-    if order == 2:
-        check_size(model)
+    if order > 1:
+        (second_order if order == 2 else third_order).check_size(model)
     with problem.clock("solve"):
         linear = linearised(model, "perturbation")
         logs = chosen_logs(model, problem.settings.perturbation.logs, problem.test)
@@ -41,31 +40,24 @@ def solve(problem: Problem, work: Work) -> Result:
                 NlceqWarning,
                 stacklevel=2,
             )
-        second = second_order(model, linear) if order == 2 else None
-        terms = (second.curvature, second.risk) if second else ()
+        second = second_order.second_order(model, linear) if order > 1 else None
+        third = third_order.third_order(model, linear, second) if second and order > 2 else None
+        terms = [second.curvature, second.risk] if second else []
+        terms += [third.terms[2], third.risk_slope] if third else []
         policy = PerturbedPolicy(
             with_static_errors(model), steady_state(model), logs & False, linear.rule, *terms
         )
-        quantities = _quantities(model)
-        kept = dict(list(quantities.items())[:MAX_MOMENTS])
+        every = quantities(model, steady_state(model))
+        kept = dict(list(every.items())[:MAX_MOMENTS])
+        found = moments(model, kept, linear, second)
         facts = {
             "order": order,
             "logs": int(logs.sum()),
-            "moments": moments(model, kept, linear, second),
-            "moments_left_out": len(quantities) - len(kept),
+            "moments": found,
+            "variance_order": 3 if third and to_third_order(found, model, kept, third) else 1,
+            "moments_left_out": len(every) - len(kept),
         }
         return Result(policy.in_logs(logs) if logs.any() else policy, {"perturbation": facts})
-
-
-def linearised(model: Model, purpose: str) -> FirstOrder:
-    """Return the first-order solution in the steady state's regime, or say why there is none."""
-    steady_state(model).require(purpose)
-    if model.chains:
-        raise InputError(
-            f"{purpose} needs shocks that can be made small, and the Markov chain "
-            f'{listing(model.chains)} jumps; use an autoregression, or method.name = "nlceq"'
-        )
-    return first_order(steady_regime(model)[0]).require(purpose)
 
 
 def with_static_errors(model: Model) -> Model:
@@ -114,10 +106,3 @@ def chosen_logs(
             "and a logarithm needs it positive"
         )
     return logs
-
-
-def _quantities(model: Model) -> dict[str, Expr]:
-    outputs = {item.name: item.expressions[0] for item in model.outputs}
-    names = Reported(model, steady_state(model)).names
-    shown = {name: variable(name) for name in names if name not in outputs}
-    return outputs | shown | {s.name: exogenous(s.name) for s in model.exogenous_states}

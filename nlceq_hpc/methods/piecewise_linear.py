@@ -5,8 +5,9 @@ import time
 from nlceq_hpc.accuracy.sample_points import uniform_states
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.expansions.linearised import linearised
 from nlceq_hpc.expansions.occbin.system import switching
-from nlceq_hpc.methods.perturbation import chosen_logs, linearised, with_static_errors
+from nlceq_hpc.methods.perturbation import chosen_logs, with_static_errors
 from nlceq_hpc.model.calculus import substitute, symbols, walk
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import EXOGENOUS, KINK, VARIABLE

@@ -73,7 +73,7 @@ class RiskSettings:
 
 @dataclass(frozen=True)
 class PerturbationSettings:
-    order: Annotated[int, Between(1, 2)] = 1
+    order: Annotated[int, Between(1, 3)] = 1
     logs: bool | list[str] = False
 
 

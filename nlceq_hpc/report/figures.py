@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from nlceq_hpc.exceptions import InputError, suggestion
-from nlceq_hpc.report import dynamics, errors, grid_and_time, long_run, policies, style
+from nlceq_hpc.report import dynamics, errors, grid_and_time, long_run, policies, stoch_simul, style
 from nlceq_hpc.report.subject import Subject
 
 FIGURES = {
@@ -14,6 +14,7 @@ FIGURES = {
     "responses": dynamics.responses,
     "paths": dynamics.paths,
     "distribution": long_run.distribution,
+    "stoch-simul": stoch_simul.responses,
     "grid": grid_and_time.grid,
     "timings": grid_and_time.timings,
 }

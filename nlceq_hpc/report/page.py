@@ -6,10 +6,11 @@ from pathlib import Path
 from nlceq_hpc import __version__
 from nlceq_hpc.exceptions import InputError, NumericalError
 from nlceq_hpc.parallel import write_atomically
-from nlceq_hpc.report import long_run, markup, sections, style
+from nlceq_hpc.report import long_run, markup, sections, stoch_simul, style
 from nlceq_hpc.report.comparison_folder import make_folder
 from nlceq_hpc.report.figures import draw
 from nlceq_hpc.report.subject import Subject
+from nlceq_hpc.solution.stoch_simul.output import has_command
 
 FIGURE_FORMATS = ("pdf", "png")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -60,6 +61,9 @@ def _sections(subject: Subject, figure: Callable[[str], str]) -> dict[str, list[
     found["Simulation"] = [figure("paths")]
     found["Distribution"] = [figure("distribution"), heading("Moments")]
     found["Distribution"].append(_or_reason(long_run.moments, subject))
+    if has_command(subject.model):
+        found["Dynare's output"] = [_or_reason(stoch_simul.tables, subject)]
+        found["Dynare's output"] += [heading("Orthogonalised responses"), figure("stoch-simul")]
     found |= {"Grid": [figure("grid")], "Timings": [figure("timings")]}
     return found | {"Job": [sections.reproduction(subject)]}
 

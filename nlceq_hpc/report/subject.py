@@ -24,6 +24,7 @@ from nlceq_hpc.solution.long_run.ergodic import Ergodic
 from nlceq_hpc.solution.long_run.settling import Columns
 from nlceq_hpc.solution.simulation import Simulation, last_period
 from nlceq_hpc.solution.solution import Solution
+from nlceq_hpc.solution.stoch_simul.output import StochSimul
 
 T = TypeVar("T")
 MOST_SHOWN = 12
@@ -62,7 +63,8 @@ class Subject:
                 raise InputError(f"a premium is a pair of names, (risky, safe), not {pair!r:.40}")
             for name in pair:
                 columns.place(name)
-        self._choose([show] if isinstance(show, str) else show)
+        self.show = [show] if isinstance(show, str) else list(show)
+        self._choose(self.show)
 
     def _choose(self, show: Sequence[str]) -> None:
         model = self.model
@@ -161,6 +163,10 @@ class Subject:
                 return Ergodic(solution.policy, solution.domain, seed=self.errors.seed, effort=0.25)
             except NumericalError as error:
                 return str(error)
+
+    @functools.cached_property
+    def stoch_simul(self) -> StochSimul:
+        return self.solution.stoch_simul(seed=self.errors.seed)
 
     def visited(self) -> Floats:
         """Return some simulated values of the two main states, (points, pair), or none."""

@@ -10,7 +10,7 @@ from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError, listing
 from nlceq_hpc.expansions.first_order import STABLE, first_order
 from nlceq_hpc.expansions.kinks import steady_regime
-from nlceq_hpc.methods.perturbation import linearised
+from nlceq_hpc.expansions.linearised import linearised
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.forward import is_backward

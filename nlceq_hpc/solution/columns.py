@@ -96,6 +96,13 @@ class Reported:
         return self._binding(states, variables) if self._binding else np.zeros((len(states), 0))
 
 
+def quantities(model: Model, steady: SteadyState) -> dict[str, Expr]:
+    """Return the formula of each output, reported variable and exogenous state."""
+    outputs = {item.name: item.expressions[0] for item in model.outputs}
+    shown = {name: variable(name) for name in Reported(model, steady).names if name not in outputs}
+    return outputs | shown | {state.name: state.symbol for state in model.exogenous_states}
+
+
 def binding_tests(model: Model, steady: SteadyState | None = None) -> dict[str, Expr]:
     """A constraint binds when its slack is zero, or below its multiplier; a `max` at its bound.
 

@@ -3,6 +3,7 @@
 import functools
 import html
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ from nlceq_hpc.solution.long_run.responses import impulse_response, named_starts
 from nlceq_hpc.solution.long_run.rest import stochastic_steady_state
 from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.simulation import Histories, Simulation
+from nlceq_hpc.solution.stoch_simul import matfile
+from nlceq_hpc.solution.stoch_simul.output import StochSimul
 from nlceq_hpc.solution.summary import summary_rows, summary_text
 from nlceq_hpc.solution.table import Table
 from nlceq_hpc.tables import html_table
@@ -171,6 +174,49 @@ class Solution:
             1.0
         """
         return stochastic_steady_state(self.policy)
+
+    def stoch_simul(
+        self,
+        variables: Sequence[str] = (),
+        *,
+        options: Mapping[str, Any] | None = None,
+        seed: int = 0,
+    ) -> StochSimul:
+        """Return the moments, decompositions and responses of Dynare's command, as a `StochSimul`.
+
+        Args:
+            variables: The names to follow; by default those of a Dynare file's command, or all.
+            options: Options of the command, which replace the file's.
+            seed: The seed of the shocks.
+
+        Example:
+            >>> found = solution.stoch_simul(["theta"], options={"hp_filter": 1600, "irf": 0})
+            >>> found.own.sd.round(3), found.first_order.sd.round(3)
+            (array([0.013]), array([0.013]))
+        """
+        return StochSimul(self.policy, self.domain, variables, options, seed)
+
+    def export(
+        self,
+        path: str | Path,
+        variables: Sequence[str] = (),
+        *,
+        options: Mapping[str, Any] | None = None,
+        overwrite: bool = False,
+        seed: int = 0,
+    ) -> None:
+        """Write the figures of `stoch_simul` to a MATLAB file, as Dynare's `oo_` and `M_`.
+
+        Args:
+            path: The file to write.
+            variables: As for `stoch_simul`.
+            options: As for `stoch_simul`.
+            overwrite: Whether a file that exists may be replaced.
+            seed: The seed of the shocks.
+        """
+        matfile.check_destination(Path(path), overwrite)
+        found = self.stoch_simul(variables, options=options, seed=seed)
+        matfile.write_results(found, Path(path), self.summary.get("verdict", ""), seed)
 
     def starting_state(self, start: States | None = None) -> Floats:
         """Return `start` as an array (1, states). By default it is the steady state, if any."""

@@ -33,7 +33,7 @@ def claim(m):
     m.equation("price", p == expect(a.next))
 
 
-@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("order", [1, 2, 3])
 @pytest.mark.parametrize("logs", [True, ["k", "a", "c"]])
 def test_log_linear_model_is_solved_exactly_in_logs(order, logs):
     k, a = np.random.default_rng(0).uniform([0.1, 0.7], [0.3, 1.3], (20, 2)).T
@@ -88,7 +88,7 @@ def test_pruning_keeps_finite_a_rule_that_explodes_and_gives_its_theoretical_mea
         assert x == pytest.approx(linear + second, abs=1e-12)
 
 
-@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("order", [1, 2, 3])
 def test_only_what_follows_a_unit_root_lacks_moments(mod, order):
     file = mod(
         """var level change y; varexo e; model; level = level(-1) + change;
@@ -114,7 +114,7 @@ def test_model_may_lack_states_shocks_or_leads(mod, text, states, expected):
     assert perturb(mod(text), 2, points=4).evaluate(states)["y"] == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("order", [1, 2, 3])
 @pytest.mark.parametrize("logs", [False, True])
 def test_tomorrows_variables_at_draws_are_the_rules_own(order, logs):
     policy = perturb(MULTICOUNTRY, order, logs, countries=2).policy
@@ -187,7 +187,8 @@ def chain(m):
         ("nk_zlb", {"phi_pi": 0.5}, "indeterminacy"),
         ("growth", {"logs": ["theta"]}, '"theta" is 0 in the steady state'),
         ("growth", {"logs": ["lamb"]}, 'did you mean "lam"'),
-        ("growth", {"order": 3}, "at most 2"),
+        ("growth", {"order": 4}, "at most 3"),
+        ("rbc200", {"order": 3}, "past the limit of 20,000,000"),
         ("rbc200", {"order": 2}, "past the limit of 50,000,000"),
     ],
 )

@@ -13,6 +13,7 @@ EVERY_FIGURE = [
     "error-map",
     "responses",
     "paths",
+    "distribution",
     "grid",
     "timings",
 ]

@@ -33,7 +33,7 @@ def named_starts(
     if name == "ergodic-distribution":
         histories = max(histories or _HISTORIES, 2)
         Histories(policy, np.zeros(0), 1, seed=seed).check(histories)
-        return settle(policy, seed).starts(histories), histories
+        return period_ends(policy, settle(policy, seed).starts(histories)), histories
     if name == "ergodic-mean":
         return in_a_regime(policy, Ergodic(policy, seed=seed, work=work).mean_state), histories
     rest, model = stochastic_steady_state(policy), policy.model
@@ -42,6 +42,12 @@ def named_starts(
         raise NumericalError("there is no stochastic steady state: no state comes to rest")
     usual = policy.steady.states(model)
     return in_a_regime(policy, np.where(np.isnan(state), usual, state)), histories
+
+
+def period_ends(policy: Policy, states: Floats) -> Floats:
+    """Carry the endogenous states on, so that only the next shocks remain to strike."""
+    carried = policy.model.carried
+    return np.hstack([policy(states)[:, carried], states[:, len(carried) :]])
 
 
 def in_a_regime(policy: Policy, state: Floats) -> Floats:
@@ -90,11 +96,12 @@ class _Gaps:
     calm: Histories
     hit: Floats
     domain: Box | None
+    logs: bool
 
     def __call__(self, span: tuple[int, int]) -> Arrays:
         policy = self.calm.policy
         normals, chances = self.calm.draws(span)
-        shocks, columns = normals @ policy.processes.loading.T, Columns(policy)
+        shocks, columns = normals @ policy.processes.loading.T, Columns(policy, self.logs)
         hit = self.hit if len(self.hit) == 1 else self.hit[slice(*span)]
         paths = [follow(policy, first, shocks, chances) for first in (hit, self.calm.starts(span))]
         gaps = (columns(*paths[0]) - columns(*paths[1])).sum(axis=0)
@@ -112,6 +119,7 @@ def impulse_response(
     histories: int,
     seed: int,
     work: Work | None = None,
+    logs: bool = False,
 ) -> Table:
     """Return paths with the shock less paths without; with `histories`, averaged over later shocks.
 
@@ -133,9 +141,10 @@ def impulse_response(
         hint = suggestion(shock, known) or f"; the model has {', '.join(known[:8]) or 'none'}"
         raise InputError(f'unknown shock "{shock}"{hint}')
     count, task = histories or 1, Histories(policy, calm, periods, seed=seed if histories else None)
-    batch = max(min(count // 8, 8192 // task.check(count)), 8)
+    batch = max(min(count // 2, 32768 // task.check(count)), 8)
     spans = [(first, min(first + batch, count)) for first in range(0, count, batch)]
-    found = dict((work or Work()).map("simulate", _Gaps(task, hit, domain), spans, save=False))
+    gaps = _Gaps(task, hit, domain, logs)
+    found = dict((work or Work()).map("simulate", gaps, spans, save=False))
     warn_outside(policy, sum(part["outside"][0] for part in found.values()) / count)
     response = np.sum([found[k]["gaps"] for k in range(len(spans))], axis=0) / count
     dates = np.arange(len(response))

@@ -18,16 +18,17 @@ _MIXED, _NEVER = 0.25, 0.7
 
 
 class Columns:
-    """The states, then what users see of a period's variables."""
+    """The states, then what users see of a period's variables; with `logs`, their logarithms."""
 
-    def __init__(self, policy: Policy) -> None:
-        self.reported = Reported(policy.model, policy.steady)
+    def __init__(self, policy: Policy, logs: bool = False) -> None:
+        self.reported, self._logs = Reported(policy.model, policy.steady), logs
         self.names = [*policy.model.state_names, *self.reported.names]
 
     def __call__(self, states: Floats, variables: Floats) -> Floats:
         """Map (..., states) and (..., variables) to (..., names)."""
         shown = self.reported(flat(states), flat(variables))
-        return np.concatenate([states, shown.reshape(*states.shape[:-1], -1)], axis=-1)
+        found = np.concatenate([states, shown.reshape(*states.shape[:-1], -1)], axis=-1)
+        return np.log(np.where(found > 0, found, np.nan)) if self._logs else found
 
     def place(self, name: str) -> int:
         if name not in self.names:
