@@ -10,8 +10,10 @@ ARGS ?= --resume
 BUILD_TOOLS := c++:g++ cc:gcc cmake:cmake ensurepip:python3-venv
 IPOPT := ipopt:pkg-config,coinor-libipopt-dev,liblapack-dev,libblas-dev Python.h:python3-dev
 TEST_TOOLS := chromium:chromium octave-cli:octave
+CLUSTER_TOOLS := munged:munge slurmctld:slurmctld slurmd:slurmd sbatch:slurm-client ip:iproute2 \
+	mpirun.openmpi:openmpi-bin pmix:libpmix-dev
 
-.PHONY: run setup docs test test-slow lint check-install check-versions
+.PHONY: run setup docs test test-slow test-cluster lint check-install check-versions
 
 run: setup
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m nlceq_hpc run $(ARGS)
@@ -57,6 +59,15 @@ test: lint
 
 test-slow: setup
 	$(BIN)/python -m pytest -m slow
+
+# It needs root, for network namespaces. Some sites' modules set osc=ucx, which forbids shared windows.
+test-cluster: setup
+	@scripts/system-packages.sh $(CLUSTER_TOOLS)
+	for library in "" "MPI4PY_LIBMPI=libmpi.so.40 OMPI_MCA_osc=ucx"; do for check in templates faults; do \
+		echo "== $$check, with $${library:-MPICH}"; \
+		env $$library PYTHON=$(CURDIR)/$(BIN)/python \
+			slurm/private-cluster.sh --hosts 3 slurm/check-$$check.sh || exit 1; \
+	done; done
 
 check-install: setup
 	scripts/check-install.sh $(CASES)

@@ -1,114 +1,68 @@
-"""Measure rank 0's cost a batch on a real job, and project the job to many ranks.
+"""Project two jobs worth a cluster to 2,048 ranks, from rehearsals on one core.
 
-    mpirun -n 2 python benchmarks/projection.py rbc200 --set grid.level=2 --max-seconds 60
+    python benchmarks/projection.py            # both
+    python benchmarks/projection.py solve rbc200_level2 --set errors.points=20000
+    python benchmarks/projection.py sweep growth --vary gamma=1:5:10000
 
-The arguments are those of `nlceq run`. Rank 0 only dispatches, as it does on a cluster. With
---max-seconds, the projection covers only the phases that the run reached. It assumes equal
-batches, and leaves out the network, and the time to start many ranks and send them each task.
+benchmarks/ranks.py checks the cost model against real runs.
 """
 
-import math
+import argparse
+import subprocess
 import sys
-import tempfile
-import time
-from dataclasses import dataclass
 
-from nlceq_hpc.cli.main import main as command_line
-from nlceq_hpc.parallel import Work, dispatch, is_leader, mpi_ranks
-from nlceq_hpc.parallel.launch import world
+from nlceq_hpc.cli import options, sweep
+from nlceq_hpc.parallel.costs import GIBIBYTE, efficiency, project
+from nlceq_hpc.parallel.rehearsal import peak_memory
+from nlceq_hpc.run import dry_run
+from nlceq_hpc.sweeps import dry_run as sweep_dry_run
+from nlceq_hpc.sweeps.point_task import Moments
+from nlceq_hpc.tables import aligned
 
-RANK_COUNTS = (32, 128, 512, 2048)
-
-
-@dataclass
-class Phase:
-    """One map, from its first result. `leader` is the part of `seconds` not spent waiting."""
-
-    label: str
-    batches: int
-    done: int = 0
-    seconds: float = 0.0
-    leader: float = 0.0
-
-    def projected(self, ranks):
-        """The slower of the workers and rank 0, and then one batch of the faster."""
-        work, leader = self.seconds / self.done, self.leader / self.done
-        if ranks == 1:
-            return self.batches * work
-        rounds = math.ceil(self.batches / (ranks - 1))
-        return max(rounds * work + leader, self.batches * leader + work)
+RANKS = (1, 128, 512, 2048)
+JOBS = (
+    "solve rbc200_level2 --set errors.points=10000 --set errors.draws=10000",
+    "sweep rbc200 --vary gamma=0.25:1:100 --vary eta=0.1:1:100",
+)
 
 
-class Recorder:
-    """Times every map, and rank 0's waits inside it."""
-
-    def __init__(self):
-        self.phases = []
-        self.waited = 0.0
-        self.idle_since = None
-        plain_map, plain_wait = Work.map, mpi_ranks.Ranks.wait
-
-        def timed_wait(ranks, ready, seconds=math.inf):
-            # Rank 0's loop between a wait that timed out and the next is idle too.
-            start = self.idle_since or time.perf_counter()
-            arrived = plain_wait(ranks, ready, seconds)
-            now = time.perf_counter()
-            self.waited += now - start
-            self.idle_since = now if not arrived and (seconds or self.idle_since) else None
-            return arrived
-
-        def timed_map(work, label, task, items, **options):
-            phase = Phase(label, len(items))
-            if len(items) > 1:  # one item runs on rank 0, so it is serial time
-                self.phases.append(phase)
-            for count, result in enumerate(plain_map(work, label, task, items, **options)):
-                yield result
-                if count == 0:  # what came before is paid once a map, not once a batch
-                    start, waited = time.perf_counter(), self.waited
-                phase.done = count
-                phase.seconds = time.perf_counter() - start
-                phase.leader = phase.seconds - (self.waited - waited)
-
-        Work.map, mpi_ranks.Ranks.wait = timed_map, timed_wait
-
-
-def report(phases, serial, whole):
-    print("\nMeasured, for each batch:")
-    for phase in phases:
-        print(
-            f"  {phase.label}: {1e3 * phase.seconds / phase.done:.1f} ms on a worker, "
-            f"{1e3 * phase.leader / phase.done:.2f} ms on rank 0 "
-            f"({phase.done:,} of {phase.batches:,} batches timed)"
-        )
-    print(f"  serial, with the start of each map: {serial:.1f} s{'' if whole else ' so far'}")
-    print("\nPROJECTION, not a measurement:")
-    print(f"  {'ranks':>5} {'maps (s)':>10} {'efficiency':>11} {'run (s)':>10} {'efficiency':>11}")
-    alone = sum(phase.projected(1) for phase in phases)
-    for ranks in (1, *RANK_COUNTS):
-        maps = sum(phase.projected(ranks) for phase in phases)
-        line = f"  {ranks:>5} {maps:>10.2f} {alone / (ranks * maps):>11.1%}"
-        if whole:
-            line += f" {maps + serial:>10.2f} {(alone + serial) / (ranks * (maps + serial)):>11.1%}"
-        print(line)
+def report(run, own, shared):
+    projections = [project(run, ranks) for ranks in RANKS]
+    rows = [["PROJECTION, in seconds, on ranks", *(f"{ranks:,}" for ranks in RANKS)]]
+    for part in projections[-1].parts:
+        rows.append([part, *(f"{p.parts[part]:,.1f}" for p in projections)])
+    rows.append(["whole run", *(f"{p.seconds:,.1f}" for p in projections)])
+    rows.append(["efficiency", *(f"{efficiency(run, ranks):.0%}" for ranks in RANKS)])
+    rows.append(["messages through rank 0", *(f"{p.messages:,.0f}" for p in projections)])
+    rows.append(["MB through rank 0", *(f"{p.bytes / 1e6:,.0f}" for p in projections)])
+    print(aligned(rows))
+    for label in dict.fromkeys(phase.label for phase in run.phases):
+        own_phases = [phase for phase in run.phases if phase.label == label]
+        seconds, batches = (sum(getattr(p, k) for p in own_phases) for k in ("seconds", "batches"))
+        print(f"{label}: {seconds:,.1f} s in {batches:,} batches of {len(own_phases)} maps")
+    print(f"{projections[0].seconds / 3600:,.1f} core-hours; ", end="")
+    print(f"{own / GIBIBYTE:.2f} GiB a rank, and {shared / GIBIBYTE:.2f} GiB shared a machine\n")
 
 
 def main():
-    if world() is None or world().size != 2:
-        sys.exit(__doc__)
-    dispatch.LEADER_WORKS_UP_TO = 1
-    recorder = Recorder()
-    with tempfile.TemporaryDirectory(dir=".") as folder:
-        start = time.perf_counter()
-        code = command_line(["run", *sys.argv[1:], "--out", folder])
-        seconds = time.perf_counter() - start
-    if code not in (0, 75):
-        sys.exit(code)
-    if is_leader():
-        phases = [phase for phase in recorder.phases if phase.done]
-        if not phases:
-            sys.exit("No batch reached the worker; use a larger job or more seconds.")
-        in_batches = sum(phase.seconds * (phase.done + 1) / phase.done for phase in phases)
-        report(phases, seconds - in_batches, whole=code == 0)
+    if len(sys.argv) == 1:
+        for job in JOBS:  # apart, so that each has its own peak of memory
+            print(job, flush=True)
+            subprocess.run([sys.executable, __file__, *job.split()], check=True)
+        return
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kind", choices=("solve", "sweep"))
+    parser.add_argument("job")
+    options.add_job_options(parser)
+    sweep.add_points(parser)
+    arguments = parser.parse_args()
+    job = options.job_of(arguments)
+    if arguments.kind == "sweep":
+        run = sweep_dry_run.rehearse(job, sweep.points_of(arguments), Moments())
+        report(run, peak_memory(), 0)
+    else:
+        sizing = dry_run.rehearse(job.model, job.settings, sample=5.0, trial=float("inf"))
+        report(sizing.run, sizing.own_memory, sizing.shared_memory)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Make sure that what the system must provide is there.
 #     system-packages.sh NEED:PACKAGES... [--optional NEED:PACKAGES...]
-# NEED is a program, or ipopt, Python.h or ensurepip; PACKAGES are Debian's, joined by commas.
+# NEED is a program, or ipopt, pmix, Python.h or ensurepip; PACKAGES are Debian's, joined by commas.
 # As root on Debian this installs what is missing. Otherwise it says in one message what to
 # install, and fails unless all of that is optional. With --check first, it only tests.
 set -euo pipefail
@@ -11,6 +11,7 @@ have() {
         ipopt)  # by linking, since Debian's package leaves out libraries that its flags name
             flags=$(pkg-config --libs ipopt) &&
                 echo 'int main(void) { return 0; }' | cc -x c - $flags -o /dev/null ;;
+        pmix) pkg-config --exists pmix ;;
         Python.h)
             test -e "$("${PYTHON:-python3}" -c 'import sysconfig as s; print(s.get_path("include"))')/$1" ;;
         ensurepip) "${PYTHON:-python3}" -c "import ensurepip" ;;

@@ -1,67 +1,46 @@
 #!/bin/bash
-# Run every template at small size, and compare its errors with those of a run without SLURM:
-#     slurm/private-cluster.sh slurm/check-templates.sh
-# PYTHON names the interpreter; the default is the checkout's .venv.
-set -euo pipefail
-python=${PYTHON:-$(cd "$(dirname "$0")/.." && pwd)/.venv/bin/python}
-folder=$(mktemp -d)
-cd "$folder"
-trap 'tail -n 20 slurm-*.out >&2; echo "FAILED; the files are in $folder" >&2' ERR
-set -E
+# Run every template at small size, and compare its results with those of one process:
+#     slurm/private-cluster.sh [--hosts 3] slurm/check-templates.sh
+source "$(dirname "$0")/checks.sh"
 
-small=(rbc200 --set model.parameters.countries=10 --set errors.points=200)
-# IPOPT makes the run slow enough to be stopped part of the way through.
-slow=(rbc200 --set model.parameters.countries=40 --set errors.points=200 --solver ipopt)
-
-fill() { "$python" -m nlceq_hpc slurm "$@" --ranks 2 --time 10 --out "$1" >"$1.sbatch"; }
-
-same_errors() {
-    "$python" - "$@" <<'PYTHON'
-import json, math, sys
-first, second = (json.load(open(f"{folder}/summary.json")) for folder in sys.argv[1:])
-assert second["ranks"] == 2, second["ranks"]
-errors = first["errors"]["global"], second["errors"]["global"]
-assert all(math.isclose(errors[0][key], errors[1][key], rel_tol=1e-8) for key in ("max", "mean")), errors
-print(f"ok: {sys.argv[2]}")
-PYTHON
-}
-
-wait_until() {
-    for _ in {1..3000}; do
-        "$@" && return
-        sleep 0.1
-    done
-    false
-}
-has_left_queue() { [[ -z $(squeue --noheader --jobs="$1") ]]; }
-
-"$python" -m nlceq_hpc run "${small[@]}" --out plain &>plain.log
-for template in one-machine many-machines; do
-    fill "$template" "${small[@]}"
+nlceq run "${wide[@]}" --out plain &>plain.log
+for template in many-machines requeue; do
+    fill "$template" "$template" "${wide[@]}"
     sbatch --quiet --wait "$template.sbatch"
-    same_errors plain "$template"
+    same plain "$template" "$ranks"
 done
 
-fill sweep "${small[@]}" --vary model.parameters.countries=3,10
+fill one-machine one-machine "${wide[@]}" --ranks 2
+sbatch --quiet --wait one-machine.sbatch
+same plain one-machine 2
+
+fill sweep sweep "${wide[@]}" --vary countries=3,30 --ranks 2
 sbatch --quiet --wait sweep.sbatch
 test -f sweep/1/solution.h5
-same_errors plain sweep/2
+same plain sweep/2 2
 
-fill scaling "${small[@]}"
+fill scaling scaling "${wide[@]}"
 sbatch --quiet --wait scaling.sbatch
-test "$(wc -l <scaling/scaling.csv)" = 5
-same_errors plain scaling/strong-2
+grep -q "^weak,$ranks," scaling/scaling.csv
+same plain "scaling/strong-$ranks" "$ranks"
 
-# scancel sends the signal that SLURM itself sends near the time limit.
-"$python" -m nlceq_hpc run "${slow[@]}" --out plain-slow &>plain-slow.log
-fill requeue "${slow[@]}"
-job=$(sbatch --parsable requeue.sbatch)
-wait_until test -s requeue/checkpoint.journal
-scancel --signal=USR1 "$job"
-wait_until has_left_queue "$job"
-grep "stopped by SIGUSR1" "slurm-$job.out"
-grep "batches were saved" "slurm-$job.out"
-same_errors plain-slow requeue
+# No point can start from another, whose states differ, so the results must be the same.
+group=$((ranks > 4 ? 2 : 1))
+fill many-points many-points "${wide[@]}" --vary countries=30,3,-1 --group "$group"
+sbatch --quiet --wait many-points.sbatch
+test "$(cut -d, -f3 many-points/sweep.csv | xargs)" = "status solved solved failed"
+same plain many-points/solutions/1.h5 "$group"
 
-rm -r "$folder"
+# A batch job inherits the variables of the interactive shell that submits it.
+fill from-a-shell one-machine "${wide[@]}" --ranks 1
+fill steps-from-a-shell many-machines "${wide[@]}"
+(
+    source <(grep '^export' steps-from-a-shell.sbatch)
+    "$python" -c 'import pty, sys; sys.exit(bool(pty.spawn(sys.argv[1:])))' </dev/null \
+        srun --ntasks=2 --pty bash -ec 'for name in *from-a-shell.sbatch; do sbatch --parsable $name; done >ids'
+)
+wait_until has_left_queue "$(paste -sd, ids)"
+same plain from-a-shell 1
+same plain steps-from-a-shell "$ranks"
+
 echo "Every template ran."
