@@ -154,7 +154,10 @@ class _Lifter:
         return replace(planner, objective=total(parts), constraints=tuple(constraints))
 
     def whole_powers(self, roots: Sequence[Expr], always: bool = False) -> list[Expr]:
-        """Fix a parameter's whole value as an exponent, where the base may be negative."""
+        """Fix a parameter's whole value as an exponent, where the base may be negative.
+
+        Any exponent above one is fixed where the base is zero, so that the power has a slope there.
+        """
 
         def fix(item: Expr, args: tuple[Expr, ...]) -> Expr | None:
             if item.op != "pow" or args[1].op == "const" or args[1].flags & VARYING:
@@ -163,7 +166,8 @@ class _Lifter:
             signed = always or not base > 0 or args[0].op in ("add", "neg", "log")
             signed = signed or (args[0].op == "exogenous" and args[0].name in self.levels)
             whole = exponent.is_integer() and (always or exponent >= 0 or base < 0)
-            return args[0] ** constant(exponent) if signed and whole else None
+            fixed = (signed and whole) or (base == 0 and exponent > 1)
+            return args[0] ** constant(exponent) if fixed else None
 
         return rewrite(roots, fix, VARYING)
 

@@ -163,7 +163,7 @@ def _chain(item: Expr, position: int, weight: Expr) -> Expr:
         exponent = args[1]
         if position:
             return weight * item * apply("log", x)
-        if exponent.op == "const" and exponent.value.is_integer():
+        if exponent.op == "const" and (exponent.value.is_integer() or exponent.value > 1):
             return weight * (exponent * x ** (exponent.value - 1))
         return weight * (exponent * (item / x))  # reuses the power, which costs an exp
     if op in ("max", "min", "select"):

@@ -10,7 +10,7 @@ from nlceq_hpc.arrays import Floats, Integers
 from nlceq_hpc.kernels.newton.solver import NO_SMOOTHING
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.numerics.damped_newton import Step, damped_newton
-from nlceq_hpc.steady_state.equations import TODAY, TOMORROW, equations_of
+from nlceq_hpc.steady_state.equations import TODAY, TOMORROW, Equations
 
 ACCEPTED = 1e-10
 _TOLERANCE = 1e-13
@@ -31,9 +31,9 @@ class StaticSystem:
 
     units: Floats
 
-    def __init__(self, model: Model, exogenous: Floats) -> None:
+    def __init__(self, model: Model, exogenous: Floats, equations: Equations) -> None:
         self.exogenous = exogenous
-        self.equations = equations = equations_of(model)
+        self.equations = equations
         size = len(model.variables)
         self.whole = Part(np.arange(size), np.arange(size))
         self.positive = np.array([name in equations.positive for name in model.variable_names])

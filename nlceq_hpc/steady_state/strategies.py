@@ -1,25 +1,31 @@
 """Solve for the variables' steady state: all at once, or else block by block."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import listing
 from nlceq_hpc.kernels.newton.solver import smoothings
-from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.calculus import rewrite, walk
+from nlceq_hpc.model.definition import Equation, Model
+from nlceq_hpc.model.expressions import KINK, VARIABLE, Expr
+from nlceq_hpc.steady_state.equations import Equations, equations_of
 from nlceq_hpc.steady_state.static_system import ACCEPTED, Part, StaticSystem, least_squares
 from nlceq_hpc.steady_state.typical_sizes import are_ordinary
 
 _LARGEST_NULL_SPACE = 2000  # variables, for a dense decomposition
 _OTHER_STARTS = 4
+_FEW_KINKS = 3  # every regime of so many is tried
 
 
 class Search:
     """`guess` holds the model's guesses, with multipliers that suit them."""
 
     def __init__(self, model: Model, exogenous: Floats) -> None:
-        self._model, self._system = model, StaticSystem(model, exogenous)
+        self._model, self._system = model, StaticSystem(model, exogenous, equations_of(model))
         self.guess = self._with_multipliers(np.array([v.guess for v in model.variables], float))
 
     def run(self) -> Floats | str:
@@ -41,6 +47,8 @@ class Search:
                 starts = (reached, self.guess)
                 found = self._first((system.trust_region(y, whole) for y in starts), whole)
             if found is None:
+                found = self._first(self._by_regimes(), whole)
+            if found is None:
                 return self._blame(reached, stuck or whole)
         return self._with_unit_roots_held(found)
 
@@ -60,14 +68,14 @@ class Search:
 
     def _first(self, attempts: Iterator[Floats], part: Part) -> Floats | None:
         """Return the first attempt that solves the part. `_nearest` is the best of the others."""
-        least = np.inf
+        least = True, np.inf
         for attempt in attempts:
             y = self._system.cleaned(attempt, part, self.guess)
             error = self._system.errors(y)[part.rows].max()
             if error <= ACCEPTED and not self._ran_off(y, part):
                 return y
-            if error <= least:
-                least, self._nearest = error, y
+            if (rank := (not ACCEPTED < error < np.inf, error)) <= least:
+                least, self._nearest = rank, y
         return None
 
     def _ran_off(self, y: Floats, part: Part) -> bool:
@@ -88,7 +96,8 @@ class Search:
         if system.equations.kinked:
             for smoothing in smoothings(0.1, stride=2):
                 y = system.newton(y, part, smoothing)
-                if smoothing < 0.1 and not system.errors(y, smoothing)[part.rows].max() < 1e-6:
+                unmet = np.abs(system.residuals(y, smoothing)[part.rows]).max()
+                if smoothing < 0.1 and not unmet < 1e-6:
                     return
             yield system.newton(y, part)
 
@@ -105,6 +114,22 @@ class Search:
             signed = np.where(y[part.columns] < 0, -units, units)
             start[part.columns] = signed * np.exp(k / 2 * random.standard_normal(len(units)) - 0.1)
             yield system.trust_region(start, part, iterations=60)
+
+    def _by_regimes(self) -> Iterator[Floats]:
+        """Impose a side of each kink: a limit that binds may lie too far off for a slope to show it."""
+        model, system = self._model, self._system
+        roots = [item.residual for item in model.equations]
+        kinks = [k for k in walk(roots, KINK) if k.op in ("min", "max") and k.flags & VARIABLE]
+        choices: Iterable[tuple[int, ...]] = itertools.product((0, 1), repeat=len(kinks))
+        if len(kinks) > _FEW_KINKS:
+            choices = [(side,) * len(kinks) for side in (0, 1)]
+        for choice in choices if kinks else ():
+            residuals = _on_sides(roots, dict(zip(kinks, choice)))
+            imposed = tuple(Equation(e.name, r) for e, r in zip(model.equations, residuals))
+            fixed = replace(model, equations=imposed)
+            regime = StaticSystem(fixed, system.exogenous, Equations(fixed))
+            for method in (regime.newton, regime.trust_region):
+                yield system.newton(method(self.guess, system.whole), system.whole)
 
     def _by_blocks(self) -> tuple[Floats, Part | None]:
         """Return the values that were reached, and the block that stopped the search."""
@@ -191,7 +216,11 @@ class Search:
             if len(part.rows) < len(y):
                 return f'equation "{name}" is not finite at the values that the others give'
         if not ACCEPTED < errors.max() < np.inf:
-            return "the search ran off toward zero or infinity; give better guesses, or detrend"
+            name = model.equations[part.rows[np.argmax(system.errors(self.guess)[part.rows])]].name
+            return (
+                f'equation "{name}" is still off at every value that was tried, and the search ran '
+                "off toward zero or infinity; give better guesses, or detrend the model"
+            )
         text = f'equation "{name}" is still off by {errors.max():.2g}'
         pull = np.asarray(abs(system.jacobian(y, part)).sum(axis=0)).ravel()
         adrift = [k for k in part.columns[pull < 1e-9] if k in model.carried]
@@ -199,6 +228,10 @@ class Search:
             names = listing(model.variable_names[k] for k in adrift)
             return f"{text}, whatever the level of {names}, which drifts; detrend the model"
         return f"{text}; give better guesses, or detrend the model"
+
+
+def _on_sides(roots: list[Expr], sides: dict[Expr, int]) -> list[Expr]:
+    return rewrite(roots, lambda item, args: args[sides[item]] if item in sides else None, KINK)
 
 
 def _joined(parts: list[Part]) -> Part:

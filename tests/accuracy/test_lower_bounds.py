@@ -213,13 +213,13 @@ def test_crossing_near_kinks_finds_what_trying_every_branch_does(monkeypatch):
     np.testing.assert_allclose(near.norm, every.norm, rtol=1e-5, equal_nan=False)
 
 
-def test_a_variable_whose_steady_state_is_zero_has_an_absolute_error():
+def test_a_variable_whose_steady_state_is_zero_has_an_error_relative_to_its_spread():
     def model(m):
         z = m.ar1("z", 0.5, 0.1)
         m.equation("gap", m.control("x", guess=0) == z)
 
     found = bounds(find_job(model, {}).model(), lambda z: {"x": 0 * z}, np.array([[0.0], [0.02]]))
-    np.testing.assert_allclose(found.deltas[:, 0], [0, 0.02], atol=1e-14)
+    np.testing.assert_allclose(found.deltas[:, 0], [0, 0.02 / (0.1 / 0.75**0.5)], atol=1e-14)
 
 
 @pytest.mark.parametrize("exact", [True, False])
