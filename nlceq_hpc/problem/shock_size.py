@@ -61,7 +61,9 @@ def _relative_moves(model: Model, shocks: np.ndarray) -> np.ndarray:
     found = np.array([x + np.zeros(steps.shape[1]) for x in evaluate(list(curved), values)])
     sizes = np.where(list(curved.values()), np.abs(found[:, -1]), 1.0)
     moves = np.abs(found[:, :-1] - found[:, -1:]) / np.where(sizes > 0, sizes, np.inf)[:, None]
-    return np.nan_to_num(moves).max(axis=0) / _STEP
+    # A shock to volatility is large in earnest, and moves no choice at first order.
+    felt = np.abs(moved[:, :-1]).max(axis=0) > 1e-10 * np.abs(today[:, :-1]).max(axis=0)
+    return felt * np.nan_to_num(moves).max(axis=0) / _STEP
 
 
 def _curved(item: Expr) -> tuple[Expr, bool] | None:
