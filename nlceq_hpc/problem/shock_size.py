@@ -42,7 +42,10 @@ def _relative_moves(model: Model, shocks: np.ndarray) -> np.ndarray:
     """For each shock, the largest first-order change of an exponent, or of a base's logarithm."""
     roots = [item.residual for item in model.equations]
     roots += [state.law for state in model.states if state.law]
-    curved = dict(filter(None, map(_curved, walk(roots, VARYING))))
+    nodes = walk(roots, VARYING)
+    inner = {item.args[0] for item in nodes if item.op == "pow"}
+    outer = (item for item in nodes if item.op != "exp" or item not in inner)
+    curved = dict(filter(None, map(_curved, outer)))
     if not curved:
         return np.zeros(len(shocks))
     steady, linear = steady_state(model), first_order(model).require("this test")
@@ -69,9 +72,11 @@ def _relative_moves(model: Model, shocks: np.ndarray) -> np.ndarray:
 def _curved(item: Expr) -> tuple[Expr, bool] | None:
     """Return the argument of a function that bends, and whether it must keep its sign."""
     if item.op == "pow":
-        power = item.args[1]
+        base, power = item.args
+        if base.op == "exp" or power.flags & VARYING:  # as in exp(e)^sigma, which is exp(sigma e)
+            return item, True
         whole = power.op == "const" and power.value >= 0 and power.value.is_integer()
-        return None if whole else (item.args[0], True)
+        return None if whole else (base, True)
     if item.op in ("exp", "log", "sqrt", "div"):
         return item.args[-1], item.op != "exp"
     return None

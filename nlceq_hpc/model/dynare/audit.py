@@ -12,7 +12,7 @@ HOW_TO_RUN = (
 _MOST_LISTED = 8
 # The commands whose options could change the model, its steady state or its path.
 _FOLLOWED = re.compile(
-    r"model|model_options|steady|simul|ramsey_model|(perfect_foresight|occbin).*"
+    r"model|model_options|steady|simul|periods|ramsey_model|(perfect_foresight|occbin).*_s(etup|olver)"
 )
 _USED = re.compile(
     r"periods|datafile|(first|last)_simulation_period|endval_steady|lmmcp|linear|instruments"
@@ -37,6 +37,8 @@ def remark_on_options(file: ModFile) -> None:
         ]
         if unused and _FOLLOWED.fullmatch(command.name):
             file.remark(command.at, f"the option {listing(unused)} of {command.name} is not used")
+        if "partial_information" in command.options:
+            file.remark(command.at, "partial_information is not used: everyone sees every state")
     bounded = [item.at for item in file.equations if item.bounds]
     bounded += [item.variable.at for item in file.planner_bounds]
     if bounded and file.command(*SOLVERS) and not any(map(_honours_bounds, file.commands)):
@@ -76,7 +78,9 @@ def notes(file: ModFile) -> tuple[str, ...]:
     doubts = [doubt for doubt in file.doubts if doubt not in file.withdrawn]
     if script := file.steady_script:
         doubts.insert(0, f"{script} is not run; any parameter that it sets keeps the file's value")
-    listed = _skipped(file, [command for command in file.skipped if command.name not in file.used])
+    done = {command.at for command in file.commands if _FOLLOWED.fullmatch(command.name)}
+    left = [item for item in file.skipped if item.name not in file.used and item.at not in done]
+    listed = _skipped(file, left)
     found = list(dict.fromkeys(listed + file.remarks + doubts))
     if file.elsewhere:
         return tuple(found)

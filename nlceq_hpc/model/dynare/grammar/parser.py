@@ -64,7 +64,7 @@ _SKIPPED_BLOCKS = _words(
     observation_trends deterministic_trends optim_weights osr_params_bounds shock_groups
     conditional_forecast_paths irf_calibration moment_calibration matched_moments matched_irfs
     matched_irfs_weights svar_identification filter_initial_state heteroskedastic_shocks
-    init2shocks epilogue generate_irfs"""
+    init2shocks epilogue generate_irfs shock_paths perfect_foresight_controlled_paths"""
 )
 _REFUSED = {
     word: reason

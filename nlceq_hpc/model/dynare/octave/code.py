@@ -233,6 +233,7 @@ class Program:
         yield f"options_.instruments = {{{instruments}}}; options_.steadystate.nocheck = 0;"
         yield f"options_.ramsey_policy = {int(bool(file.ramsey))};"
         yield f"nlceq_.rounds = {MAX_ROUNDS if file.ramsey else 0};"
+        yield f"nlceq_.computes = {int(any(_is(step, COMPUTING) for step in self.steps))};"
         script = file.steady_script
         steady = script.stem if script else BLOCK if file.steady_model else ""
         place = {name: k for k, name in enumerate(file.names("parameters"), 1)}

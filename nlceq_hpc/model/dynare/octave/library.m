@@ -1,7 +1,7 @@
 % What a Dynare file's MATLAB code finds around it. Each function is saved to a file of its own.
 % Those named nlceq_ report to Python, in lines of a letter and numbers: see run.py.
 
-function nlceq_begin(sending, hearing)
+function nlceq_begin(sending, hearing, last)
   global nlceq_ M_ options_
   nlceq_.out = fopen(sending, 'w');
   nlceq_.in = fopen(hearing, 'r');
@@ -13,11 +13,14 @@ function nlceq_begin(sending, hearing)
   % Steady-state files often borrow Dynare's solvers.
   if exist('dynare', 'file')
     root = fileparts(canonicalize_file_name(which('dynare')));
-    addpath(root, [root '/optimization'], [root '/distributions'], [root '/utilities/general'], '-end');
+    for part = {'', 'optimization', 'distributions', 'utilities/general', 'lmmcp', 'missing/contains'}
+      addpath([root '/' part{1}], '-end');
+    end
     own = options_;
     try, options_ = default_option_values(M_); end
     for name = fieldnames(own)', options_.(name{1}) = own.(name{1}); end
   end
+  addpath(last, '-end');
 end
 
 function nlceq_send(tag, values)
@@ -167,7 +170,28 @@ function places = varlist_indices(wanted, names)
   places = cellfun(@(name) nlceq_place(name, names), cellstr(wanted))(:);
 end
 
-% ---- The rest stand in for MATLAB's toolboxes, where Octave has no function of the name.
+function steady(varargin)
+  global nlceq_
+  nlceq_steady(true);
+  if ~nlceq_.computes, nlceq_finish(); end
+end
+
+function varargout = nlceq_solver(name, f, start, options = struct(), varargin)
+  % MATLAB hands the arguments after the options on to the function, and Octave refuses them.
+  global nlceq_
+  if ischar(f), f = str2func(f); end
+  if ~isempty(varargin), f = @(x) f(x, varargin{:}); end
+  if isempty(options), options = struct(); end
+  [varargout{1:max(nargout, 1)}] = nlceq_.solvers.(name)(f, start, options);
+end
+
+% ---- The rest stand in for MATLAB's toolboxes and Dynare, where Octave has no function of the name.
+
+function [x, code] = csolve(f, x, ~, criterion, steps, varargin)
+  options = optimset('TolFun', 1e-13, 'TolX', 1e-13, 'MaxIter', steps);
+  [x, gaps] = fsolve(f, x, options, varargin{:});
+  code = 4 * ~(sum(abs(gaps)) < max(criterion, 1e-10));
+end
 
 function options = optimoptions(~, varargin)
   new = {'FunctionTolerance', 'StepTolerance', 'MaxIterations', 'MaxFunctionEvaluations'};

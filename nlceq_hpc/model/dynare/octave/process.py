@@ -23,7 +23,11 @@ INSTALL = "install GNU Octave (on Debian: apt-get install octave), or load its m
 _FLAGS = ("--norc", "--quiet", "--no-history", "--no-window-system", "--no-line-editing")
 # Nothing is drawn, and nobody is there to press a key.
 _IDLE = """figure plot plot3 subplot title xlabel ylabel zlabel legend hold axis grid xlim ylim surf
-    mesh bar contour saveas print drawnow close clf clc pause sgtitle"""
+    mesh bar contour saveas print drawnow close clf clc pause sgtitle keyboard dyn_figure dyn_saveas
+    resid model_diagnostics collect_latex_files"""
+# Called as MATLAB functions, these too ask for the first solution.
+_SOLUTIONS = ("stoch_simul", "resol", "perfect_foresight_solver", "extended_path")
+ROOT_FINDERS = ("fsolve", "fzero", "fminunc")
 
 
 def find_octave() -> str | None:
@@ -37,6 +41,9 @@ def copy_folder(folder: Path, code: str, root: Path) -> Path:
     for name in re.findall(r"""(?<![\w./])(?:\.\./)+[^\s'";,)]+""", code):
         named = Path(os.path.normpath(folder / name))
         sources += [path for path in (named, Path(f"{named}.mat")) if os.path.exists(path)]
+    if re.search(r"""\.\.['"]|cd \.\.""", code):  # it goes up a folder, to what it names there
+        words = set(re.findall(r"[\w-]+", code))
+        sources += [path for path in folder.parent.iterdir() if path.stem in words]
     files: dict[Path, int] = {}
     total = 0
     for path in (path for source in sources for path in _contents(source, root)):
@@ -73,10 +80,14 @@ def write_library(folder: Path) -> None:
     (folder / "last").mkdir(parents=True)
     text = Path(__file__).with_name("library.m").read_text()
     for place, part in zip((folder, folder / "last"), text.split("\n% ---- ")):
-        for found in re.finditer(r"^function (?:\w+ = )?(\w+)\(.*?^end$", part, re.S | re.M):
+        for found in re.finditer(r"^function (?:.[\w, \]]* = )?(\w+)\(.*?^end$", part, re.S | re.M):
             (place / f"{found[1]}.m").write_text(found[0] + "\n")
-    for name in _IDLE.split():
-        (folder / f"{name}.m").write_text(f"function h = {name}(varargin)\n  h = [];\nend\n")
+    bodies = dict.fromkeys(_IDLE.split(), "varargout = cell(1, nargout);")
+    bodies |= dict.fromkeys(_SOLUTIONS, "nlceq_finish();")
+    for name in ROOT_FINDERS:
+        bodies[name] = f"[varargout{{1:max(nargout, 1)}}] = nlceq_solver('{name}', varargin{{:}});"
+    for name, body in bodies.items():
+        (folder / f"{name}.m").write_text(f"function varargout = {name}(varargin)\n{body}\nend\n")
 
 
 class Octave:

@@ -32,6 +32,7 @@ from nlceq_hpc.model.dynare.matlab.lines import SETS_SHOCKS, SETS_START
 from nlceq_hpc.model.dynare.octave.code import BLOCK, Line, Program, quoted
 from nlceq_hpc.model.dynare.octave.process import (
     INSTALL,
+    ROOT_FINDERS,
     Octave,
     copy_folder,
     find_octave,
@@ -109,10 +110,13 @@ class _Trace:
         octave = Octave(deadline)
         main = [
             "warning('off', 'all'); crash_dumps_octave_core(false);",
-            f"addpath({quoted(library)}); addpath({quoted(library / 'last')}, '-end');",
+            "global nlceq_",
+            *(f"nlceq_.solvers.{name} = @{name};" for name in ROOT_FINDERS),
+            f"addpath({quoted(library)});",
             *self._program.preamble(padded_names),
             *self._program.estimation_starts(),
-            f"nlceq_begin('{octave.sending}', '{octave.hearing}'); warning('off', 'all');",
+            f"nlceq_begin('{octave.sending}', '{octave.hearing}', {quoted(library / 'last')});",
+            "warning('off', 'all');",
             "try",
             *(f"nlceq_send('K', {k}); {name};" for k, name in enumerate(parts)),
             f"nlceq_send('K', {len(parts)}); nlceq_finish();",
@@ -245,6 +249,7 @@ class _Trace:
         frames = self._frames
         if parsing := re.match(r"parse error near line (\d+) of file (.*?\.m) ", message):
             frames, message = [(int(parsing[1]), parsing[2])], message[parsing.end() :].strip(" ^")
+        message = re.sub(r" near line \d+, column \d+| Please read <.*", "", message)
         place = str(source.path)
         for line, name in frames:
             lines = self._sources.get(Path(name).stem, [])
@@ -254,7 +259,7 @@ class _Trace:
             if name.startswith(copied):
                 place = f"{source.path}: {Path(name).name}, line {line}"
                 break
-        return f"{place}: Octave stopped: {message.replace(copied, '')[:300]}"
+        return f"{place}: Octave stopped: {message.replace(copied, '')[:300].strip()}"
 
     def replace_script(self, code: str) -> None:
         file, script, parts = self._file, self.script, self._program.parts

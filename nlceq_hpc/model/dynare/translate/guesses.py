@@ -1,11 +1,12 @@
 """Evaluate a file's equations with every variable at its starting value."""
 
 import math
+from dataclasses import replace
 
-from nlceq_hpc.model.calculus import evaluate, symbols, terms
+from nlceq_hpc.model.calculus import evaluate, substitute, symbols, terms, walk
 from nlceq_hpc.model.dynare.translate.calibration import STAND_IN
 from nlceq_hpc.model.dynare.translate.equations import DATED, Condition, ModelBlock
-from nlceq_hpc.model.expressions import PARAMETER, Expr, apply
+from nlceq_hpc.model.expressions import PARAMETER, STEADY, VARYING, Expr, apply
 
 
 class Guesses(dict[Expr, float]):
@@ -39,6 +40,19 @@ class Guesses(dict[Expr, float]):
             # One step solves for an expectation. A quantile's slope is below 0.4, so it needs more.
             for _ in range(200 if item.name.startswith("_quantile") else 1):
                 levels[item.name] = self.finite(item.residual + levels[item.name])
+
+    def with_real_logarithms(self, condition: Condition) -> Condition:
+        """Dynare takes log(x) - log(y) of two negative numbers, as the imaginary parts cancel."""
+        nodes = walk([condition.residual], VARYING | STEADY | PARAMETER)
+        logs = [item for item in nodes if item.op == "log" and self.of(item.args[0]) < 0]
+        if len(logs) < 2:
+            return condition
+        real, moved = (
+            substitute([condition.residual], {x: apply("log", -x.args[0]) + k for x in logs})[0]
+            for k in (0.0, 1.0)
+        )
+        cancel = math.isclose(self.of(real), self.of(moved), abs_tol=1e-12)
+        return replace(condition, residual=real) if cancel else condition
 
     def unmet(self, conditions: list[Condition], tolerance: float = 1e-6) -> Condition | None:
         for condition in conditions:

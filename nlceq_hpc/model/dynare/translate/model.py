@@ -157,6 +157,7 @@ class Lowering:
         parameters |= {mean.name: levels[name] for name, mean in means.items()}
         guesses = Guesses(levels, parameters)
         guesses.complete(block, conditions)
+        conditions = list(map(guesses.with_real_logarithms, conditions))
         lasting = experiment.lasting(levels) if experiment else set()
         exact = exact and _model_levels(calibration) is calibration.levels
         if exact and (unmet := guesses.unmet(conditions)):
@@ -239,7 +240,7 @@ class Lowering:
         guesses = Guesses(defaultdict(float, levels), self._parameters(calibration))
         if self.block.expectations:
             guesses.complete(self.block, [])
-        return guesses.unmet(self.conditions, within)
+        return guesses.unmet(list(map(guesses.with_real_logarithms, self.conditions)), within)
 
     def _check_results(self, calibration: Calibration, results: Results) -> None:
         checked = self._static or self

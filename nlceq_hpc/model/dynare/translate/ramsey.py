@@ -75,7 +75,7 @@ class Ramsey:
             raise file.source.error(self._at, f"the instrument {listing(unknown)} is no variable")
         if listed and len(listed) != count:
             message = f"there are {len(listed)} instrument(s), but the equations leave {count} free"
-            raise file.source.error(self._at, message)
+            file.remark(self._at, f"{message}, and the planner chooses all that are free")
 
     def with_bounds(self, guesses: Guesses) -> list[Condition]:
         """At a lower bound, the planner would gain from less."""

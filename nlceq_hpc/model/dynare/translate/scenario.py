@@ -30,6 +30,8 @@ class Experiment:
         file, calibration, lags = self.file, self.calibration, self._lags
         if command.name == "smoother2histval":
             raise InputError("smoother2histval needs an estimation, which is not run")
+        if command.name in ("shock_paths", "perfect_foresight_controlled_paths"):
+            raise InputError(f"{command.name} is not supported; write shocks and endval blocks")
         named = command.name in SETUPS and "datafile" in command.options
         if named and command.name == SETUPS[-1]:
             raise InputError("this datafile is not read; write shocks(learnt_in=...) blocks")
