@@ -4,10 +4,10 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from nlceq_hpc.model.calculus import evaluate, rewrite, symbols, walk
+from nlceq_hpc.model.calculus import evaluate, rewrite, substitute, symbols, walk
 from nlceq_hpc.model.definition import Model
-from nlceq_hpc.model.expressions import ONE, VARYING, ZERO, Expr, symbol
-from nlceq_hpc.steady_state.magnitudes import complementarity
+from nlceq_hpc.model.expressions import ONE, VARYING, ZERO, Expr, constant, symbol
+from nlceq_hpc.steady_state.equations import equations_of
 from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import steady_state
 
@@ -50,29 +50,21 @@ def _sides(op: str, args: Sequence[Expr]) -> tuple[Expr, Expr, Expr]:
     return (first, first, -first) if op == "abs" else (first, ONE, ZERO)
 
 
-def _unit_free_flags(model: Model, kinks: list[Expr]) -> list[Expr]:
-    pairs = {complementarity(item.residual) for item in model.equations}
-    flags = [_sides(item.op, item.args)[0] for item in kinks]
-    sides = [side for item in kinks if item in pairs for side in item.args]
-    size = dict(zip([*flags, *sides], Scales(model).of([*flags, *sides]).tolist()))
-    return [
-        _sides(item.op, [side / size[side] for side in item.args])[0]
-        if item in pairs
-        else flag / size[flag]
-        for item, flag in zip(kinks, flags)
-    ]
-
-
 def _fixed(model: Model, switched: bool) -> tuple[list[Expr], list[Kink]]:
     residuals = [item.residual for item in model.equations]
-    found = [item for item in walk(residuals, VARYING) if item.op in _KINKS]
-    if not found:
+    if not any(item.op in _KINKS for item in walk(residuals, VARYING)):
         return residuals, []
-    at_rest = dict(zip(found, evaluate(_unit_free_flags(model, found), resting_values(model))))
+    scales, values = Scales(model), resting_values(model)
+    sizes = {item: constant(values[item]) for item in equations_of(model).kinks.symbols.values()}
+    residuals = substitute(scales.unit_free(residuals), sizes)
+    found = [item for item in walk(residuals, VARYING) if item.op in _KINKS]
+    flags = [_sides(item.op, item.args)[0] for item in found]
+    size = dict(zip(found, scales.of(flags).tolist()))
+    at_rest = {item: x / size[item] for item, x in zip(found, evaluate(flags, values))}
     homes = {
         item: equation.name
-        for equation in reversed(model.equations)
-        for item in walk([equation.residual], VARYING)
+        for equation, residual in zip(model.equations[::-1], residuals[::-1])
+        for item in walk([residual], VARYING)
         if item in at_rest
     }
     kinks: list[Kink] = []
@@ -86,7 +78,8 @@ def _fixed(model: Model, switched: bool) -> tuple[list[Expr], list[Kink]]:
         if not _sides(item.op, item.args)[0].flags & VARYING:  # a choice made by parameters
             return usual
         switch = symbol("setting", f"switch {len(kinks)}")
-        kinks.append(Kink(homes[item], switch, flag, other - usual, abs(at_rest[item]) < _TIE))
+        tied = abs(at_rest[item]) < _TIE
+        kinks.append(Kink(homes[item], switch, flag / size[item], other - usual, tied))
         return usual + switch if switched else usual
 
     fixed = rewrite(residuals, fix, VARYING)

@@ -29,7 +29,7 @@ class RegimeSearch:
         for _ in range(_VERIFIED_PERIODS if system.kinks else 0):
             response = response @ system.transition
             self._reach = np.maximum(self._reach, np.abs(response))
-            if np.abs(response).max(initial=0) <= 1e-14 * self._reach.max(initial=0):
+            if (np.abs(response) <= 1e-14 * self._reach.max(axis=0)).all():
                 break
 
     def __call__(self, states: Floats) -> Floats:

@@ -15,7 +15,9 @@ from nlceq_hpc.expansions.first_order import FirstOrder
 from nlceq_hpc.expansions.kinks import resting_values, with_switches
 from nlceq_hpc.model.calculus import evaluate
 from nlceq_hpc.model.definition import Model
+from nlceq_hpc.numerics.matrices import powers_of_two
 from nlceq_hpc.steady_state.equations import equation_inputs
+from nlceq_hpc.steady_state.scales import Scales
 
 MAX_KINKS = 256
 
@@ -66,7 +68,8 @@ def switching(model: Model, linear: FirstOrder) -> Switching:
     names = [f'equation "{item.name}"' for item in model.equations]
     _, current, leads, _, direct = Expansion(residuals, names, inputs, values).slopes
     current[:, model.carried] += leads @ rule[:, :first]
-    news, relay = (-np.linalg.solve(current, right) for right in (direct, leads))
+    rows = powers_of_two(Scales(model).equations)[:, None]  # pivoting compares equations
+    news, relay = (-np.linalg.solve(current / rows, right / rows) for right in (direct, leads))
 
     conditions = [kink.margin for kink in kinks] + [kink.jump - kink.switch for kink in kinks]
     names = [f'the other regime of equation "{kink.equation}"' for kink in kinks] * 2

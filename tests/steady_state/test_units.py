@@ -1,0 +1,172 @@
+"""Units never matter: a model in random units gives the same answer, errors and nodes."""
+
+import functools
+import re
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from nlceq_hpc import exp, maximum, solve, solve_paths
+from nlceq_hpc.jobs import find_job
+from nlceq_hpc.steady_state.search import steady_state
+
+pytestmark = pytest.mark.filterwarnings("ignore::nlceq_hpc.NlceqWarning")
+FAULTS = Path(__file__).parent.parent / "data" / "faults"
+SEEDS = [1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 13))]
+
+
+def floor(m):
+    """A planner with a floor on investment, rough guesses and no domain."""
+    u = {name: m.parameter(f"unit_{name}", 1) for name in UNITS[floor]}
+    k = m.state("k", guess=3 * u["k"])
+    a = m.ar1("a", 0.9, 0.013, mean=u["a"], logs=True)
+    c, i = m.control("c", guess=u["c"]), m.control("i", guess=0.3 * u["i"])
+    y = a / u["a"] * k**0.33 / u["k"] ** 0.33
+    m.maximize(-u["utility"] * u["c"] / c, discount=0.96)
+    m.law(k, 0.9 * k + i / u["i"] * u["k"])
+    m.constraint("lam", u["goods"] * (c / u["c"] + i / u["i"]) == u["goods"] * y)
+    m.constraint("mu", u["limit"] * i / u["i"] >= u["limit"] * 0.344)
+
+
+def bound(m):
+    """An equilibrium in deviations from zero, with a lower bound and a complementarity."""
+    u = {name: m.parameter(f"unit_{name}", 1) for name in UNITS[bound]}
+    z = m.ar1("z", 0.7, 0.003 * u["z"]) / u["z"]
+    b = m.state("b", guess=0) / u["b"]
+    x, p, r, tax = (m.control(name, guess=0) / u[name] for name in ("x", "p", "r", "tax"))
+    m.equation("demand", u["demand"] * x == u["demand"] * (x.next - r + p.next + z - 0.1 * b))
+    m.equation("supply", u["supply"] * p == u["supply"] * (0.99 * p.next + 0.05 * (exp(x) - 1)))
+    m.equation("rule", u["rule"] * r == maximum(-0.01 * u["rule"], u["rule"] * (1.5 * p + 0.5 * x)))
+    m.equation("debt", u["debt"] * b.next == u["debt"] * (0.6 * b - 0.5 * x - tax))
+    m.complementary("ceiling", u["limit"] * b.next <= u["limit"] * 0.01, u["tax"] * tax >= 0)
+
+
+UNITS = {
+    floor: ["k", "a", "c", "i", "utility", "goods", "limit"],
+    bound: ["z", "b", "x", "p", "r", "tax", "demand", "supply", "rule", "debt", "limit"],
+}
+# States at which each constraint binds, and others at which none does.
+STATES = {
+    floor: {"k": [3.2, 3.6, 4.2, 3.5], "a": [1.05, 1.0, 0.95, 0.93]},
+    bound: {"b": [0.0, 0.009, -0.004, 0.005], "z": [0.004, -0.011, -0.012, 0.0]},
+}
+JOBS = {
+    "fixed grid": {"grid": {"kind": "multilinear", "points": 9}},
+    "expectations": {"grid": {"kind": "chebyshev", "degree": 4, "fit": "expectations"}},
+    "adaptive": {"grid": {"kind": "adaptive", "tolerance": 1e-2, "max_nodes": 3000}},
+    "perturbation": {"method.name": "perturbation", "perturbation.order": 2},
+    "piecewise-linear": {"method.name": "piecewise-linear"},
+}
+
+
+def drawn(model, seed):
+    """Seed 0 is the model's own units."""
+    powers = np.random.default_rng(seed).uniform(-12, 12, len(UNITS[model])) * bool(seed)
+    units = defaultdict(lambda: 1.0, zip(UNITS[model], 10**powers))
+    parameters = {f"unit_{name}": unit for name, unit in units.items()}
+    units["lam"], units["mu"] = (units["utility"] / units[name] for name in ("goods", "limit"))
+    units["k.shadow"], units["value"] = units["utility"] / units["k"], units["utility"]
+    return units, parameters
+
+
+def states_in(model, units):
+    return {name: units[name] * np.array(column) for name, column in STATES[model].items()}
+
+
+def plain(table, units):
+    names = [name for name in table.names if name not in ("row", "period")]
+    return np.column_stack([table[name] / units[name.removesuffix("(+1)")] for name in names])
+
+
+@functools.cache
+def paths(model, seed, solver):
+    units, parameters = drawn(model, seed)
+    settings = {"method.solver": solver, "horizon.periods": 30}
+    table = solve_paths(
+        model, states_in(model, units), settings, parameters=parameters, all_periods=True
+    )
+    return plain(table, units)
+
+
+@functools.cache
+def outcome(model, seed, job):
+    units, parameters = drawn(model, seed)
+    found = solve(model, JOBS[job] | {"errors.points": 100}, parameters=parameters)
+    return plain(found.evaluate(states_in(model, units)), units), found.summary
+
+
+@pytest.mark.parametrize("seed", range(1, 21))
+def test_the_steady_state(seed):
+    units, parameters = drawn(floor, seed)
+    model = find_job(floor, {"model": {"parameters": parameters}}).model()
+    found = dict(zip(model.variable_names, steady_state(model).require("the test").variables))
+    k = (0.33 / (1 / 0.96 - 0.9)) ** (1 / 0.67)
+    c = k**0.33 - 0.1 * k
+    assert found["k(+1)"] / units["k"] == pytest.approx(k, rel=1e-10)
+    assert abs(found["lam"]) / units["lam"] == pytest.approx(c**-2, rel=1e-10)
+    assert abs(found["mu"]) / units["mu"] < 1e-12
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("model", UNITS)
+@pytest.mark.parametrize(("solver", "within"), [("newton", 1e-10), ("ipopt", 1e-7)])
+def test_paths_and_their_constraints(model, seed, solver, within):
+    usual = paths(model, 0, "newton")
+    assert paths(model, seed, solver) == pytest.approx(usual, rel=within, abs=within)
+
+
+def test_the_constraints_bind_at_some_of_the_states_only():
+    for model, name, limit in ((floor, "i", 0.344), (bound, "r", -0.01), (bound, "b(+1)", 0.01)):
+        binds = np.isclose(solve_paths(model, STATES[model])[name], limit)
+        assert binds.any() and not binds.all()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("model", UNITS)
+@pytest.mark.parametrize("job", JOBS)
+def test_the_answer_its_errors_and_its_nodes(model, seed, job):
+    (usual, expected), (found, summary) = outcome(model, 0, job), outcome(model, seed, job)
+    assert found == pytest.approx(usual, rel=1e-7, abs=1e-9)
+    assert summary["nodes"] == expected["nodes"]
+    for key in ("max", "mean"):
+        assert summary["errors"]["global"][key] == pytest.approx(
+            expected["errors"]["global"][key], rel=1e-4
+        )
+    words = [re.sub(r"\d[\d.e+-]*", "", item["verdict"]) for item in (summary, expected)]
+    assert words[0] == words[1]
+
+
+@pytest.mark.parametrize(("level", "aversion"), [(3, 40), (10, 40), (0.01, 20)])
+def test_a_tiny_expectation_gives_the_right_interest_rate(level, aversion):
+    z, parameters = np.array([0.05, -0.3]), {"cbar": level, "gam": aversion}
+    found = solve_paths(FAULTS / "ez_tiny_expectation.mod", {"z": z}, parameters=parameters)
+    assert found["rf"] == pytest.approx(np.exp(-0.1 * z / 1.5) / 0.99, rel=1e-9)
+
+
+def test_a_tiny_multiplier_is_not_taken_for_zero(nlceq):
+    file = FAULTS / "tiny_multiplier.mod"
+    checked = nlceq("check", file)
+    assert checked.status == 0 and "6.308442e-23" in checked.out
+    response = solve(file, {"method.name": "perturbation", "errors.points": 0})
+    moved = response.evaluate({"k(-1)": [379892.5353815] * 2, "a": [0, 0.01]})["c"]
+    assert np.diff(moved) / 1e4 == pytest.approx([0.00576895], rel=1e-5)
+
+
+def test_an_exact_solution_in_small_units_is_called_accurate():
+    summary = solve(FAULTS / "small_units_verdict.mod", {"grid.kind": "chebyshev"}).summary
+    assert summary["errors"]["global"]["max"] < 1e-12
+    assert summary["verdict"].startswith("Very accurate")
+
+
+def test_a_small_output_is_refined_as_a_large_one():
+    settings = {"grid": {"kind": "adaptive", "tolerance": 1e-2}, "errors.points": 0}
+    a, b = np.random.default_rng(0).uniform(-0.07, 0.07, (2, 500))
+    true, nodes = np.maximum(0, a + 0.5 * b - 0.03), set()
+    for size in (1e-6, 1):
+        found = solve(FAULTS / "adaptive_small_output.mod", settings, parameters={"T": size})
+        error = np.abs(found.evaluate({"a": a, "b": b})["tiny"] / size - true).max()
+        assert error < 2e-2 * true.max()
+        nodes.add(found.summary["nodes"])
+    assert len(nodes) == 1
