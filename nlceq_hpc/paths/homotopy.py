@@ -29,16 +29,21 @@ class NodeInputs:
         forcing = None if self.forcing is None else self.forcing[rows]
         return NodeInputs(self.given[rows], self.before[rows], self.after[rows], forcing)
 
-    def toward(self, target: "NodeInputs", share: Floats) -> "NodeInputs":
+    def toward(self, target: "NodeInputs", share: Floats, by_ratio: bool = False) -> "NodeInputs":
+        """Go a share of the way. With `by_ratio`, what keeps its sign moves evenly in logarithms."""
         share = share[:, None, None]
         pairs = zip(vars(self).values(), vars(target).values())
 
-        def between(start: Floats | None, end: Floats | None) -> Any:
+        def between(start: Any, end: Any) -> Any:
             if start is None and end is None:
                 return None
-            return (1 - share) * (0 if start is None else start) + share * (
-                0 if end is None else end
-            )
+            start, end = (0.0 if item is None else item for item in (start, end))
+            even = (1 - share) * start + share * end
+            if not by_ratio:
+                return even
+            with np.errstate(all="ignore"):
+                ratio = end / start
+                return np.where((ratio > 1e-30) & (ratio < 1e30), start * ratio**share, even)
 
         return NodeInputs(*(between(start, end) for start, end in pairs))
 
@@ -47,7 +52,8 @@ class NodeInputs:
 class Continuation:
     """Solves nodes from an `anchor`: one node whose `path` (periods, unknowns) is known.
 
-    If `wary`, a root that was slow to find gives way to the one that joins on to the anchor's.
+    With `orientation`, the sign of the Jacobian's determinant, a root that was slow to find gives
+    way to the one that joins on to the anchor's, and is refused if it lies across a fold.
     `reweigh` gives weights from one node's own path: marginal utility can differ between nodes by
     so many orders that the anchor's weights ask for more digits than a float has.
     """
@@ -58,7 +64,7 @@ class Continuation:
     path: Floats
     kinked: bool
     discounts: Floats | None = None
-    wary: bool = False
+    orientation: Callable[[NodeInputs, Floats], Floats] | None = None
     reweigh: Callable[[NodeInputs, Floats], Floats] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -75,14 +81,32 @@ class Continuation:
         """A node that fails is left unsolved in the outcome."""
         start, anchor = (self.path, self._factored) if guess is None else (guess, None)
         outcome = self.attempt(nodes, start, kept=kept, anchor=anchor)
-        if self.wary:
-            _mend(outcome, nodes, ~outcome.solved | (outcome.steps > _DIRECT), self.following)
+        if self.orientation:
+            doubted = ~outcome.solved | (outcome.steps > _DIRECT)
+            self._refuse_folded(outcome, nodes, doubted)
+            open_ = doubted.copy()
+            for by_ratio in (True, False):
+                if len(rows := np.flatnonzero(open_)):
+                    again = self.walk(nodes[rows], iterations=_DIRECT, by_ratio=by_ratio)[1]
+                    self._refuse_folded(again, nodes[rows], again.solved)
+                    take_over(outcome, rows, again)
+                    open_[rows[again.solved]] = False
         remedies = [self._smoothing, self._stepping_smoothly] if self.kinked else []
         for remedy in (*remedies, self._stepping):
             _mend(outcome, nodes, ~outcome.solved, remedy)
         for row in np.flatnonzero(~outcome.solved) if self.reweigh else ():
             take_over(outcome, np.array([row]), self.walk(nodes[row : row + 1], afresh=True)[1])
+        if self.orientation:
+            self._refuse_folded(outcome, nodes, open_)
         return outcome
+
+    def _refuse_folded(self, outcome: Outcome, nodes: NodeInputs, doubted: Booleans) -> None:
+        """Two roots that meet at a fold have determinants of opposite signs."""
+        assert self.orientation
+        if len(rows := np.flatnonzero(doubted & outcome.solved)):
+            usual = self.orientation(self.anchor, self.path[None])
+            signs = self.orientation(nodes[rows], outcome.values[rows])
+            outcome.residual[rows[signs * usual < 0]] = np.inf
 
     def attempt(
         self,
@@ -137,6 +161,7 @@ class Continuation:
         smoothing: float = NO_SMOOTHING,
         iterations: int = 40,
         afresh: bool = False,
+        by_ratio: bool = False,
     ) -> tuple[Floats, Outcome]:
         """Move nodes from the anchor by steps that grow on success and shrink on failure.
 
@@ -151,7 +176,7 @@ class Continuation:
             if not len(moving):
                 break
             share = np.minimum(reached[moving] + step[moving], 1.0)
-            between = self.anchor.toward(nodes[moving], share)
+            between = self.anchor.toward(nodes[moving], share, by_ratio)
             outcome = method.attempt(between, guess[moving], smoothing, iterations=iterations)
             guess[moving] = self._keep(outcome, guess[moving])
             step[moving] = (share - reached[moving]) * np.where(outcome.solved, 2.0, 0.25)

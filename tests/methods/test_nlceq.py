@@ -4,7 +4,10 @@ import pytest
 
 import nlceq_hpc
 from nlceq_hpc import InputError, NlceqWarning, NumericalError, expect
+from nlceq_hpc.jobs import find_job
 from nlceq_hpc.paths.node_solver import NodeSolver
+from nlceq_hpc.solution.policies.period_solver import Implicit
+from nlceq_hpc.steady_state.search import steady_state
 
 QUIET = {"errors.points": 0}
 short_horizons = pytest.mark.filterwarnings("ignore:the horizon is too short")
@@ -201,7 +204,21 @@ def test_time_iteration_converges_on_polynomials_whose_edge_nodes_lead_outside()
 def test_fitted_expectations_keep_to_the_true_root_of_an_adjustment_cost():
     settings = QUIET | {"grid": {"level": 1, "fit": "expectations"}, "horizon.periods": 40}
     solution = nlceq_hpc.solve("medium_nk", settings)
-    targets, states = solution.policy.targets, solution.test.sample(300, np.random.default_rng(0))
+    targets = solution.policy.targets
+    # Newton's method alone takes the cubic's false root at 8% of these states.
+    states = solution.domain.sample(1500, np.random.default_rng(0))
     paths = NodeSolver(solution.model, 40).solve(states, 2)
     found = targets.complete(states, targets.along(states, paths))
     assert found == pytest.approx(paths.variables[:, 0], rel=1e-7)
+
+
+def test_a_root_across_a_fold_is_refused():
+    def folded(m):
+        z, x = m.ar1("z", 0.5, 0.1, domain=(-1, 1)), m.control("x", guess=0)
+        m.equation("cubic", x**3 - 3 * x == z)
+
+    model = find_job(folded, {}).model()
+    cubic, zero = {0: model.equations[0].residual}, np.zeros(1)
+    solver = Implicit(model, steady_state(model), cubic, [], (zero, zero), zero[:0])
+    z = np.array([[1.375], [-1.971], [2.5], [-4.0]])  # the branch through zero ends at 2
+    assert solver(z, z[:, :0])[:, 0] == pytest.approx([-0.5, 0.9, np.nan, np.nan], nan_ok=True)

@@ -1,15 +1,24 @@
 """Recover all of a period's variables from the states and the few things that were fitted."""
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from nlceq_hpc.arrays import Floats
+from nlceq_hpc.arrays import Floats, Integers
 from nlceq_hpc.exceptions import InputError, listing
 from nlceq_hpc.kernels.newton.blocks import System, structures
+from nlceq_hpc.kernels.newton.solver import NO_SMOOTHING
 from nlceq_hpc.kernels.tape.program import Program
-from nlceq_hpc.model.calculus import gradient, positive_variables, smoothed, substitute, symbols
+from nlceq_hpc.model.calculus import (
+    SMOOTHING,
+    gradient,
+    positive_variables,
+    smoothed,
+    substitute,
+    symbols,
+)
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import FUTURE, KINK, NOW, ZERO, Expr, exogenous, variable
 from nlceq_hpc.paths.homotopy import Continuation, NodeInputs
@@ -141,10 +150,13 @@ class Implicit:
         guess = variables[None, self._solved]
         sizes = typical.variables[self._solved]
         units = Units.near(sizes, typical.equations[list(equations)])
+        signs = _Orientation(system, weights[:, 0], sizes)
         system = units.of(system)
         for structure in itertools.islice(structures(system, 1), 3):
             newton = units.newton(system, structure, None)
-            self._method = Continuation(newton, weights, node, guess, smooth != plain, wary=True)
+            self._method = Continuation(
+                newton, weights, node, guess, smooth != plain, orientation=signs
+            )
             # A start a little off shows whether the equations really pin the solution down.
             found = newton.solve(node.given, guess * 1.001, weights).values[0]
             if np.allclose(found / sizes, guess / sizes, rtol=1e-5, atol=1e-8):
@@ -166,6 +178,36 @@ class Implicit:
             variables[:, self._solved], variables[:, self._given] = outcome.values[:, 0], fitted
         variables[~outcome.solved] = np.nan
         return variables
+
+
+class _Orientation:
+    """The sign of the determinant of a period's Jacobian. Few states need it, so it is built late."""
+
+    def __init__(self, system: System, weights: Floats, sizes: Floats) -> None:
+        self._system, self._weights, self._sizes = system, weights, sizes
+
+    @functools.cached_property
+    def _slopes(self) -> tuple[Integers, Integers, Program]:
+        system = self._system
+        place = {variable(name): k for k, name in enumerate(system.unknowns)}
+        entries = {
+            (row, place[by]): slope
+            for row, residual in enumerate(system.equations[0])
+            for by, slope in gradient(residual, NOW).items()
+        }
+        rows, columns = np.array(list(entries)).T
+        inputs = [list(map(exogenous, system.inputs)), list(place)]
+        constants = {**system.constants, SMOOTHING: NO_SMOOTHING}
+        return rows, columns, Program(list(entries.values()), inputs, constants)
+
+    def __call__(self, nodes: NodeInputs, values: Floats) -> Floats:
+        rows, columns, program = self._slopes
+        entries = program(nodes.given[:, 0], values[:, 0]) * self._weights[rows]
+        matrix, signs = np.zeros((len(self._sizes),) * 2), np.zeros(len(values))
+        for node, slopes in enumerate(np.nan_to_num(entries * self._sizes[columns])):
+            matrix[rows, columns] = slopes
+            signs[node] = np.linalg.slogdet(matrix)[0]
+        return signs
 
 
 def _setting(states: Floats, fitted: Floats) -> NodeInputs:
