@@ -13,11 +13,12 @@ _FEW_SHOCKS = 3
 _NEGLIGIBLE = 1e-12  # a product rule's corners, which lie far outside any domain
 
 
-def rule_at(level: int, direction: Floats, kinked: bool) -> Quadrature:
+def rule_at(level: int, direction: Floats, kinked: bool, seed: int = 0) -> Quadrature:
     """`direction` is the combination of the shocks that moves the integrands most.
 
     Few shocks get a product rule. Many get a fine rule along `direction`, which catches the cross
-    terms of the higher moments there, times a small one across it.
+    terms of the higher moments there, times a small one across it. Each `seed` gives other draws
+    across it, with errors of their own.
     """
     shocks = len(direction)
     if not shocks:
@@ -27,7 +28,7 @@ def rule_at(level: int, direction: Floats, kinked: bool) -> Quadrature:
         line = _line(round((7, 4, 3)[shocks - 1] * growth**level), kinked)
         return functools.reduce(_product, [line] * shocks)
     line = _line(3 + 2 * level, kinked)
-    across = _balanced(shocks, 4 * 2**level, direction, seed=level)
+    across = _balanced(shocks, 4 * 2**level, direction, seed=FINEST * 2 * seed + level)
     both = _product(line, across)
     return Quadrature(both.nodes[:, :1] * direction + both.nodes[:, 1:], both.weights)
 

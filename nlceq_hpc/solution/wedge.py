@@ -50,7 +50,7 @@ class Wedge:
             return evenly
         # Each group is one shock alone, and the last is none.
         draws = Draws(self._model, Quadrature(np.eye(shocks + 1, shocks), np.ones(shocks + 1)))
-        draws.weights = np.eye(shocks + 1)
+        draws.weights, draws.shares = np.eye(shocks + 1), np.full(shocks + 1, 1 / (shocks + 1))
         means = self._expectations(policy, draws, states, policy(states))[0]
         with np.errstate(all="ignore"):
             moves = means[:, :-1] - means[:, -1:]

@@ -39,7 +39,7 @@ def refine_dimensions(
     gives each output's group, or -1.
     """
     focus = checked_focus(box, focus, tolerance, max_nodes)
-    blocks, block_of_group = _blocks(groups, box.dimensions)
+    blocks, block_of_group = partition(groups, box.dimensions)
     rounds = Rounds(solve, box.dimensions, max_nodes)
     spaces = Subspaces(box, rule, focus, rounds, scales)
     owned = _owners(owners, block_of_group, spaces.values.shape[1])
@@ -102,7 +102,7 @@ def _improved(
     return best
 
 
-def _blocks(groups: Groups, dimensions: int) -> tuple[list[list[int]], Integers]:
+def partition(groups: Groups, dimensions: int) -> tuple[list[list[int]], Integers]:
     """Partition the dimensions: the groups less their overlaps, then the others one by one.
 
     Also return the block of each group, with -1 for an empty one and as a last entry.

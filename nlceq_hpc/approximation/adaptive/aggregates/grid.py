@@ -1,7 +1,8 @@
 """Regress what a sparse grid misses, at random nodes, on own states times aggregates."""
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,14 +18,19 @@ from nlceq_hpc.approximation.adaptive.aggregates.forward_selection import (
     forward_selection,
     least_squares,
 )
-from nlceq_hpc.approximation.adaptive.aggregates.random_nodes import RandomNodes
+from nlceq_hpc.approximation.adaptive.aggregates.random_nodes import Sample
+from nlceq_hpc.approximation.box import Box
 from nlceq_hpc.approximation.grids.smolyak import NestedGrid
 from nlceq_hpc.approximation.interfaces import checked_values
+from nlceq_hpc.approximation.series.basis import Basis
 from nlceq_hpc.approximation.series.multi_indices import dimension_of, encode, index_of, stack, tidy
 from nlceq_hpc.approximation.series.series import Series
-from nlceq_hpc.arrays import Booleans, Floats, Integers
+from nlceq_hpc.arrays import Arrays, Booleans, Floats, Integers
+from nlceq_hpc.parallel import Work
 
 _MOST_TERMS = 300
+_OUTPUTS_A_BATCH = 8
+_NO_TERMS: Integers = np.zeros((0, 1), dtype=np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,19 +44,35 @@ class _Design:
     weights: Floats
 
 
+@dataclass(frozen=True, eq=False)
 class AggregateGrid:
     """The nodes of a sparse grid, followed by random ones.
 
-    The first fit of a given number of outputs chooses the terms. Later fits keep them, so that
-    they are quick, and iterating on the values can converge.
+    The first fit of a given number of outputs chooses the terms, of `degree` at most, and finds the
+    `aggregates` if none are given. Later fits keep both, so that they are quick. If `linear`,
+    any single state may be a term too.
     """
 
-    def __init__(
-        self, sparse: NestedGrid, random: RandomNodes, groups: Groups, owners: Integers | None
-    ) -> None:
-        self.sparse, self.random, self.groups, self.owners = sparse, random, groups, owners
-        self.box, self.size = sparse.box, sparse.size + random.size
-        self._designs: dict[int, _Design] = {}
+    sparse: NestedGrid
+    random: Sample
+    groups: Groups
+    owners: Integers | None
+    work: Work | None = None
+    aggregates: Series | None = None
+    degree: float = np.inf
+    linear: bool = False
+    _designs: dict[int, _Design] = field(default_factory=dict, init=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"work": None}
+
+    @property
+    def box(self) -> Box:
+        return self.sparse.box
+
+    @property
+    def size(self) -> int:
+        return self.sparse.size + self.random.size
 
     def points(self, start: int, stop: int) -> Floats:
         first, last = (max(0, edge - self.sparse.size) for edge in (start, stop))
@@ -69,67 +91,130 @@ class AggregateGrid:
         if base.outputs not in self._designs:
             self._designs[base.outputs] = self._design(base, points, errors)
         design = self._designs[base.outputs]
-        extended = np.concatenate([points.T, design.aggregates(points).T]).T
-        terms = stack([np.zeros((0, 1), dtype=np.int64), *design.terms])
+        terms = stack([_NO_TERMS, *design.terms])
         edges = np.cumsum([0, *map(len, design.terms)])
-        basis, weights = extended_basis(design.aggregates, terms), np.zeros(len(terms))
-        fitting, choosing = self.random.fitting, self.random.choosing
-        for output, additive in enumerate(design.additive):
-            run = slice(edges[output], edges[output + 1])
-            features = basis.expand(extended, run) * design.weights
-            target = errors[int(additive)][:, output] * design.weights
-            solution = least_squares(features[:, fitting], target[fitting])
-            left = target[choosing] - solution @ features[:, choosing]
-            before = (errors[0][:, output] * design.weights)[choosing]
-            if self._gains(left[None], before, design.weights)[0] < 1:
-                weights[run] = solution
-                base.coefficients[spanning & additive, output] = 0
+        regression = self._regression(design.aggregates, points, errors, design.weights)
+        basis = extended_basis(design.aggregates, terms)
+        task = functools.partial(regression.solve, basis, edges, design.additive)
+        work = self.work or Work()
+        found = work.gather("regression", task, base.outputs, _OUTPUTS_A_BATCH, quiet=True)
+        base.coefficients[np.ix_(spanning, found["kept"] & design.additive)] = 0
+        weights = found["weights"][np.arange(_MOST_TERMS) < np.diff(edges)[:, None]]
         return Corrected(base, design.aggregates, terms, edges, weights)
 
+    def _regression(
+        self, aggregates: Series, points: Floats, errors: Sequence[Floats], weights: Floats
+    ) -> "_Regression":
+        extended = np.concatenate([points.T, aggregates(points).T]).T
+        roles = self.random.fitting, self.random.choosing, self.random.focused
+        return _Regression(extended, errors, weights, *roles)
+
     def _design(self, base: Series, points: Floats, errors: Sequence[Floats]) -> _Design:
-        owners = self.owners
+        owners, focused = self.owners, self.random.focused
         if owners is None or len(owners) != base.outputs:
             owners = likely_owners(base, self.groups)
-        focused, fitting, choosing = self.random.focused, self.random.fitting, self.random.choosing
-        aggregates = find_aggregates(base, self.groups, owners, points[focused])
-        extended = np.concatenate([points.T, aggregates(points).T]).T
+        aggregates = self.aggregates or find_aggregates(base, self.groups, owners, points[focused])
         weights = _node_weights(errors[-1], focused)
-        chosen: list[Integers] = [np.zeros((0, 1), dtype=np.int64)] * base.outputs
-        additive = np.zeros(base.outputs, dtype=bool)
-        for owner in np.unique(owners):
-            own = np.array(self.groups[owner] if owner >= 0 else [], dtype=np.int64)
-            terms = product_terms(len(own), aggregates.outputs)
-            variables = np.append(own, self.box.dimensions + np.arange(aggregates.outputs))
-            terms = tidy(encode(np.append(variables, 0)[dimension_of(terms)], index_of(terms)))
-            features = extended_basis(aggregates, terms).expand(extended, slice(None)) * weights
-            gram = features[:, fitting] @ features[:, fitting].T
-            for output in np.flatnonzero(owners == owner):
-                best, before = 1.0, (errors[0][:, output] * weights)[choosing]
-                for variant, error in enumerate(errors):
-                    target = error[:, output] * weights
-                    order, left = forward_selection(
-                        gram,
-                        features[:, fitting] @ target[fitting],
-                        features[:, choosing],
-                        target[choosing],
-                        min(_MOST_TERMS, fitting.stop // 4),
-                    )
-                    gains = self._gains(left, before, weights)
-                    # Of fits that are nearly as good as the best, the shortest is the safest.
-                    count = int(np.argmax(gains <= 1.02 * gains.min()))
-                    if gains[count] < best:
-                        best, chosen[output] = gains[count], terms[order[:count]]
-                        additive[output] = variant
+        candidates = _Candidates(aggregates, self.groups, self.degree, self.linear)
+        regression = self._regression(aggregates, points, errors, weights)
+        batches = [
+            (owner, outputs[first : first + _OUTPUTS_A_BATCH])
+            for owner in np.unique(owners).tolist()
+            for outputs in [np.flatnonzero(owners == owner).tolist()]
+            for first in range(0, len(outputs), _OUTPUTS_A_BATCH)
+        ]
+        chosen, additive = [_NO_TERMS] * base.outputs, np.zeros(base.outputs, dtype=bool)
+        task = functools.partial(regression.choose, candidates)
+        for index, found in (self.work or Work()).map("choice of terms", task, batches, quiet=True):
+            outputs = batches[index][1]
+            additive[outputs] = found["additive"]
+            for output in outputs:
+                chosen[output] = found[f"terms {output}"]
         return _Design(aggregates, chosen, additive, weights)
 
-    def _gains(self, errors: Floats, before: Floats, weights: Floats) -> Floats:
-        """Return the size of each row of held-out errors, relative to the errors `before`.
+
+@dataclass(frozen=True, eq=False)
+class _Candidates:
+    aggregates: Series
+    groups: Groups
+    degree: float
+    linear: bool
+
+    def __call__(self, owner: int) -> Basis:
+        own = np.array(self.groups[owner] if owner >= 0 else [], dtype=np.int64)
+        count = self.aggregates.outputs
+        terms = product_terms(len(own), count)
+        terms = terms[index_of(terms).sum(axis=1) <= self.degree]
+        variables = np.r_[own, self.aggregates.box.dimensions + np.arange(count), 0]
+        terms = tidy(encode(variables[dimension_of(terms)], index_of(terms)))
+        if self.linear:
+            others = np.setdiff1d(np.arange(self.aggregates.box.dimensions), own)[:, None]
+            terms = stack([terms, encode(others, np.ones_like(others))])
+        return extended_basis(self.aggregates, terms)
+
+
+@dataclass(frozen=True, eq=False)
+class _Regression:
+    """The tasks of the ranks. `extended` is (nodes, states and aggregates).
+
+    `errors` (nodes, outputs) are the sparse grid's, and then those without its spanning terms.
+    """
+
+    extended: Floats
+    errors: Sequence[Floats]
+    weights: Floats
+    fitting: slice
+    choosing: slice
+    focused: Booleans
+
+    def choose(self, candidates: _Candidates, batch: tuple[int, list[int]]) -> Arrays:
+        """Choose the terms of some outputs that have one owner."""
+        basis, fitting, choosing = candidates(batch[0]), self.fitting, self.choosing
+        features = basis.expand(self.extended, slice(None)) * self.weights
+        gram = features[:, fitting] @ features[:, fitting].T
+        found: Arrays = {"additive": np.zeros(len(batch[1]), dtype=bool)}
+        for place, output in enumerate(batch[1]):
+            best, found[f"terms {output}"] = 1.0, _NO_TERMS
+            for variant, error in enumerate(self.errors):
+                target = error[:, output] * self.weights
+                order, left = forward_selection(
+                    gram,
+                    features[:, fitting] @ target[fitting],
+                    features[:, choosing],
+                    target[choosing],
+                    min(_MOST_TERMS, fitting.stop // 4),
+                )
+                gains = self._gains(left, output)
+                # Of fits that are nearly as good as the best, the shortest is the safest.
+                count = int(np.argmax(gains <= 1.02 * gains.min()))
+                if gains[count] < best:
+                    best, found[f"terms {output}"] = gains[count], basis.terms[order[:count]]
+                    found["additive"][place] = variant
+        return found
+
+    def solve(
+        self, basis: Basis, edges: Integers, additive: Booleans, span: tuple[int, int]
+    ) -> Arrays:
+        """Fit a range of outputs on their chosen terms. A fit that gains nothing is not `kept`."""
+        count = span[1] - span[0]
+        weights, kept = np.zeros((count, _MOST_TERMS)), np.zeros(count, dtype=bool)
+        for place, output in enumerate(range(*span)):
+            features = basis.expand(self.extended, slice(*edges[output : output + 2]))
+            features = features * self.weights
+            target = self.errors[int(additive[output])][:, output] * self.weights
+            solution = least_squares(features[:, self.fitting], target[self.fitting])
+            left = target[self.choosing] - solution @ features[:, self.choosing]
+            if self._gains(left[None], output)[0] < 1:
+                weights[place, : len(solution)], kept[place] = solution, True
+        return {"weights": weights, "kept": kept}
+
+    def _gains(self, errors: Floats, output: int) -> Floats:
+        """Return the size of each row of held-out errors, relative to the sparse grid's.
 
         It is infinite for a row that is worse at its worst, or worse away from the focus.
         """
-        focused = self.random.focused[self.random.choosing]
-        weights = weights[self.random.choosing]
-        squares, old = errors**2, before**2 + 1e-300
+        focused, weights = self.focused[self.choosing], self.weights[self.choosing]
+        squares, old = errors**2, (self.errors[0][self.choosing, output] * weights) ** 2 + 1e-300
         safe = squares[:, focused].max(axis=1) <= old[focused].max()
         # Distant nodes count here at their full size.
         full = weights[~focused] ** -2
