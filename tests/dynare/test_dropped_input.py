@@ -145,3 +145,11 @@ def test_functions_have_matlabs_values(mod, term, value):
     text = f"""var y k debt; varexo e; model; y = 0.5*y(+1) + {term};
     k = 0.5*k(-1) + 1 + e + 0*y; debt = -k; end; initval; k = 2; debt = -2; end; steady;"""
     assert solve_paths(mod(text))["y"] == pytest.approx(2 * value, abs=1e-9)
+
+
+def test_regimes_whose_equations_jump_rest_on_the_threshold_between_them(mod):
+    # Above 1 a tax of 0.5 is due, so for x from 1 to 1.5 each regime leads to the other.
+    text = """var y x; varexo e; model; x = 0.5*x(-1) + e; [name='y', relax='tax'] y = x;
+    [name='y', bind='tax'] y = x - 0.5; end; occbin_constraints; name 'tax'; bind y > 1; end;"""
+    found = solve_paths(mod(text), {"x": [0.8, 1.2, 1.9]})
+    assert found["y"] == pytest.approx([0.8, 1, 1.4], abs=1e-4)

@@ -148,3 +148,15 @@ def test_damaged_results_are_refused(tmp_path, length):
     (tmp_path / "cut.mat").write_bytes((RESULTS / "rooted_results.mat").read_bytes()[:length])
     with pytest.raises(InputError, match="cut.mat: this is no readable MATLAB data file"):
         loaded(RESULTS / "rooted.mod", {"model.results": str(tmp_path / "cut.mat")})
+
+
+def test_line_that_only_reads_dynares_inner_workings_does_not_refuse_the_file(mod):
+    model = loaded(mod(f"{HEAD}h = 2;{MODEL}n = M_.nspred;\nstoch_simul;"), OCTAVE)
+    assert model.parameters["h"] == 2 and "the model needs no MATLAB" in model.notes[-1]
+
+
+def test_function_that_sets_a_parameter_unseen_is_flagged(mod, tmp_path):
+    (tmp_path / "tune.m").write_text("function tune(x)\nset_param_value('h', x);")
+    file = mod(f"{HEAD}h = 1;\ntune(3);{MODEL}")
+    assert "tune.m is not run" in loaded(file).notes[-1]
+    assert loaded(file, OCTAVE).parameters["h"] == 3

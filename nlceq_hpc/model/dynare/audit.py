@@ -1,15 +1,20 @@
 """Say what a file asks for that is not done, or is done otherwise than in Dynare."""
 
+import contextlib
 import re
+from collections.abc import Iterator
+from pathlib import Path
 
-from nlceq_hpc.exceptions import listing
-from nlceq_hpc.model.dynare.grammar.syntax import SETUPS, SOLVERS, Command, ModFile
+from nlceq_hpc.exceptions import InputError, listing
+from nlceq_hpc.model.dynare.grammar.syntax import SETUPS, SOLVERS, Command, ModFile, Native
+from nlceq_hpc.text import read_text
 
 HOW_TO_RUN = (
     'set model.matlab = "octave" to run it in Octave, '
     "or model.results to the _results.mat of your own Dynare run"
 )
 _MOST_LISTED = 8
+_SETS = re.compile(r"set_param_value|M_\.(params|Sigma_e)[^=\n;]*=(?!=)")
 # The commands whose options could change the model, its steady state or its path.
 _FOLLOWED = re.compile(
     r"model|model_options|steady|simul|periods|ramsey_model|(perfect_foresight|occbin).*_s(etup|olver)"
@@ -76,7 +81,7 @@ def first_notes(file: ModFile) -> tuple[str, ...]:
 def notes(file: ModFile) -> tuple[str, ...]:
     """One note lists what was skipped, and one more stands for each thing that may matter."""
     doubts = [doubt for doubt in file.doubts if doubt not in file.withdrawn]
-    if script := file.steady_script:
+    for script in filter(None, (*_setters(file), file.steady_script)):
         doubts.insert(0, f"{script} is not run; any parameter that it sets keeps the file's value")
     done = {command.at for command in file.commands if _FOLLOWED.fullmatch(command.name)}
     left = [item for item in file.skipped if item.name not in file.used and item.at not in done]
@@ -88,6 +93,17 @@ def notes(file: ModFile) -> tuple[str, ...]:
     if (first := next(unrun, None)) is not None:
         found[first] += f"; {HOW_TO_RUN}"
     return tuple(found)
+
+
+def _setters(file: ModFile) -> Iterator[Path]:
+    """Yield the user's functions that the file calls, and that seem to set parameters."""
+    lines = (line.text for line, _ in file.program if isinstance(line, Native))
+    for name in dict.fromkeys(
+        re.findall(r"(\w{1,63}) *\(", "" if file.elsewhere else "\n".join(lines))
+    ):
+        with contextlib.suppress(InputError):
+            if _SETS.search(read_text(path := file.source.path.with_name(f"{name}.m"))):
+                yield path
 
 
 def _skipped(file: ModFile, commands: list[Command]) -> list[str]:

@@ -225,6 +225,7 @@ class Program:
         ]
         yield f"M_.maximum_lag = {-min(shifts)}; M_.maximum_lead = {max(shifts)};"
         yield f"M_.fname = M_.dname = {quoted(file.source.path.stem)};"
+        yield "M_.dynare_version = oo_.dynare_version = '6.0'; M_.H = 0; M_.det_shocks = [];"
         yield "M_.params(:) = NaN; M_.orig_endo_nbr = M_.endo_nbr; M_.aux_vars = [];"
         yield "M_.Sigma_e = zeros(M_.exo_nbr); M_.Correlation_matrix = eye(M_.exo_nbr);"
         yield "oo_.exo_simul = []; options_.periods = 0; options_.solve_tolf = eps^(1/3);"

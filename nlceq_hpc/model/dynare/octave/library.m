@@ -16,6 +16,10 @@ function nlceq_begin(sending, hearing, last)
     for part = {'', 'optimization', 'distributions', 'utilities/general', 'lmmcp', 'missing/contains'}
       addpath([root '/' part{1}], '-end');
     end
+    if nlceq_.dated
+      addpath([root '/modules/dseries/src'], '-end');
+      try, initialize_dseries_class(); end
+    end
     own = options_;
     try, options_ = default_option_values(M_); end
     for name = fieldnames(own)', options_.(name{1}) = own.(name{1}); end

@@ -1,6 +1,7 @@
 """Replace a file's script by the statements that Octave ran, with numbers in place of MATLAB."""
 
 import copy
+import dataclasses
 import itertools
 import math
 import re
@@ -18,6 +19,7 @@ from nlceq_hpc.model.dynare.grammar.syntax import (
     Assignment,
     Command,
     Dated,
+    ModFile,
     Moment,
     Name,
     Native,
@@ -43,6 +45,9 @@ from nlceq_hpc.model.dynare.translate.model import Lowering
 from nlceq_hpc.model.dynare.translate.workspace import Workspace
 
 _PADDED = re.compile(r"_names\s*\([^()]*,\s*:\s*\)")
+_DATED = re.compile(r"\b(dates|dseries)\b")
+# Of Dynare's structures, only the fields that can bear on a model's values are filled in.
+_LACKING = "structure has no member"
 
 
 def run_in_octave(lowering: Lowering, overrides: Mapping[str, object], seconds: float) -> None:
@@ -73,7 +78,20 @@ def run_in_octave(lowering: Lowering, overrides: Mapping[str, object], seconds: 
         ) from None
     except OSError as error:
         raise InputError(f"{path}: the folder cannot be copied for Octave: {error}") from None
-    max(reversed(traces), key=lambda trace: (not trace.failure, trace.part)).replace_script(code)
+    best = max(reversed(traces), key=lambda trace: (not trace.failure, trace.part))
+    if _LACKING in (best.failure or "") and not best.part and _needs_no_code(file):
+        file.remarks.append(f"{best.failure}; the model needs no MATLAB, and is read without it")
+        return
+    best.replace_script(code)
+
+
+def _needs_no_code(file: ModFile) -> bool:
+    trial = dataclasses.replace(file, doubts=[], remarks=[], skipped=[], withdrawn=set())
+    try:
+        Lowering(trial, None).lower({})
+    except InputError:
+        return False
+    return not (file.opaque or file.steady_script)
 
 
 class _Trace:
@@ -115,6 +133,7 @@ class _Trace:
             f"addpath({quoted(library)});",
             *self._program.preamble(padded_names),
             *self._program.estimation_starts(),
+            f"nlceq_.dated = {int(bool(_DATED.search(code)))};",  # these are slow to load
             f"nlceq_begin('{octave.sending}', '{octave.hearing}', {quoted(library / 'last')});",
             "warning('off', 'all');",
             "try",

@@ -1,7 +1,7 @@
 """Bridge the jump of an equation that differs between OccBin's regimes where they meet.
 
-Beside a jump, some states have no consistent regime: each leads to the other. A steep ramp in its
-place lets the economy rest on the threshold, with an equation between those of the two regimes.
+Beside a jump, some states have no consistent regime: each leads to the other. There the economy
+rests on the threshold, and its equation is a weighted mean of those of the two regimes.
 """
 
 from dataclasses import replace
@@ -11,7 +11,7 @@ import numpy as np
 from nlceq_hpc.model.calculus import evaluate, gradient, rewrite, symbols, terms, walk
 from nlceq_hpc.model.dynare.translate.equations import DATED, Condition
 from nlceq_hpc.model.dynare.translate.guesses import Guesses
-from nlceq_hpc.model.expressions import KINK, PARAMETER, STEADY, ZERO, Expr, apply, constant
+from nlceq_hpc.model.expressions import KINK, ONE, PARAMETER, STEADY, ZERO, Expr, apply, variable
 
 _WIDTH = 1e-4  # of the size of the terms that the regime's condition compares
 _LEAST_JUMP = 1e-4
@@ -20,21 +20,25 @@ _LEAST_JUMP = 1e-4
 def bridged(
     conditions: list[Condition], guesses: Guesses
 ) -> tuple[list[Condition], list[Condition]]:
-    """Return the conditions with ramps, and those of them that jumped."""
+    """Return the conditions with bridges, and for each weight a condition that bears its name."""
     residuals = [condition.residual for condition in conditions]
     flags = dict.fromkeys(item.args[0] for item in walk(residuals, KINK) if item.op == "select")
     jumping = {flag: rows for flag in flags if (rows := _jumps(residuals, flag, guesses))}
-    conditions = list(conditions)
-    for flag, rows in jumping.items():
-        width = _WIDTH * (max(abs(guesses.of(term)) for term in terms(flag)) or 1.0)
-        ramp = apply("min", apply("max", flag, ZERO), constant(width)) / width
+    conditions, weights = list(conditions), []
+    for number, (flag, rows) in enumerate(jumping.items(), 1):
+        name = f"_weight{number}"
+        size = max(abs(guesses.of(term)) for term in terms(flag)) or 1.0
+        # The weight rises from 0 to 1 over the width. Written so, its equation has no steep slope.
+        weight = apply("min", apply("max", (1 - _WIDTH) * variable(name) + flag / size, ZERO), ONE)
+        weights.append(Condition(name, variable(name) - weight, conditions[rows[0]].at))
+        guesses.levels[name] = float(guesses.of(flag) > 0)
         for row in rows:
             residual = conditions[row].residual
             jump = _in_regime([residual], flag, 1)[0] - _in_regime([residual], flag, 2)[0]
             # Added to the choice, and not in its place, so that each regime linearises as before.
-            bridge = apply("select", flag, ramp - 1, ramp) * jump
+            bridge = apply("select", flag, weight - 1, weight) * jump
             conditions[row] = replace(conditions[row], residual=residual + bridge)
-    return conditions, [conditions[row] for row in sorted(set().union(*jumping.values()))]
+    return conditions, weights
 
 
 def _in_regime(residuals: list[Expr], flag: Expr, side: int) -> list[Expr]:

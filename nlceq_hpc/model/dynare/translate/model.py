@@ -166,9 +166,10 @@ class Lowering:
                 unmet.at, f"{origin} does not solve this equation, and is used only as a guess"
             )
             exact = False
-        conditions, jumping = bridged(conditions, guesses)
-        for item in jumping:
-            message = "this equation jumps where its regime changes; a steep ramp bridges the gap"
+        conditions, weights = bridged(conditions, guesses)
+        conditions += weights
+        for item in weights:
+            message = "this equation jumps between regimes, which are mixed where neither holds"
             file.remark(item.at, message)
         multipliers = self.ramsey.multipliers if self.ramsey else []
         if self.ramsey:
@@ -198,7 +199,7 @@ class Lowering:
         space = StateSpace(processes, dict.fromkeys(shocks, ZERO) | means, lasting)
         equations = list(map(Equation, residuals, space.convert(list(residuals.values()))))
         shown = dict.fromkeys([*file.names("var"), *multipliers])
-        names = [*shown, *(item.name for item in block.expectations), *leads.definitions]
+        names = [*shown, *(item.name for item in block.expectations + weights), *leads.definitions]
         states, carriers, carrying = space.declare(names + shocks, levels)
         variables = [
             Variable(name, levels[name], "control" if name in shown else "auxiliary")

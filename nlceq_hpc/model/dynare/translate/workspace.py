@@ -124,7 +124,8 @@ class Workspace(Translator):
             return constant(CONSTANTS[node.name])
         if node.shift and not declared and self.knows(node.name):
             return self._called(node.name, [matrix(float(node.shift))], node.at)
-        if self.file.opaque and not declared and node.name.lower() not in ("inf", "nan"):
+        hidden = self.file.opaque or node.name.partition(".")[0] in self.values
+        if hidden and not declared and node.name.lower() not in ("inf", "nan"):
             raise self.not_run(node.at, f'unknown name "{node.name}"; MATLAB code may set it')
         return super().name(node)
 
