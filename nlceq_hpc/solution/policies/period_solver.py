@@ -196,13 +196,13 @@ class _Orientation:
             for by, slope in gradient(residual, NOW).items()
         }
         rows, columns = np.array(list(entries)).T
-        inputs = [list(map(exogenous, system.inputs)), list(place)]
-        constants = {**system.constants, SMOOTHING: NO_SMOOTHING}
-        return rows, columns, Program(list(entries.values()), inputs, constants)
+        inputs = [list(map(exogenous, system.inputs)), list(place), [SMOOTHING]]
+        return rows, columns, Program(list(entries.values()), inputs, system.constants)
 
     def __call__(self, nodes: NodeInputs, values: Floats) -> Floats:
         rows, columns, program = self._slopes
-        entries = program(nodes.given[:, 0], values[:, 0]) * self._weights[rows]
+        entries = program(nodes.given[:, 0], values[:, 0], np.array([NO_SMOOTHING]))
+        entries = entries * self._weights[rows]
         matrix, signs = np.zeros((len(self._sizes),) * 2), np.zeros(len(values))
         for node, slopes in enumerate(np.nan_to_num(entries * self._sizes[columns])):
             matrix[rows, columns] = slopes
