@@ -62,3 +62,7 @@ def listing(names: Iterable[str], most: int = 6) -> str:
     quoted = [f'"{name}"' for name in names]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
+
+
+class NoSolution(NumericalError):
+    """The model itself has no solution, as when a price is infinite."""

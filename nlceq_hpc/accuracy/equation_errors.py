@@ -120,10 +120,11 @@ def equation_errors(
     domain: Box | None = None,
     work: Work | None = None,
     meter: ErrorMeter | None = None,
+    quiet: bool = False,
 ) -> EquationErrors:
     meter = meter or ErrorMeter(policy.model, policy.steady)
     size = min(max(_BATCH // (len(draws) * len(policy.model.variables)), 4), 2048)
     task = _Batch(meter, policy, draws, states, domain)
-    found = (work or Work()).gather("errors", task, len(states), size)
+    found = (work or Work()).gather("errors", task, len(states), size, quiet=quiet)
     spreads = found["spreads"] if draws.random else None
     return EquationErrors(meter.names, states, found["errors"], spreads, found["outside"])

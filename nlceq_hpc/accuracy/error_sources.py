@@ -50,17 +50,6 @@ def approximation_errors(
     return max_and_mean(gaps) | counts | {"variables": variables}
 
 
-def iterated_sources(
-    policy: Policy, meter: ErrorMeter, draws: Draws, solved_with: Draws, states: Floats
-) -> dict[str, float]:
-    """Split the errors that time iteration leaves. It has no horizon, and its risk is quadrature's."""
-    fitted, tested = (meter.signed(policy, rule, states)[0] for rule in (solved_with, draws))
-    parts = {"horizon": 0 * fitted, "fit": fitted, "risk": tested - fitted}
-    if not all(np.isfinite(part).all() for part in parts.values()):
-        raise NumericalError("time iteration's own rule leaves an error without a finite value")
-    return {name: float(np.abs(part).max()) for name, part in parts.items()}
-
-
 def error_sources(
     policy: Policy, solver: NodeSolver, meter: ErrorMeter, draws: Draws, states: Floats
 ) -> dict[str, float]:

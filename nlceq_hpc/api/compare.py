@@ -123,7 +123,7 @@ def _known_methods(methods: Sequence[str]) -> list[str]:
 def _settings(job: Job, label: str) -> Settings:
     """A search for a tolerance would change the method, so there is none."""
     overrides: dict[str, Any] = {"target.tolerance": None}
-    if job.settings.risk.treatment == "iterate":
+    if job.settings.risk.treatment in (None, "iterate"):
         overrides["risk.treatment"] = "none"
     return validated(Settings, with_overrides(plain(job.settings), overrides | METHODS[label]))
 

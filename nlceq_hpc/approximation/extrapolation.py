@@ -1,60 +1,29 @@
-"""Continue a fit beyond its box in a way that does not respond to the fit itself."""
+"""Continue a fit beyond its box without magnifying its errors."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
-from nlceq_hpc.approximation.box import Box
-from nlceq_hpc.approximation.interfaces import Approximant, Columns, Slice, whole_points
-from nlceq_hpc.arrays import Arrays, Floats
+from nlceq_hpc.arrays import Floats
 
 
-def rise(edge: Floats, middle: Floats, far: Floats, steps: Floats | float = 1.0) -> Floats:
-    """Follow the parabola through three evenly spaced values for `steps` beyond the edge."""
-    return steps * (edge - middle) + steps * (steps + 1) / 2 * (edge - 2 * middle + far)
+def extended(function: Callable[[Floats], Floats], unit: Floats, bent: bool = False) -> Floats:
+    """Evaluate a function of the unit cube at any `(points, dimensions)`.
 
-
-@dataclass(frozen=True)
-class Held:
-    """`current` inside the box. Outside, its value at the edge, plus the way `guide` was heading.
-
-    A polynomial's extrapolation magnifies every change in it, which makes iterations diverge.
+    Outside, it follows the line through the nearest point and one as far inside, or if `bent` the
+    parabola through one more. A polynomial's own extrapolation makes iterations diverge.
     """
-
-    current: Approximant
-    guide: Approximant
-    kind = "held"
-
-    @property
-    def box(self) -> Box:
-        return self.current.box
-
-    @property
-    def outputs(self) -> int:
-        return self.current.outputs
-
-    def __call__(self, points: Floats) -> Floats:
-        unit = self.box.to_unit(points)
-        outside = np.flatnonzero((np.abs(unit) > 1).any(axis=1))
-        edge = np.clip(unit[outside], -1, 1)
-        beyond = np.clip(unit[outside] - edge, -1, 1)
-        held = points.copy(order="K")
-        held[outside] = self.box.from_unit(edge)
-        values = self.current(held)
-        if len(outside):
-            values[outside] += rise(
-                *(self.guide(self.box.from_unit(edge - k * beyond)) for k in range(3))
-            )
-        return values
-
-    def select(self, columns: Columns) -> "Held":
-        return Held(self.current.select(columns), self.guide.select(columns))
-
-    def given(self, fixed: Floats, single: bool = False) -> Slice:
-        def evaluate(rows: slice, varying: Floats) -> Floats:
-            return self(whole_points(fixed[rows], varying)).reshape(*varying.shape[:2], -1)
-
-        return evaluate
-
-    def to_arrays(self) -> Arrays:
-        raise TypeError("a held fit serves an iteration, and is not stored")
+    gap = np.abs(unit).max(axis=1, initial=0) - 1
+    outside = np.flatnonzero(gap > 0)
+    if not len(outside):
+        return function(unit)
+    edge = np.clip(unit, -1, 1)
+    steps = np.maximum(gap[outside, None], 1.0)
+    inward = (edge[outside] - unit[outside]) / steps
+    values = function(edge)
+    near, middle = values[outside], function(edge[outside] + inward)
+    values[outside] += steps * (near - middle)
+    if bent:
+        far = function(edge[outside] + 2 * inward)
+        values[outside] += steps * (steps + 1) / 2 * (near - 2 * middle + far)
+    return values

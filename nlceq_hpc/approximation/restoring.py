@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from nlceq_hpc.approximation.adaptive.aggregates.fit import Corrected
 from nlceq_hpc.approximation.box import Box
+from nlceq_hpc.approximation.grids.cubic import MAX_DIMENSIONS, Cubic
 from nlceq_hpc.approximation.grids.tensor import MAX_DEGREE, Multilinear
 from nlceq_hpc.approximation.interfaces import Approximant
 from nlceq_hpc.approximation.series import hats
@@ -37,6 +38,11 @@ def restore(kind: str, arrays: Arrays) -> Approximant:
         if not values.size and len(values) > 2**31:
             raise _damaged("counts", "is out of range")
         return Multilinear(box, counts, values)
+    if kind == Cubic.kind and 0 < box.dimensions <= MAX_DIMENSIONS:
+        counts = _integers(arrays, "counts", 4, 2**24, box.dimensions)
+        flat = _floats(arrays, "knots", int((counts + 4).sum()))
+        knots = np.split(flat, np.cumsum(counts + 4)[:-1])
+        return Cubic(box, knots, _floats(arrays, "coefficients", math.prod(counts.tolist()), None))
     raise InputError(f'unknown kind of approximation "{kind}"; a newer version may have stored it')
 
 

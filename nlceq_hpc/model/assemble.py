@@ -1,5 +1,6 @@
 """Check a declared model, and complete it with what can be derived."""
 
+import itertools
 import math
 from collections import Counter
 from dataclasses import replace
@@ -7,10 +8,11 @@ from typing import NoReturn
 
 import numpy as np
 
+from nlceq_hpc.arrays import Integers
 from nlceq_hpc.exceptions import InputError, listing
 from nlceq_hpc.model.auxiliaries import prepare
 from nlceq_hpc.model.calculus import evaluate, rewrite, symbols, terms, walk
-from nlceq_hpc.model.definition import Chain, Model, Planner, State
+from nlceq_hpc.model.definition import Chain, Equation, Model, Planner, State
 from nlceq_hpc.model.expressions import (
     EXOGENOUS,
     EXOGENOUS_LEAD,
@@ -18,6 +20,7 @@ from nlceq_hpc.model.expressions import (
     FUTURE,
     KINK,
     LEAD,
+    ONE,
     PARAMETER,
     SHOCK,
     STEADY,
@@ -25,6 +28,9 @@ from nlceq_hpc.model.expressions import (
     VARYING,
     ZERO,
     Expr,
+    apply,
+    exogenous,
+    total,
 )
 from nlceq_hpc.model.planner import first_order_conditions
 from nlceq_hpc.model.timing import DECIDED_TODAY
@@ -51,6 +57,27 @@ def assemble(declared: Model) -> Model:
     if model.planner:
         model = replace(model, equations=first_order_conditions(model, model.planner))
     _check_square(model)
+    return _with_final_date(model)
+
+
+def _with_final_date(model: Model) -> Model:
+    """In the last period of a finite horizon, the terms with leads give way to the terminal value."""
+    for name, chain in model.chains.items():
+        if chain.final:
+            if any(item.role == "terminal" for item in model.variables):
+                _fail("with a final date, the terminal value takes no terminal controls")
+            going_on = apply("select", chain.values[-1] - 0.5 - exogenous(name), ONE, ZERO)
+            equations = []
+            for item in model.equations:
+                parts = terms(item.residual)
+                last = terms(item.last) if item.last else [p for p in parts if not p.flags & FUTURE]
+                if parts != last:
+                    closing = [(1 - going_on) * part for part in last if part not in parts]
+                    parts = [part if part in last else going_on * part for part in parts]
+                    item = Equation(item.name, total([*parts, *closing]))
+                equations.append(item)
+            planner = model.planner and replace(model.planner, terminal=None)
+            return replace(model, equations=tuple(equations), planner=planner)
     return model
 
 
@@ -209,9 +236,6 @@ def _check_repeats(named: list[tuple[str, Expr]], kind: str) -> None:
 
 def _check_square(model: Model) -> None:
     """Each equation must be able to determine a variable of its own."""
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import maximum_bipartite_matching
-
     if not model.planner:
         _check_repeats([(item.name, item.residual) for item in model.equations], "equations")
     pairs = [
@@ -220,9 +244,12 @@ def _check_square(model: Model) -> None:
         for item in symbols([equation.residual], VARIABLE)
     ]
     shape = (len(model.equations), len(model.variables))
-    rows, columns = np.array(pairs, dtype=np.int32).reshape(-1, 2).T
-    pattern = csr_array((np.ones(len(pairs)), (rows, columns)), shape=shape)
-    matched = maximum_bipartite_matching(pattern, perm_type="column")
+    matched = _matching(pairs, shape)
+    if shape[0] == shape[1] and (matched < 0).any() and (model.shocks or model.chains):
+        # Tomorrow responds to the states chosen today, which is what pins down a portfolio.
+        ahead = [row for row, item in enumerate(model.equations) if item.residual.flags & LEAD]
+        if _matching([*pairs, *itertools.product(ahead, model.carried)], shape).min() >= 0:
+            return
     free = sorted(set(range(shape[1])) - set(matched.tolist()))
     spare = np.flatnonzero(matched < 0)
     causes = []
@@ -234,3 +261,13 @@ def _check_square(model: Model) -> None:
         causes.append(f"an equation is too many: no variable is left for {names}")
     if causes:
         _fail(f"{shape[0]} equations for {shape[1]} variables; " + "; ".join(causes))
+
+
+def _matching(pairs: list[tuple[int, int]], shape: tuple[int, int]) -> Integers:
+    """Give each equation a variable from its (row, column) pairs, or -1."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import maximum_bipartite_matching
+
+    rows, columns = np.array(pairs, dtype=np.int32).reshape(-1, 2).T
+    pattern = csr_array((np.ones(len(pairs)), (rows, columns)), shape=shape)
+    return maximum_bipartite_matching(pattern, perm_type="column")

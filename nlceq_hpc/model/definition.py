@@ -36,8 +36,11 @@ class Variable:
 
 @dataclass(frozen=True)
 class Chain:
+    """A chain of dates has `final` set: to True if nothing follows the last, else to False."""
+
     values: tuple[float, ...]
     transition: Matrix
+    final: bool | None = None
 
 
 @dataclass(frozen=True)

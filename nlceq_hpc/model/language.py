@@ -52,6 +52,7 @@ from nlceq_hpc.model.quantity import Index, Quantity, Relation, exp, expect, log
 from nlceq_hpc.model.timing import check_laws, doubtful_timing, with_known_leads
 
 MAX_PARAMETER_ENTRIES = 4_000_000
+MAX_DATES = 1000
 
 
 class Builder:
@@ -251,6 +252,27 @@ class Builder:
         rows = tuple(tuple(Quantity(row).numbers().ravel().tolist()) for row in transition)
         guess = levels[0] if levels else 0.0
         self._add(State(entry_names(name, ())[0], chain=Chain(levels, rows), guess=guess))
+        return Quantity(symbol("exogenous", name))
+
+    def date(self, name: str, periods: int, *, final: bool = False) -> Quantity:
+        """Declare the date, a state that counts from 0 to `periods - 1`, with a policy for each.
+
+        With `final`, nothing follows the last date, as in a life cycle: terms with leads drop out
+        there, and a planner gets the terminal value, or none. Otherwise the last date lasts for ever.
+        """
+        if (
+            isinstance(periods, bool)
+            or not isinstance(periods, numbers.Integral)
+            or not 2 <= int(periods) <= MAX_DATES
+        ):
+            raise InputError(
+                f'date "{name}" needs from 2 to {MAX_DATES:,} periods, not {periods!r}'
+            )
+        if any(state.chain and state.chain.final is not None for state in self._states.values()):
+            raise InputError("the model has two dates; one counts for all")
+        dates = tuple(map(float, range(periods)))
+        rows = tuple(tuple(float(u == min(t + 1, dates[-1])) for u in dates) for t in dates)
+        self._add(State(entry_names(name, ())[0], chain=Chain(dates, rows, bool(final))))
         return Quantity(symbol("exogenous", name))
 
     def shock(self, name: str, *, over: Over = None, covariance: Any = None) -> Quantity:

@@ -25,6 +25,8 @@ def with_weighted_regimes(model: Model) -> Model:
         leaves = symbols([args[0]], VARYING)
         if not leaves or any(x.op != "exogenous" or x.name not in model.chains for x in leaves):
             return None
+        if all(model.chains[x.name].final is not None for x in leaves):
+            return None  # a date is never in doubt
         values = model.chains[leaves[0].name].values
         if len(leaves) > 1 or len(set(values)) != 2:
             flagged.update(dict.fromkeys(leaf.name for leaf in leaves))
@@ -40,6 +42,6 @@ def with_weighted_regimes(model: Model) -> Model:
     note = (
         f"where() tests the Markov chain {listing(flagged)}, but NLCEQ's paths give a chain its "
         "expected value, which may fail every test. Let the chain's values be the quantity that "
-        'switches, or set risk.treatment = "iterate"'
+        "switches, or leave the grid and the treatment of risk to the run"
     )
     return replace(model, notes=(*model.notes, note))

@@ -3,6 +3,7 @@
 Beyond such a pole the equations often have a second solution, as with negative consumption.
 """
 
+import functools
 from collections import Counter
 
 import numpy as np
@@ -17,10 +18,7 @@ from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import SteadyState
 
 
-def denominators(model: Model, steady: SteadyState) -> dict[Expr, str]:
-    """Map each denominator, signed to be positive in the steady state, to where it stands."""
-    if steady.failure:
-        return {}
+def _divisors(model: Model) -> dict[Expr, str]:
     found: dict[Expr, str] = {}
     positive = equations_of(model).positive
     for name, root in _feeding_back(model):
@@ -33,7 +31,12 @@ def denominators(model: Model, steady: SteadyState) -> dict[Expr, str]:
                 for factor in _factors(item.args[item.op == "div"]):
                     if factor.op != "variable" or factor.name not in positive:
                         found.setdefault(factor, name)
-    if not found:
+    return found
+
+
+def denominators(model: Model, steady: SteadyState) -> dict[Expr, str]:
+    """Map each denominator, signed to be positive in the steady state, to where it stands."""
+    if steady.failure or not (found := _divisors(model)):
         return {}
     values = steady.constants(model)
     for group, point in zip(dated_symbols(model), steady.point):
@@ -98,3 +101,10 @@ class Poles:
         )
         beyond = np.asarray((values < 0).any(axis=1))
         return np.where(beyond.any(axis=1), beyond.argmax(axis=1), -1)
+
+
+@functools.lru_cache(maxsize=4)
+def signed_variables(model: Model) -> frozenset[str]:
+    """Name the variables that cannot change sign: a logarithm, a root or a division needs that."""
+    divisors = {item.name for item in _divisors(model) if item.op == "variable"}
+    return frozenset(divisors | set(equations_of(model).positive))

@@ -27,7 +27,7 @@ def node_count(model: Model, settings: GridSettings) -> int:
     dimensions = len(model.continuous_states)
     if settings.kind == "smolyak":
         size = smolyak_size(
-            dimensions, settings.level or 0, settings.rule, _weights(model, settings)
+            dimensions, settings.level or 0, settings.rule, _weights(_names(model), settings)
         )
     elif settings.kind in ADAPTIVE:
         size = settings.max_nodes
@@ -58,22 +58,25 @@ def check_fits(model: Model, settings: GridSettings) -> None:
 
 
 def fixed_grid(model: Model, settings: GridSettings, domain: Box) -> Grid:
-    box = domain.upright()
-    grid: Grid
+    return placed(domain, grid_on(settings, _names(model), domain.upright()))
+
+
+def grid_on(settings: GridSettings, names: list[str], box: Box) -> Grid:
+    """`names` are those of the box's dimensions."""
     if settings.kind == "smolyak":
-        weights = _weights(model, settings)
-        grid = SmolyakGrid(box, settings.level or 0, settings.rule, weights)
-    elif settings.kind == "chebyshev":
-        grid = ChebyshevGrid(box, settings.degree, settings.stretch)
-    else:
-        grid = MultilinearGrid(box, settings.points)
-    return placed(domain, grid)
+        return SmolyakGrid(box, settings.level or 0, settings.rule, _weights(names, settings))
+    if settings.kind == "chebyshev":
+        return ChebyshevGrid(box, settings.degree, settings.stretch)
+    return MultilinearGrid(box, settings.points)
 
 
-def _weights(model: Model, settings: GridSettings) -> list[float] | None:
+def _names(model: Model) -> list[str]:
+    return [state.name for state in model.continuous_states]
+
+
+def _weights(names: list[str], settings: GridSettings) -> list[float] | None:
     if not settings.weights:
         return None
-    names = [state.name for state in model.continuous_states]
     weights = np.ones(len(names))
     for name, weight in settings.weights.items():
         weights[find_names(name, names, "state in grid.weights:")] = weight

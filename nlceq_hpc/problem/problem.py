@@ -40,7 +40,7 @@ class Stopwatch:
 class Problem:
     """A model, its settings, and the domains of its continuous states. `start` is a good guess.
 
-    A `default_grid` was not the user's choice. `left_open` names the tables that the run filled.
+    `left_open` names the tables that the run filled.
     """
 
     model: Model
@@ -49,7 +49,6 @@ class Problem:
     test: Box
     clock: Stopwatch = field(default_factory=Stopwatch)
     start: Policy | None = None
-    default_grid: bool = False
     left_open: tuple[str, ...] = ()
 
     @property
@@ -63,9 +62,14 @@ class Problem:
 
 @dataclass(frozen=True)
 class Result:
-    """`facts` join the summary. With a `solver`, the policy is checked against fresh paths."""
+    """`facts` join the summary. With a `solver`, the policy is checked against fresh paths.
+
+    A method that finds its own `domain` and `test` domain gives them.
+    """
 
     policy: Policy
     facts: dict[str, Any] = field(default_factory=dict)
     solver: NodeSolver | None = None
     grid: Grid | None = None
+    domain: Box | None = None
+    test: Box | None = None

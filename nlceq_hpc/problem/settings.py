@@ -11,6 +11,9 @@ Positive = Annotated[float, Between(1e-300, 1e300)]
 Rule = Literal["auto", "monte-carlo", "gauss-hermite", "monomial", "monomial5"]
 HermiteNodes = Annotated[int, Between(1, 200)]
 
+# The aim and the budget of a job that fixes nothing, and the budget of one that gives a tolerance.
+DEFAULT_TOLERANCE, DEFAULT_SECONDS, TOLERANCE_SECONDS = 1e-4, 100.0, 600.0
+
 
 @dataclass(frozen=True)
 class ModelSettings:
@@ -64,7 +67,7 @@ class GridSettings:
 
 @dataclass(frozen=True)
 class RiskSettings:
-    treatment: Literal["none", "drift", "iterate"] = "none"
+    treatment: Literal["none", "drift", "iterate"] | None = None
     rule: Rule = "auto"
     nodes: HermiteNodes | None = None
     tolerance: Positive = 1e-7
@@ -112,7 +115,7 @@ class ErrorSettings:
 @dataclass(frozen=True)
 class TargetSettings:
     tolerance: Positive | None = None
-    seconds: Positive = 600.0
+    seconds: Positive | None = None
     max_nodes: Annotated[int, Between(1, 10**9)] = 300_000
 
 

@@ -16,7 +16,7 @@ from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.forward import is_backward
 from nlceq_hpc.paths.node_solver import NodeSolver
 from nlceq_hpc.paths.terminal import resolve_terminal
-from nlceq_hpc.problem import defaults
+from nlceq_hpc.problem.domain import first_domains
 from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.problem.shock_size import oversized_shocks
 from nlceq_hpc.run.driver import METHODS, pose
@@ -68,7 +68,7 @@ def _states(model: Model, settings: Settings) -> str:
     steady, count = steady_state(model), len(model.continuous_states)
     columns = {"guess" if steady.failure else "steady state": steady.states(model)[:count]}
     try:
-        domain, test = defaults.domains(model, settings, lambda note: None)
+        domain, test = first_domains(model, settings.domain, lambda note: None)
         columns |= {"fit from": domain.lower, "fit to": domain.upper}
         columns |= {"test from": test.lower, "test to": test.upper}
     except InputError:

@@ -1,20 +1,24 @@
 """Take a model through its job: fill in the settings, run the method, and measure the result."""
 
+import contextlib
+import functools
 import importlib
 import warnings
 from dataclasses import replace
+from typing import Any
 
-from nlceq_hpc.accuracy.equation_errors import equation_errors
-from nlceq_hpc.accuracy.sample_points import check_sample, uniform_states
-from nlceq_hpc.exceptions import NlceqWarning, NodeError
+from nlceq_hpc.accuracy.sample_points import check_sample
+from nlceq_hpc.exceptions import InputError, NlceqWarning, NoSolution, NumericalError
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.problem import defaults
 from nlceq_hpc.problem.build_grid import check_fits
+from nlceq_hpc.problem.domain import first_domains, has_trend
 from nlceq_hpc.problem.problem import Problem, Result, Stopwatch
 from nlceq_hpc.problem.schema import plain
-from nlceq_hpc.problem.settings import DomainSettings, GridSettings, Settings
-from nlceq_hpc.run import adjust_domain
+from nlceq_hpc.problem.settings import Settings
+from nlceq_hpc.problem.shock_size import oversized_shocks
+from nlceq_hpc.run.fixed_domain import solve_once
 from nlceq_hpc.run.measure_errors import assess
 from nlceq_hpc.run.verdict import verdict
 from nlceq_hpc.solution.expectations import quadrature
@@ -31,8 +35,7 @@ METHODS = {
     "value-iteration": ("value_iteration.method", False),
     "projection": ("projection.method", False),
 }
-_NARROWER = (2.0, 1.0)  # standard deviations
-_MILD_LEVEL = 2
+_LASTING, _FAR_OFF, _PATIENCE = 0.98, 0.1, 20.0
 
 
 def pose(
@@ -47,37 +50,50 @@ def pose(
     with clock("setup"):
         for note in model.notes:
             work.note(f"note: {note}")
-        default_grid = settings.grid == GridSettings() and settings.target.tolerance is None
-        tables = ("domain", "horizon", "grid")
+        if warning := oversized_shocks(model):
+            warnings.warn(warning, NlceqWarning, stacklevel=2)
+        tables = ("domain", "horizon", "grid", "risk", "target")
         left_open = tuple(k for k in tables if getattr(settings, k) == getattr(Settings, k))
-        on_grid = METHODS[settings.method.name][1]
-        if on_grid and settings.target.tolerance is None:
+        settings = defaults.treatment(settings)
+        on_grid, in_rounds = METHODS[settings.method.name][1], bool(settings.target.tolerance)
+        with_risk = on_grid and settings.risk.treatment == "iterate"
+        if in_rounds:  # the loop takes over whatever the job said of these
+            left_open = tuple({*left_open, "risk"})
+        elif on_grid:
             settings = defaults.grid(model, settings, work.note)
             check_fits(model, settings.grid)
         if settings.errors.points:
             check_sample(model, settings.errors.points)
             quadrature(model, settings.errors.rule, settings.errors.nodes, settings.errors.draws)
-        domain, test = defaults.domains(model, settings, work.note)
-        if on_grid and settings.target.tolerance is None:
-            settings = defaults.horizon(model, settings, work.note)
-    return Problem(model, settings, domain, test, clock, start, default_grid, left_open)
+        told = (lambda _: None) if with_risk else work.note
+        domain, test = first_domains(
+            model, settings.domain, told, rough=with_risk and not has_trend(model)
+        )
+        if on_grid and not in_rounds:
+            # With risk, paths are only one of the ways to start.
+            with contextlib.suppress(*[InputError] * with_risk):
+                settings = defaults.horizon(model, settings, told)
+    return Problem(model, settings, domain, test, clock, start, tuple(sorted(left_open)))
 
 
 def run(problem: Problem, work: Work) -> Solution:
-    if problem.settings.target.tolerance is not None:
-        from nlceq_hpc.run.to_tolerance import run_to_tolerance
-
-        return run_to_tolerance(problem, work, run)
-    if problem.settings.domain.simulate:
-        problem, first = _solve(problem, work)
-        problem = adjust_domain.visited(problem, first.policy, work)
-    problem, result = _solve(problem, work)
     settings = problem.settings
-    solution = Solution(result.policy, problem.domain, problem.test, plain(settings))
-    errors = None
-    if settings.errors.points:
-        with problem.clock("errors"):
-            errors = assess(solution, settings.errors, work, result.solver)
+    if settings.method.name == "nlceq" and settings.risk.treatment == "iterate":
+        from nlceq_hpc.run import loop
+
+        if settings.target.tolerance:
+            return loop.run_rounds(problem, work, functools.partial(_measured, work=work))
+        return _measured(problem, loop.first_round(problem, work)[1], work)
+    module = importlib.import_module(f"nlceq_hpc.methods.{METHODS[settings.method.name][0]}")
+    solution = _measured(*solve_once(problem, module.solve, work), work)
+    _require_a_solution(problem, solution.summary["errors"].get("policy"), work)
+    return solution
+
+
+def _measured(problem: Problem, result: Result, work: Work) -> Solution:
+    settings = problem.settings
+    boxes = result.domain or problem.domain, result.test or problem.test
+    solution = Solution(result.policy, *boxes, plain(settings))
     solution.summary = {
         "format_version": SUMMARY_VERSION,
         "model": problem.model.name,
@@ -87,6 +103,12 @@ def run(problem: Problem, work: Work) -> Solution:
         "ranks": work.size,
         "solved_by": {"newton": 0, "ipopt": 0},
         **result.facts,
+    }
+    errors = None
+    if settings.errors.points:
+        with problem.clock("errors"):
+            errors = assess(solution, settings.errors, work, result.solver)
+    solution.summary |= {
         "seconds": problem.clock.seconds | {"total": problem.clock.total},
         "errors": errors or {},
         "verdict": verdict(solution, errors),
@@ -94,43 +116,15 @@ def run(problem: Problem, work: Work) -> Solution:
     return solution
 
 
-def _solve(problem: Problem, work: Work) -> tuple[Problem, Result]:
-    """Run the method. If a default domain reaches states with no solution, narrow it."""
-    module = importlib.import_module(
-        f"nlceq_hpc.methods.{METHODS[problem.settings.method.name][0]}"
-    )
-    model, settings = problem.model, problem.settings
-    chosen = settings.domain != DomainSettings() or all(s.domain for s in model.continuous_states)
-    narrower = [] if chosen else list(_NARROWER)
-    while True:
-        problem = adjust_domain.widened(problem, work)
+def _require_a_solution(problem: Problem, errors: dict[str, Any] | None, work: Work) -> None:
+    """If errors do not die out, the true sums may have no limit. Time iteration shows whether."""
+    if errors and errors["growth"] > _LASTING and (errors["max"] or 1) > _FAR_OFF:
+        from nlceq_hpc.methods.time_iteration.method import TimeIteration
+
+        settings = defaults.treatment(Settings(domain=problem.settings.domain))
         try:
-            result = module.solve(problem, work)
-            break
-        except NodeError as error:
-            if not narrower:
-                raise
-            warnings.warn(f"{error}; trying a narrower default domain", NlceqWarning, stacklevel=2)
-        settings = replace(settings, domain=replace(settings.domain, deviations=narrower.pop(0)))
-        domain, test = defaults.domains(model, settings, work.note)
-        problem = replace(problem, settings=settings, domain=domain, test=test)
-    narrowed = not chosen and len(narrower) < len(_NARROWER)
-    if not (narrowed and problem.default_grid and (settings.grid.level or 0) > _MILD_LEVEL):
-        return problem, result
-    # Shocks often leave so narrow a domain, and a high degree may extrapolate wildly.
-    mild = replace(
-        problem, settings=replace(settings, grid=replace(settings.grid, level=_MILD_LEVEL))
-    )
-    rival = module.solve(mild, work)
-    if _largest_error(problem, result, work) <= _largest_error(mild, rival, work):
-        return problem, result
-    work.note(f"grid: level {_MILD_LEVEL}, whose errors are smaller on the narrowed domain")
-    return mild, rival
-
-
-def _largest_error(problem: Problem, result: Result, work: Work) -> float:
-    """Measure on points of their own, so that the reported errors stay out of sample."""
-    with problem.clock("errors"):
-        states = uniform_states(problem.model, problem.test, 200, 0, stream=4)
-        draws = quadrature(problem.model)
-        return float(equation_errors(result.policy, states, draws, None, work).errors.max())
+            TimeIteration(replace(problem, settings=settings), work).solve(_PATIENCE)
+        except NoSolution:
+            raise
+        except (NumericalError, InputError):
+            pass  # the verdict has the error already

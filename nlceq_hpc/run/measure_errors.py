@@ -1,23 +1,27 @@
 """Measure a solution's errors as a job asks, and check its horizon."""
 
-import contextlib
 import warnings
 from typing import Any
 
 import numpy as np
 
 from nlceq_hpc.accuracy.equation_errors import EquationErrors, ErrorMeter, equation_errors
-from nlceq_hpc.accuracy.error_sources import approximation_errors, error_sources, iterated_sources
+from nlceq_hpc.accuracy.error_sources import approximation_errors, error_sources
+from nlceq_hpc.accuracy.policy_errors.estimate import policy_errors, test_count, test_draws
 from nlceq_hpc.accuracy.sample_points import simulated_states, uniform_states
+from nlceq_hpc.arrays import Booleans, Floats
 from nlceq_hpc.exceptions import NlceqWarning, NumericalError
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.node_solver import NodeSolver
-from nlceq_hpc.problem.settings import ErrorSettings
+from nlceq_hpc.problem.problem import Problem
+from nlceq_hpc.problem.settings import ErrorSettings, Settings
 from nlceq_hpc.run.horizon_check import check_horizon
-from nlceq_hpc.solution.expectations import quadrature, resolve_rule
+from nlceq_hpc.run.verdict import ignores_risk
+from nlceq_hpc.solution.expectations import Draws, quadrature, resolve_rule
 from nlceq_hpc.solution.solution import Solution
+from nlceq_hpc.solution.wandering import short_simulation
 
-_SPLIT_POINTS = 16
+_SPLIT_POINTS, _VISITS = 16, 256
 
 
 def assess(
@@ -29,21 +33,59 @@ def assess(
         states = simulated_states(solution, settings.points, settings.seed)
     else:
         states = uniform_states(model, solution.test, settings.points, settings.seed)
+    rule = resolve_rule(model, settings.rule, settings.nodes)[0]
     draws = quadrature(model, settings.rule, settings.nodes, settings.draws, settings.seed)
+    if policy.test_rule and settings.rule == "auto" and not settings.nodes:
+        draws, rule = Draws(model, policy.test_rule), "finer than the solver's"
     meter = ErrorMeter(model, policy.steady)
     measured = equation_errors(policy, states, draws, solution.domain, work, meter)
-    rule = resolve_rule(model, settings.rule, settings.nodes)[0]
     errors = measured.summary() | {"sample": settings.sample, "rule": rule, "draws": len(draws)}
-    risk, method = (solution.job.get(table, {}) for table in ("risk", "method"))
-    iterated = risk.get("treatment") == "iterate" and method.get("name") == "nlceq"
-    if iterated and settings.split and not errors["not_finite"]:
-        own = quadrature(model, risk["rule"], risk.get("nodes"))
-        with contextlib.suppress(NumericalError):
-            chosen = _telling_points(measured, _SPLIT_POINTS)
-            errors["sources"] = iterated_sources(policy, meter, draws, own, chosen)
-    if solver is None:
-        return errors
+    if solver is not None:
+        errors |= _against_paths(solution, settings, solver, meter, measured, draws, work)
+    return errors | {"policy": _in_variables(solution, settings, solver, meter, measured, work)}
 
+
+def _in_variables(
+    solution: Solution,
+    settings: ErrorSettings,
+    solver: NodeSolver | None,
+    meter: ErrorMeter,
+    measured: EquationErrors,
+    work: Work,
+) -> dict[str, Any]:
+    """Test where the equations are worst and at ordinary states, in a simulation and the domain."""
+    policy, model = solution.policy, solution.model
+    visited = policy.visited
+    if visited is None:
+        visited = short_simulation(policy, min(settings.points, _VISITS), settings.seed)
+    draws = test_draws(policy, visited)
+    count, visited = test_count(policy, draws, settings.points), visited[: settings.points]
+    along = equation_errors(policy, visited, draws, None, work, meter, quiet=True)
+    picked = [_telling_points(part, count // 2) for part in (along, measured)]
+    starts, ordinary = map(np.concatenate, zip(*picked))
+
+    def long_paths() -> NodeSolver:
+        if solver is None or not solver.has_newton or solution.job["risk"]["treatment"] == "drift":
+            return Problem(model, Settings(), solution.domain, solution.test).node_solver()
+        return solver.lengthened(2 * solver.periods)
+
+    sample = np.vstack([visited, measured.states[: len(visited)]])
+    return policy_errors(
+        policy, draws, sample, starts, ordinary, ignores_risk(solution), long_paths, work
+    )
+
+
+def _against_paths(
+    solution: Solution,
+    settings: ErrorSettings,
+    solver: NodeSolver,
+    meter: ErrorMeter,
+    measured: EquationErrors,
+    draws: Draws,
+    work: Work,
+) -> dict[str, Any]:
+    model, policy = solution.model, solution.policy
+    errors: dict[str, Any] = {}
     slow = solver.solver == "ipopt"
     count = settings.approximation_points
     if count is None:  # the paper's 1,000 where nodes are cheap
@@ -51,8 +93,8 @@ def assess(
     if count:
         fresh = uniform_states(model, solution.domain, count, settings.seed, stream=2)
         errors["approximation"] = approximation_errors(policy, solver, fresh, work)
-    if settings.split and not errors["not_finite"]:
-        chosen = _telling_points(measured, 2 if slow else _SPLIT_POINTS)
+    if settings.split and np.isfinite(measured.errors).all():
+        chosen = _telling_points(measured, 2 if slow else _SPLIT_POINTS)[0]
         try:
             sources = error_sources(policy, solver, meter, draws, chosen)
         except NumericalError as error:
@@ -64,8 +106,9 @@ def assess(
     return errors
 
 
-def _telling_points(measured: EquationErrors, count: int) -> Any:
-    """Half are the worst points, and half are ordinary ones."""
+def _telling_points(measured: EquationErrors, count: int) -> tuple[Floats, Booleans]:
+    """Return some states, and which are ordinary. The other half are the worst."""
     worst = np.argsort(-measured.errors.max(axis=1), kind="stable")[: count // 2]
     spaced = np.linspace(0, len(measured.states) - 1, count // 2).astype(int)
-    return measured.states[np.union1d(worst, spaced)]
+    rows = np.union1d(worst, spaced)
+    return measured.states[rows], np.isin(rows, spaced)

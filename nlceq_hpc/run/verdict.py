@@ -1,5 +1,6 @@
 """Put a solution's measured errors in words, with advice that suits its method."""
 
+import math
 from typing import Any
 
 from nlceq_hpc.solution.solution import Solution
@@ -9,7 +10,7 @@ _ROUNDING = 1e-11  # paths are solved to this, so no setting lowers a smaller er
 _REMEDIES = {
     "horizon": "raise horizon.periods",
     "fit": "use a finer grid",
-    "risk": 'set risk.treatment = "iterate"',
+    "risk": "give a tolerance, or leave the grid and risk.treatment unset",
 }
 
 
@@ -17,6 +18,35 @@ def with_percent(error: float) -> str:
     """Add the percentage, where it can be written without an exponent."""
     percent = f"{100 * error:.2g}"
     return f"{error:.1e}" if "e" in percent else f"{error:.1e} ({percent}%)"
+
+
+def largest_error(errors: dict[str, Any]) -> float:
+    """Return the larger of the equations' and the variables' errors."""
+    found = [errors[part]["max"] for part in ("global", "policy") if part in errors]
+    return math.inf if None in found else max(found)
+
+
+def ignores_risk(solution: Solution) -> bool:
+    """Whether the model has risk, and the method took no expectation over it."""
+    job, processes = solution.job, solution.policy.processes
+    method, order = job.get("method", {}).get("name"), job.get("perturbation", {}).get("order", 1)
+    risky = processes.loading.size or (processes.transition % 1).any()
+    if method == "nlceq":
+        return bool(risky) and "risk" not in solution.summary
+    return bool(risky) and (
+        method == "piecewise-linear" or (method == "perturbation" and order == 1)
+    )
+
+
+def risk_left_out(solution: Solution, errors: dict[str, Any]) -> str:
+    if not ignores_risk(solution):
+        return ""
+    moved = errors.get("policy", {}).get("risk", {})
+    if moved.get("max") is None:
+        return " Risk was ignored."
+    return (
+        f' Risk was ignored: it moves "{moved["variable"]}" by up to {with_percent(moved["max"])}.'
+    )
 
 
 def verdict(solution: Solution, errors: dict[str, Any] | None) -> str:
@@ -30,11 +60,24 @@ def verdict(solution: Solution, errors: dict[str, Any] | None) -> str:
             f"Do not use this solution: its equations have no finite value at {errors['not_finite']:,} "
             f"of {errors['points']:,} {where}. Use {remedy}, or a narrower domain."
         )
-    largest = errors["global"]["max"]
+    grade = next((word for limit, word in _GRADES if largest_error(errors) <= limit), "Poor")
     name = max(errors["equations"], key=lambda name: errors["equations"][name]["max"])
-    grade = next((word for limit, word in _GRADES if largest <= limit), "Poor")
-    text = f"{grade}: the largest error at {errors['points']:,} {where} is {with_percent(largest)}"
-    text += f', in "{name}".{_advice(solution.job, errors)}'
+    equations = (
+        f'at {errors["points"]:,} {where} is {with_percent(errors["global"]["max"])}, in "{name}".'
+    )
+    variables = errors.get("policy")
+    if variables is None:
+        text = f"{grade}: the equations' largest error {equations}"
+    elif variables["max"] is None:
+        text = f"Poor: the variables' error is unknown. The equations' largest error {equations}"
+    else:
+        text = (
+            f"{grade}: the largest error in the variables is estimated at {with_percent(variables['max'])}, "
+            f'in "{variables["variable"]}". The equations\' largest error {equations}'
+        )
+        if variables["unsolved"]:
+            text += f" The policy has no value at {variables['unsolved']} of the states where it was tested."
+    text += risk_left_out(solution, errors) + _advice(solution.job, errors)
     # A local rule was fitted nowhere, so the domain's edge means nothing to its errors.
     if errors["outside_domain"] >= 5e-5 and not policy.local:
         text += f" Tomorrow's state lay outside the fitted domain {errors['outside_domain']:.2%} of the time."
@@ -48,20 +91,20 @@ def verdict(solution: Solution, errors: dict[str, Any] | None) -> str:
 
 
 def _advice(job: dict[str, Any], errors: dict[str, Any]) -> str:
-    def is_set(table: str, key: str, value: str) -> bool:
-        return bool(job.get(table, {}).get(key) == value)
-
-    if errors["global"]["max"] < _ROUNDING:
+    if largest_error(errors) < _ROUNDING or job.get("target", {}).get("tolerance"):
         return ""
     if sources := errors.get("sources"):
-        main = max(sources, key=sources.get)
+        main, variables = max(sources, key=sources.get), errors.get("policy", {})
+        if (variables.get("risk", {}).get("max") or 0) > largest_error(errors) / 2:
+            main = "risk"
         remedy = _REMEDIES[main]
-        if is_set("risk", "treatment", "iterate"):
-            remedy = "raise risk.nodes, or choose a finer risk.rule" if main == "risk" else remedy
-        elif main == "fit" and not is_set("grid", "fit", "expectations"):
+        if main == "fit" and job.get("grid", {}).get("fit") != "expectations":
             remedy += ', or grid.fit = "expectations"'
         parts = ", ".join(f"{part} {size:.1e}" for part, size in sources.items())
-        return f" By source: {parts}. To lower it, {remedy}."
-    if is_set("method", "name", "nlceq") and is_set("risk", "treatment", "iterate"):
-        return f" Horizon and risk are accounted for. To lower it, {_REMEDIES['fit']}."
+        return f" The equations' error by source: {parts}. To lower the error, {remedy}."
+    if (
+        job.get("method", {}).get("name") == "nlceq"
+        and job.get("risk", {}).get("treatment") == "iterate"
+    ):
+        return " Horizon and risk are accounted for. To lower the error, give a tolerance."
     return ""

@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from nlceq_hpc.approximation import Box
+from nlceq_hpc.approximation import Box, Quadrature
 from nlceq_hpc.approximation.slanted import SlantedBox
 from nlceq_hpc.arrays import Arrays
 from nlceq_hpc.exceptions import InputError
@@ -19,7 +19,7 @@ from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.steady_state.search import SteadyState
 
 FORMAT = "nlceq-hpc solution"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "solution.h5"
 
 # Each kind of policy that a file may hold: its module in `policies`, and its class.
@@ -27,6 +27,7 @@ _POLICIES = {
     "perturbed": ("perturbed", "PerturbedPolicy"),
     "piecewise": ("piecewise_linear", "PiecewisePolicy"),
     "fitted": ("fitted", "FittedPolicy"),
+    "iterated": ("iterated.policy", "IteratedPolicy"),
     "bellman": ("bellman", "BellmanPolicy"),
 }
 _SLAB = 2**24
@@ -54,6 +55,10 @@ def write(stored: Stored, path: Path, overwrite: bool) -> None:
         if isinstance(box, SlantedBox):
             arrays[f"{name}_axes"] = box.axes
     arrays |= {f"policy/{name}": array for name, array in policy.to_arrays().items()}
+    if policy.visited is not None:
+        arrays["visited"] = policy.visited
+    if rule := policy.test_rule:
+        arrays |= {"test_rule/nodes": rule.nodes, "test_rule/weights": rule.weights}
     # h5py writes through a Python file, so that a full disk is an ordinary OSError.
     with (
         write_atomically(path) as temporary,
@@ -125,6 +130,11 @@ def _solution(kind: str, arrays: Arrays) -> Stored:
         return plain if axes is None else SlantedBox(plain.centre, axes)
 
     policy = policy_class.restore(model, steady, own)
+    if (visited := arrays.get("visited")) is not None:
+        policy.visited = visited.astype(float).reshape(len(visited), len(model.states))
+    if (weights := arrays.get("test_rule/weights")) is not None:
+        nodes = arrays["test_rule/nodes"].reshape(weights.size, policy.processes.loading.shape[1])
+        policy.test_rule = Quadrature(nodes.astype(float), weights.astype(float).ravel())
     return (
         policy,
         box("domain"),

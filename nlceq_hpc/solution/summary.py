@@ -35,6 +35,10 @@ def error_rows(errors: Mapping[str, Any]) -> list[list[str]]:
             key=lambda item: -float("inf") if item[1]["max"] is None else -item[1]["max"]
         )
     entries = [*equations[:_MOST_EQUATIONS], ("global", errors["global"])]
+    if policy := errors.get("policy"):
+        worst = sorted(policy["variables"].items(), key=lambda item: -(item[1]["max"] or 0))
+        entries += [(f"variable {name}", entry) for name, entry in worst[:_MOST_EQUATIONS]]
+        entries.append(("policy", policy))
     if "approximation" in errors:
         entries.append(("approximation", errors["approximation"]))
     columns = ["max", "mean", *["standard_error"] * ("standard_error" in errors["global"])]

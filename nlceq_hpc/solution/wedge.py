@@ -1,7 +1,5 @@
 """The wedge: what risk adds to each forward-looking equation, under a policy."""
 
-import functools
-
 import numpy as np
 
 from nlceq_hpc.approximation import Quadrature
@@ -11,7 +9,7 @@ from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import FUTURE, LEAD, total
 from nlceq_hpc.solution.expectations import Draws, Expectations, quadrature
 from nlceq_hpc.solution.next_period import Formulas, Outlook
-from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.solution.policies.base import Policy, once_each
 from nlceq_hpc.steady_state.search import SteadyState
 
 _FEW_SHOCKS = 3
@@ -63,13 +61,8 @@ class Wedge:
         return direction
 
 
-@functools.lru_cache(maxsize=2)
-def _wedge(model: Model, steady: tuple[bytes, bytes, str | None]) -> Wedge:
-    return Wedge(model, SteadyState(np.frombuffer(steady[0]), np.frombuffer(steady[1]), steady[2]))
+_wedge = once_each(Wedge)
 
 
 def wedge_of(policy: Policy) -> Wedge:
-    steady = policy.steady
-    return _wedge(
-        policy.model, (steady.variables.tobytes(), steady.exogenous.tobytes(), steady.failure)
-    )
+    return _wedge(policy.model, policy.steady)

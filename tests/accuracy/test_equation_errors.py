@@ -83,14 +83,17 @@ def test_an_output_without_a_value_is_not_taken_for_a_short_horizon():
         m.output("root", x**0.5)
 
     with pytest.warns(nlceq_hpc.NlceqWarning, match="could not be checked"):
-        errors = nlceq_hpc.solve(rooted, {"errors.points": 20}).summary["errors"]
+        errors = nlceq_hpc.solve(rooted, {"risk.treatment": "none", "errors.points": 20}).summary[
+            "errors"
+        ]
     assert "horizon_doubling" not in errors
 
 
 def test_leaving_the_domain_is_counted():
     settings = {"domain": {"fit.d": [np.exp(-0.1), np.exp(0.1)]}, "errors.rule": "monte-carlo"}
     summary = nlceq_hpc.solve(
-        lognormal_mean, settings | {"errors.draws": 20_000, "errors.points": 5}
+        lognormal_mean,
+        settings | {"risk.treatment": "none", "errors.draws": 20_000, "errors.points": 5},
     ).summary
     assert summary["errors"]["outside_domain"] == pytest.approx(0.3173, abs=0.015)
     assert "outside the fitted domain" in summary["verdict"]

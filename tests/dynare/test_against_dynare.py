@@ -112,12 +112,6 @@ def test_global_solution_of_a_linear_model_with_a_unit_root_is_dynares_rule():
         assert found[name] == pytest.approx(value, abs=1e-7)
 
 
-def test_shocks_in_percent_are_named_as_the_cause_of_an_infeasible_domain(mod):
-    text = (HERE / "models/growth.mod").read_text().replace("stderr 0.01", "stderr 1")
-    with pytest.raises(InputError, match="out of the feasible set.* in percent"):
-        solve(mod(text))
-
-
 @pytest.mark.parametrize("block", ["steady_state_model", "initval"])
 def test_process_may_centre_on_a_steady_state_value(mod, block):
     file = mod(

@@ -1,3 +1,5 @@
+import warnings
+
 import closed_forms
 import numpy as np
 import pytest
@@ -77,7 +79,7 @@ def test_time_iteration_prices_the_risk_that_nlceq_leaves_out():
     assert "risk.treatment" in certain.summary["verdict"]
 
 
-def test_time_iteration_that_does_not_converge_is_an_error():
+def test_an_infinite_price_is_an_error():
     def explosive(m):
         """Without risk the price is 10. With it, the discounted sum has no finite mean."""
         z, p = m.ar1("z", 0, 1, domain=(-1, 1)), m.control("p", guess=10)
@@ -85,7 +87,7 @@ def test_time_iteration_that_does_not_converge_is_an_error():
             "price", p == 1 + 0.9 * expect(nlceq_hpc.exp(z.next) * nlceq_hpc.sqrt(1e-9 + p.next**2))
         )
 
-    with pytest.raises(NumericalError, match="time iteration did not converge"):
+    with pytest.raises(NumericalError, match="no solution under these shocks"):
         nlceq_hpc.solve(explosive, {"risk.treatment": "iterate", "grid.degree": 2})
 
 
@@ -155,7 +157,9 @@ def test_a_domain_chosen_by_simulation_follows_the_process():
 
 
 def test_a_default_domain_holds_the_simulation_of_a_dynare_model():
-    solution = nlceq_hpc.solve("medium_nk", {"horizon.periods": 100, "errors.points": 0})
+    solution = nlceq_hpc.solve(
+        "medium_nk", {"risk.treatment": "none", "horizon.periods": 100, "errors.points": 0}
+    )
     errors = nlceq_hpc.measure_errors(
         solution,
         {
@@ -172,7 +176,7 @@ def test_a_default_domain_holds_the_simulation_of_a_dynare_model():
 
 
 def test_shocks_in_percent_are_named_as_the_cause():
-    with pytest.raises(InputError, match="percent"):
+    with warnings.catch_warnings(action="error"), pytest.raises(NlceqWarning, match="percent"):
         nlceq_hpc.solve("world", parameters={"sigma": 1})
 
 

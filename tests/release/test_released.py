@@ -69,12 +69,24 @@ def test_resuming_a_finished_run_returns_it(name, tmp_path):
     assert solution.summary == nlceq_hpc.load(RELEASE / "solutions" / name).summary
 
 
-@pytest.mark.parametrize("name", pin.STOPPED)
-def test_a_stopped_run_resumes(name, tmp_path):
+def resumed(name, tmp_path):
     job, settings, _ = pin.STOPPED[name]
     folder = shutil.copytree(RELEASE / "stopped" / name, tmp_path / name)
-    solution = nlceq_hpc.solve(job, pin.FEW | settings, out=folder, resume=True)
-    assert_policies(solution, f"stopped/{name}")
+    return nlceq_hpc.solve(job, pin.FEW | settings, out=folder, resume=True)
+
+
+@pytest.mark.parametrize("name", ["nodes", "errors"])
+def test_a_stopped_run_resumes(name, tmp_path):
+    assert_policies(resumed(name, tmp_path), f"stopped/{name}")
+
+
+@pytest.mark.parametrize("name", ["iterated", "default"])
+def test_a_stopped_run_whose_method_was_replaced_ends_as_a_new_one_does(name, tmp_path):
+    job, settings, _ = pin.STOPPED[name]
+    solution, fresh = resumed(name, tmp_path), nlceq_hpc.solve(job, pin.FEW | settings)
+    states = np.array(POLICIES[f"stopped/{name}"]["states"])
+    assert solution.evaluate(states).array == pytest.approx(fresh.evaluate(states).array, rel=1e-9)
+    assert_policies(solution, f"stopped/{name}", tolerance=2e-2)
 
 
 def test_a_stopped_run_is_not_solved_again(tmp_path, capsys):

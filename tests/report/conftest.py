@@ -23,7 +23,9 @@ def closed_form():
 
 @pytest.fixture(scope="session")
 def solution():
-    return nlceq_hpc.solve(brock_mirman, {"errors.points": 200, "errors.split": False})
+    return nlceq_hpc.solve(
+        brock_mirman, {"risk.treatment": "none", "errors.points": 200, "errors.split": False}
+    )
 
 
 @pytest.fixture(scope="session")

@@ -55,8 +55,8 @@ def test_the_shading_is_where_the_interest_rate_is_zero(zero_bound):
     ids=lambda grid: grid["kind"],
 )
 def test_the_grid_drawn_is_the_grid_solved(closed_form, grid, monkeypatch):
-    results, solve = [], driver._solve
-    monkeypatch.setattr(driver, "_solve", lambda *a: results.append(solve(*a)) or results[-1])
+    results, solve = [], driver.solve_once
+    monkeypatch.setattr(driver, "solve_once", lambda *a: results.append(solve(*a)) or results[-1])
     found = nlceq_hpc.solve(closed_form[0], {"grid": grid, "errors.points": 0})
     drawn = nlceq_hpc.plot(found, "grid").axes[0].lines[0].get_xydata()
     grid = results[0][1].grid

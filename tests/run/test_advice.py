@@ -32,4 +32,4 @@ def test_an_exact_solution_is_not_told_to_lower_its_error():
 
     text = str(nlceq_hpc.solve(model, {"errors.points": 10}))
     assert "Very accurate" in text
-    assert "To lower it" not in text
+    assert "To lower" not in text

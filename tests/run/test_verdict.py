@@ -13,11 +13,10 @@ def root(m):
     m.equation("root", m.control("x") == nlceq_hpc.expect(z.next**0.5))
 
 
-def test_time_iteration_advises_a_finer_grid():
+def test_time_iteration_on_a_fixed_grid_advises_a_tolerance():
     settings = SMALL | {"risk.treatment": "iterate"}
     text = nlceq_hpc.solve(closed_forms.brock_mirman_equations, settings).summary["verdict"]
-    assert "By source: horizon 0.0e+00, fit" in text
-    assert "risk 0.0e+00. To lower it, use a finer grid." in text
+    assert "risk are accounted for. To lower the error, give a tolerance." in text
 
 
 @pytest.mark.parametrize("method", ["perturbation", "piecewise-linear"])

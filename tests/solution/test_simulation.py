@@ -45,7 +45,9 @@ def test_impulse_responses_from_a_state_with_and_without_later_shocks(solution):
 
 
 def test_leaving_the_domain_warns_with_the_share():
-    narrow = nlceq_hpc.solve(censored, {"domain.fit.z": [-0.5, 1.5], "errors.points": 0})
+    narrow = nlceq_hpc.solve(
+        censored, {"risk.treatment": "none", "domain.fit.z": [-0.5, 1.5], "errors.points": 0}
+    )
     with pytest.warns(NlceqWarning, match=r"outside the fitted domain in 3\d\.\d+%"):
         narrow.simulate(500, histories=100)
     with pytest.warns(NlceqWarning, match='1 of 2 points lie outside.*"z"'):

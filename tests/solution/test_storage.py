@@ -17,7 +17,7 @@ STORED = Path(__file__).parents[1] / "data" / "solutions"
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
-    nlceq_hpc.solve(closed_forms.brock_mirman, out=folder)
+    nlceq_hpc.solve(closed_forms.brock_mirman, {"risk.treatment": "none"}, out=folder)
     return folder / "solution.h5"
 
 
@@ -27,6 +27,8 @@ def saved(tmp_path_factory):
         ("nk_zlb", {"grid.degree": 4}),
         ("borrowing", {"grid.kind": "adaptive", "grid.max_nodes": 200}),
         ("food_energy", {"grid.degree": 2}),
+        ("borrowing", {"target.tolerance": 1e-2}),
+        ("growth", {"target.tolerance": 1e-2}),
         ("world", {"model.defines.N": 2, "grid.level": 1}),
     ],
 )

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nlceq_hpc.approximation.box import Box
-from nlceq_hpc.approximation.extrapolation import rise
+from nlceq_hpc.approximation.extrapolation import extended
 from nlceq_hpc.approximation.grids.tensor import tensor_points
 from nlceq_hpc.approximation.interfaces import Approximant, checked_values
 from nlceq_hpc.approximation.series.basis import CHEBYSHEV, Basis
@@ -75,11 +75,4 @@ class WeightedGrid:
             points = self.box.to_unit(points)
         if self.degree <= _TAME_DEGREE:
             return function(points)
-        nearest = np.clip(points, box.lower, box.upper)
-        values, outside = function(nearest), np.flatnonzero((nearest != points).any(axis=1))
-        if len(outside):
-            edge, gap = nearest[outside], (points - nearest)[outside]
-            far = np.maximum(np.abs(gap / box.radius).max(axis=1, keepdims=True), 1.0)
-            inside = (function(edge - k * gap / far) for k in (1, 2))
-            values[outside] += rise(values[outside], next(inside), next(inside), far)
-        return values
+        return extended(lambda unit: function(box.from_unit(unit)), box.to_unit(points), bent=True)

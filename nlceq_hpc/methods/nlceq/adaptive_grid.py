@@ -12,7 +12,7 @@ from nlceq_hpc.model.calculus import symbols
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import EXOGENOUS, VARIABLE, variable
 from nlceq_hpc.parallel import Work
-from nlceq_hpc.problem.defaults import TEST_SHARE
+from nlceq_hpc.problem.domain import TEST_SHARE
 from nlceq_hpc.problem.settings import GridSettings
 from nlceq_hpc.solution.policies.fitted_quantities import Targets
 from nlceq_hpc.steady_state.equations import equations_of

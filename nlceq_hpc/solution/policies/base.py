@@ -1,11 +1,13 @@
 """What a method hands back: a rule from states to the period's variables."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import ClassVar, Self
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 
-from nlceq_hpc.arrays import Arrays, Floats, Integers
+from nlceq_hpc.approximation import Quadrature
+from nlceq_hpc.arrays import Arrays, Booleans, Floats, Integers
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.paths.node_solver import NodeSolver
 from nlceq_hpc.steady_state.processes import processes_of
@@ -15,11 +17,28 @@ Tomorrow = Callable[[slice, Floats], Floats]
 """Maps a range of r points and exogenous draws (r, draws, continuous) to (r, draws, columns)."""
 
 
+Made = TypeVar("Made")
+
+
+def once_each(make: Callable[[Model, SteadyState], Made]) -> Callable[[Model, SteadyState], Made]:
+    """Keep the last few results, since every round of a run asks for the same."""
+
+    @functools.lru_cache(maxsize=4)
+    def made(model: Model, variables: bytes, exogenous: bytes, failure: str | None) -> Made:
+        return make(model, SteadyState(np.frombuffer(variables), np.frombuffer(exogenous), failure))
+
+    return lambda model, s: made(model, s.variables.tobytes(), s.exogenous.tobytes(), s.failure)
+
+
 class Policy:
     """A subclass gives `__call__`; to be stored, also `to_arrays`, `restore` and a `kind`."""
 
     kind: ClassVar[str]
     local: ClassVar[bool] = False  # an expansion around the steady state, which has no grid
+    # What a method learnt on its way, if it did: (points, states) from a simulation with risk, and
+    # a rule for the shocks that is finer than the one it solved with.
+    visited: Floats | None = None
+    test_rule: Quadrature | None = None
 
     def __init__(self, model: Model, steady: SteadyState) -> None:
         self.model, self.steady = model, steady
@@ -32,6 +51,19 @@ class Policy:
     def value(self, states: Floats) -> Floats | None:
         """Return the planner's value at each point, if it is known."""
         return None
+
+    @property
+    def last_period(self) -> int | None:
+        """The last date of a finite horizon."""
+        return next((len(c.values) - 1 for c in self.model.chains.values() if c.final), None)
+
+    def feedback(self, states: Floats, variables: Floats) -> Floats | None:
+        """Differentiate the equations by today's variables through tomorrow's, if that is known."""
+        return None
+
+    def extrapolates(self, states: Floats, variables: Floats) -> Booleans:
+        """Mark the points that lie beyond the nodes, if the policy chose those itself."""
+        return np.zeros(len(states), dtype=bool)
 
     def follower(self) -> Callable[[Floats], Floats]:
         """Return the rule for one simulation, called once a period. It may keep a memory."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from nlceq_hpc.model.calculus import terms
+from nlceq_hpc.model.calculus import symbols, terms
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import FUTURE, ONE, VARYING, ZERO, Expr, apply, exogenous, total
 
@@ -19,9 +19,13 @@ class ExpectedTerms:
     symbols: list[Expr]
 
 
-def expected_terms(model: Model, separate: bool) -> ExpectedTerms:
+def expected_terms(
+    model: Model, separate: bool, settled: frozenset[Expr] | None = None
+) -> ExpectedTerms:
     """Take one expectation an equation, or if `separate`, one for each distinct factor of today.
 
+    Today's `settled` symbols may stay inside an expectation, and the others are moved out of it
+    by every rule of `Separator`.
     Stored solutions hold fits of these terms, so a change to them needs a new format version.
     """
     equations = []
@@ -33,7 +37,7 @@ def expected_terms(model: Model, separate: bool) -> ExpectedTerms:
         future = [part for part in parts if part.flags & FUTURE]
         grouped: dict[Expr, list[Expr]] = {}
         for part in future:
-            for today, tomorrow in _factored(part):
+            for today, tomorrow in (_factored if settled is None else Separator(settled))(part):
                 grouped.setdefault(today, []).append(tomorrow)
         if len(grouped) > 1 and not separate:
             grouped = {ONE: future}
@@ -84,3 +88,62 @@ def _factored(item: Expr, depth: int = 0) -> Factored:
 
 def _times(left: Factored, right: Factored) -> Factored:
     return [(a * c, b * d) for a, b in left for c, d in right]
+
+
+class Separator:
+    """Writes an expression as a sum of products, with all that is not `settled` in today's factors."""
+
+    def __init__(self, settled: frozenset[Expr]) -> None:
+        self._settled = settled
+
+    def __call__(self, item: Expr, depth: int = 0) -> Factored:
+        free = [
+            s for s in symbols([item], VARYING) if not s.flags & FUTURE and s not in self._settled
+        ]
+        if not free or depth > 50:
+            return [(ONE, item)]
+        if not item.flags & FUTURE:
+            return [(item, ONE)]
+        grouped: dict[Expr, list[Expr]] = {}
+        for today, tomorrow in self._split(item, [self(part, depth + 1) for part in item.args]):
+            grouped.setdefault(today, []).append(tomorrow)
+        found = [(today, total(tomorrows)) for today, tomorrows in grouped.items()]
+        return found if 0 < len(found) <= _MOST_PRODUCTS else [(ONE, item)]
+
+    def _split(self, item: Expr, inner: list[Factored]) -> Factored:
+        """Return nothing if no rule applies."""
+        op, args, first, last = item.op, item.args, inner[0], inner[-1]
+        if op in ("add", "expect"):
+            return [product for products in inner for product in products]
+        if op == "neg":
+            return [(today, -tomorrow) for today, tomorrow in first]
+        if op == "mul":
+            return _times(first, last)
+        if op == "div":
+            today, tomorrow = last[0] if len(last) == 1 else (ONE, args[1])
+            return [(a / today, b / tomorrow) for a, b in first]
+        if op == "exp":
+            now = [a * b for a, b in first if not b.flags & FUTURE and a is not ONE]
+            later = [a * b for a, b in first if b.flags & FUTURE or a is ONE]
+            return [(apply("exp", total(now)), apply("exp", total(later)))]
+        if op == "select" and args[0].flags & FUTURE:
+            return [(a, apply(op, args[0], b, ZERO)) for a, b in inner[1]] + [
+                (a, apply(op, args[0], ZERO, b)) for a, b in last
+            ]
+        if op == "select":
+            return [(apply(op, args[0], a, ZERO), b) for a, b in inner[1]] + [
+                (apply(op, args[0], ZERO, a), b) for a, b in last
+            ]
+        if op == "pow" and args[1].op == "const" and args[1].value == 2:
+            return _times(first, first)
+        if (
+            len(first) > 1
+            or op not in ("pow", "sqrt", "log")
+            or last is not first
+            and args[1].flags & FUTURE
+        ):
+            return []
+        # Both factors may be negative, as values are under some preferences.
+        whole = op == "pow" and args[1].op == "const" and args[1].value.is_integer()
+        today, tomorrow = (apply(op, part if whole else abs(part), *args[1:]) for part in first[0])
+        return [(today, ONE), (ONE, tomorrow)] if op == "log" else [(today, tomorrow)]

@@ -1,13 +1,17 @@
-"""Redraw a domain by where the model leads: in one period, or in a long simulation."""
+"""Run a method that keeps one domain throughout, on a domain where it has a solution."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from nlceq_hpc.accuracy.sample_points import BURN, uniform_states
 from nlceq_hpc.approximation import Box
+from nlceq_hpc.exceptions import NlceqWarning, NodeError
 from nlceq_hpc.parallel import Work
-from nlceq_hpc.problem.problem import Problem
+from nlceq_hpc.problem.domain import first_domains
+from nlceq_hpc.problem.problem import Problem, Result
 from nlceq_hpc.problem.settings import DomainSettings, MethodSettings
 from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.simulation import Histories
@@ -17,7 +21,37 @@ _MARGIN = 0.25  # of the simulated range, added on each side
 _PROBES, _MOST_PROBED_STATES = 128, 30
 
 
-def widened(problem: Problem, work: Work) -> Problem:
+def solve_once(
+    problem: Problem, method: Callable[[Problem, Work], Result], work: Work
+) -> tuple[Problem, Result]:
+    """With `domain.simulate`, a first solution shows where the economy goes."""
+    problem, result = _on_feasible_domain(problem, method, work)
+    if problem.settings.domain.simulate:
+        problem, result = _on_feasible_domain(_visited(problem, result.policy, work), method, work)
+    return problem, result
+
+
+def _on_feasible_domain(
+    problem: Problem, method: Callable[[Problem, Work], Result], work: Work
+) -> tuple[Problem, Result]:
+    """Halve a default domain while it reaches states with no solution."""
+    model, settings = problem.model, problem.settings
+    chosen = settings.domain != DomainSettings() or all(s.domain for s in model.continuous_states)
+    while True:
+        problem = _widened(problem, work)
+        try:
+            return problem, method(problem, work)
+        except NodeError as error:
+            if chosen or settings.domain.deviations <= 1:
+                raise
+            warnings.warn(f"{error}; trying a narrower default domain", NlceqWarning, stacklevel=2)
+        narrower = replace(settings.domain, deviations=settings.domain.deviations / 2)
+        settings = replace(settings, domain=narrower)
+        domain, test = first_domains(model, narrower, work.note)
+        problem = replace(problem, settings=settings, domain=domain, test=test)
+
+
+def _widened(problem: Problem, work: Work) -> Problem:
     """Stretch a default domain over the states that the test domain leads to in one period.
 
     The first-order spread is too thin for a state that moves only at second order, or that is a
@@ -49,7 +83,7 @@ def widened(problem: Problem, work: Work) -> Problem:
     return replace(problem, domain=domain.stretched(ends))
 
 
-def visited(problem: Problem, policy: Policy, work: Work) -> Problem:
+def _visited(problem: Problem, policy: Policy, work: Work) -> Problem:
     """Test on the box that a simulation visits, and fit on one a little wider."""
     settings = problem.settings
     with problem.clock("setup"):

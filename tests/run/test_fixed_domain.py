@@ -41,7 +41,12 @@ end;
 initval; c = 1; n = 1; pi = 1; r = 1.01; d = 1; f = 3.5; g = 3.9; p = 1; a = 1; end;
 shocks; var u; stderr 0.01; var v; stderr 0.0025; end;
 """
-QUICK = {"errors.points": 200, "errors.split": False, "errors.approximation_points": 0}
+QUICK = {
+    "risk.treatment": "none",
+    "errors.points": 200,
+    "errors.split": False,
+    "errors.approximation_points": 0,
+}
 
 
 def solved(tmp_path, text, settings=None):
@@ -60,11 +65,9 @@ def test_a_default_domain_with_no_paths_is_narrowed(tmp_path):
     assert solution.job["domain"]["deviations"] == 1 and solution.job["grid"]["level"] == 4
 
 
-def test_a_narrowed_domain_gets_a_lower_degree_if_that_extrapolates_better(tmp_path):
-    with pytest.warns(NlceqWarning, match="trying a narrower default domain"):
-        solution = solved(tmp_path, CALVO)
-    assert solution.job["grid"]["level"] == 2
-    assert solution.summary["errors"]["global"]["max"] < 0.05
+def test_the_loop_needs_no_paths_and_so_no_narrowing(tmp_path):
+    solution = solved(tmp_path, CALVO, {"risk.treatment": "iterate", "target.tolerance": 2e-3})
+    assert solution.summary["target"]["met"]
 
 
 def test_a_chosen_domain_is_kept(tmp_path):

@@ -1,0 +1,1 @@
+"""Estimate how far each variable is from the true solution with risk."""

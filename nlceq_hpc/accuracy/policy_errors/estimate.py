@@ -1,0 +1,167 @@
+"""Choose the test states, estimate the variables' errors there, and summarise them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from nlceq_hpc.accuracy.max_and_mean import by_stem
+from nlceq_hpc.accuracy.policy_errors.by_paths import ByPaths
+from nlceq_hpc.accuracy.policy_errors.carried import HISTORIES, PERIODS, Carried
+from nlceq_hpc.approximation.rule_ladder import rule_at
+from nlceq_hpc.arrays import Booleans, Floats, finite
+from nlceq_hpc.model.calculus import walk
+from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.expressions import KINK
+from nlceq_hpc.parallel import Work
+from nlceq_hpc.paths.node_solver import NodeSolver
+from nlceq_hpc.solution.columns import Reported
+from nlceq_hpc.solution.expectations import Draws
+from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.solution.solution import Solution
+from nlceq_hpc.solution.wedge import wedge_of
+from nlceq_hpc.steady_state.scales import Scales
+
+_MOST_DENSE_VARIABLES = 100
+_EFFORT = 2_000_000  # states on the histories, times their successors, times variables
+_FEWEST, _MOST = 8, 32
+_ROUNDING = 1e-9  # a spread below this share of a variable's scale is no spread
+
+
+def is_wide(model: Model) -> bool:
+    """Whether a dense matrix for each period costs too much."""
+    return len(model.variables) > _MOST_DENSE_VARIABLES
+
+
+def test_draws(policy: Policy, visited: Floats) -> Draws:
+    """Return a rule for the shocks that is finer than any that the policy was solved with."""
+    if policy.test_rule:
+        return Draws(policy.model, policy.test_rule)
+    direction = wedge_of(policy).direction(policy, visited[:4])
+    return Draws(
+        policy.model, rule_at(0 if is_wide(policy.model) else 2, direction, policy.model.kinked)
+    )
+
+
+def test_count(policy: Policy, draws: Draws, points: int) -> int:
+    """Count the test states that an estimate can afford."""
+    successors = len(draws) * (policy.processes.transition > 0).sum(axis=1).max()
+    each = PERIODS * HISTORIES * successors * len(policy.model.variables)
+    return int(max(min(_EFFORT // each, _MOST, points // 8), min(_FEWEST, max(points // 4, 4))))
+
+
+class Yardstick:
+    """A variable's error is relative to its level, or to its spread if it lies around zero.
+
+    The `sizes`, and which variables are `signed`, come from the states in `sample`.
+    """
+
+    def __init__(self, policy: Policy, sample: Floats) -> None:
+        model, self._reported = policy.model, Reported(policy.model, policy.steady)
+        self.names = self._reported.names
+        typical, seen = Scales(model, policy.steady), policy(sample)
+        seen[:, [item.role == "terminal" for item in model.variables]] = 0
+        sample, seen = sample[finite(seen)], seen[finite(seen)]
+        self.sizes, self.signed = _sizes(seen, typical.variables)
+        slack = _slack_multipliers(policy, seen)
+        self.sizes[slack] = np.maximum(self.sizes, typical.variables)[slack]
+        own = [model.position[name] for name in self.names if name in model.position]
+        outputs = [item.expressions[0] for item in model.outputs]
+        usual = np.r_[self.sizes[own], typical.of(outputs) if outputs else []]
+        self._spreads, self._relative = _sizes(self._reported(sample, seen), usual)
+        self._spreads[: len(own)] = self.sizes[own]
+
+    def __call__(self, states: Floats, variables: Floats, true: Floats) -> Floats:
+        """Return the errors of the reported columns, (points, names)."""
+        base, true = self._reported(states, variables), self._reported(states, true)
+        level = np.maximum(np.abs(true), 0.1 * np.abs(base))
+        with np.errstate(all="ignore"):
+            shares = np.abs(true - base) / np.where(
+                self._relative, level, np.maximum(np.abs(base), self._spreads)
+            )
+        # An output that the true variables leave without a value is wholly in doubt.
+        return np.where(np.isfinite(base), np.nan_to_num(shares, nan=1.0, posinf=1.0), 0.0)
+
+
+def policy_errors(
+    policy: Policy,
+    draws: Draws,
+    sample: Floats,
+    starts: Floats,
+    ordinary: Booleans,
+    riskless: bool,
+    long_paths: Callable[[], NodeSolver],
+    work: Work,
+) -> dict[str, Any]:
+    """Return `errors.policy`, from the test states `starts`. Means count the `ordinary` ones.
+
+    One part is given apart: `risk` for a `riskless` method, and otherwise what comes from
+    `outside` the fitted region.
+    """
+    yardstick = Yardstick(policy, sample)
+    task: Carried | ByPaths
+    if is_wide(policy.model):
+        task = ByPaths(policy, draws, starts, long_paths())
+    else:
+        task = Carried(policy, draws, starts, yardstick.sizes, yardstick.signed, riskless)
+    found = work.gather("errors in the variables", task, len(starts), 16, quiet=True)
+    answered = finite(found["errors"].reshape(len(starts), -1))
+    starts, errors = starts[answered], found["errors"][answered]
+    today = policy(starts)
+    whole, part = (yardstick(starts, today, today + errors[:, k]) for k in (0, 1))
+    variables = by_stem(yardstick.names, whole)
+    if (usual := ordinary[answered]).any():
+        for name, entry in by_stem(yardstick.names, whole[usual]).items():
+            variables[name]["mean"] = entry["mean"]
+    summary = _largest(variables) | {"variables": variables, "points": len(starts)}
+    summary |= {"unsolved": int((~answered).sum()), "growth": float(np.median(found["growth"]))}
+    if riskless or not is_wide(policy.model):
+        summary["risk" if riskless else "outside"] = _largest(by_stem(yardstick.names, part))
+    return summary
+
+
+def check_against(latest: Solution, earlier: Solution, states: Floats) -> None:
+    """Raise two rounds' estimates in their summaries, if the policies differ by more than both."""
+    new, old = (solution.summary["errors"]["policy"] for solution in (latest, earlier))
+    now, before = latest.policy(states), earlier.policy(states)
+    if new["max"] is None or old["max"] is None or not (both := finite(now) & finite(before)).any():
+        return
+    change = Yardstick(latest.policy, states)(states[both], before[both], now[both]).max()
+    new["change"] = float(change)
+    if (factor := float(change) / (new["max"] + old["max"] + 1e-12)) > 1:
+        for errors in (new, old):
+            for entry in (errors, *errors["variables"].values()):
+                entry["max"], entry["mean"] = factor * entry["max"], factor * entry["mean"]
+
+
+def _largest(variables: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    if not variables or any(entry["max"] is None for entry in variables.values()):
+        return {"max": None, "mean": None, "variable": None}
+    name = max(variables, key=lambda name: variables[name]["max"])
+    mean = max(entry["mean"] for entry in variables.values())
+    return {"max": variables[name]["max"], "mean": mean, "variable": name}
+
+
+def _sizes(values: Floats, typical: Floats) -> tuple[Floats, Booleans]:
+    """Return each column's root mean square, and whether it keeps clear of zero."""
+    values = np.where(np.isfinite(values), values, 0.0)
+    sizes = np.sqrt((values**2).sum(axis=0) / max(len(values), 1))
+    least, most = values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf)
+    moves = sizes > _ROUNDING * typical
+    return np.where(moves, sizes, typical), moves & (np.maximum(least, -most) > 0.05 * sizes)
+
+
+def _slack_multipliers(policy: Policy, seen: Floats) -> Booleans:
+    """Mark the multipliers that are often zero. Theirs is the size of what they stand beside."""
+    model = policy.model
+    kinks = walk([item.residual for item in model.equations], KINK)
+    sides = {
+        a.name
+        for kink in kinks
+        if kink.op in ("min", "max")
+        for a in kink.args
+        if a.op == "variable"
+    }
+    bare = np.array([name in sides for name in model.variable_names])
+    multiplier = np.array([item.role == "multiplier" for item in model.variables])
+    return bare & (multiplier | ((seen == 0).sum(axis=0) > 0.5 * len(seen)))

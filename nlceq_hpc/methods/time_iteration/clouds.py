@@ -1,0 +1,196 @@
+"""Where the expectations are needed: points from simulations, and from the domains that were given."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlceq_hpc.approximation import Box
+from nlceq_hpc.approximation.frame import Frame
+from nlceq_hpc.arrays import Booleans, Floats
+from nlceq_hpc.model.definition import Interval
+from nlceq_hpc.problem.domain import boxes_around, known_limits, positive_states
+from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.solution.policies.iterated.post_decision import post_decision
+from nlceq_hpc.solution.wandering import first_state, random_drivers, wander
+from nlceq_hpc.steady_state.scales import Scales
+
+_PERIODS, _MOST_BLOCKS = 96, 12
+_SPREADING = 1.15  # a block of periods that widens the spread this much is followed by another
+_FENCE = 3.0  # in the fit's unit coordinates
+_KEPT, _BOXED = 12_000, 1500
+
+
+@dataclass(frozen=True)
+class Clouds:
+    """End-of-period points (points, arguments): `simulated`, and `boxed` from given domains.
+
+    `limits` (2, arguments) are known bounds, and `given` the given domains, or NaN.
+    """
+
+    simulated: Floats
+    boxed: Floats
+    limits: Floats
+    given: Floats
+    positive: Booleans
+    tested: int  # the first of `boxed` follow from the test domain
+
+    def share_outside(self, frame: Frame) -> float:
+        shares = [
+            (np.abs(frame.to_unit(points)) > 1 + slack).any(axis=1).mean()
+            for points, slack in ((self.simulated, 1e-6), (self.boxed, 0.1))
+            if len(points)
+        ]
+        return float(max(shares))
+
+
+class Economy:
+    """Simulates the policies of successive rounds. `visited` holds the latest states.
+
+    `fit` and `test` give some continuous states an interval, and `guess` is a box for all.
+    """
+
+    def __init__(
+        self,
+        start: Policy,
+        fit: Sequence[Interval | None],
+        test: Sequence[Interval | None],
+        guess: tuple[Box, Box],
+        lasting: bool,
+    ) -> None:
+        self._model, self._steady = model, steady = start.model, start.steady
+        self._form, self._fit, self._test, self._guess = (
+            post_decision(model, steady),
+            fit,
+            test,
+            guess,
+        )
+        self._levels, self._lasting = start.processes.levels, lasting
+        self._rng = np.random.default_rng([0, 2**31 + 3])
+        self._scales = Scales(model, steady).states[: len(fit)]
+        self._limits = known_limits(model, steady)
+        origin, self._tested = first_state(model, steady), 0
+        if not guess[0].contains(origin[: len(fit)]):
+            origin[: len(fit)] = np.clip(origin[: len(fit)], guess[1].lower, guess[1].upper)
+        histories = int(np.clip(2**15 // len(model.variables) ** 1.7, 24, 192))
+        self._origin = self._latest = self.visited = np.tile(origin, (histories, 1))
+
+    def guessed(self, start: Policy) -> Clouds:
+        """Fill the guessed box, where nothing can be simulated yet."""
+        states = self._with_regimes(self._guess[0].sample(300, self._rng))
+        return self._clouds(states[:0], states[:0], self._as_decided(start, states))
+
+    def follow(self, policy: Policy, frame: Frame | None) -> Clouds:
+        """Half of the histories go on from the last round's, so that a slow economy settles."""
+        form, count = self._form, len(self._origin)
+
+        def fence(states: Floats, variables: Floats) -> Booleans:
+            assert frame
+            return np.abs(frame.to_unit(form.at(states, variables))).max(axis=1, initial=0) < _FENCE
+
+        now = np.vstack([self._origin[: count // 4], self._latest[count // 4 :]])
+        last = policy.last_period
+        periods, blocks = (_PERIODS, _MOST_BLOCKS) if last is None else (last + 1, 1)
+        if self._lasting:  # with a unit root there is no long run, so the horizon is fixed
+            now, periods, blocks = self._origin, 2 * _PERIODS if last is None else periods, 1
+        found, spread = [], now.std(axis=0)
+        for _ in range(blocks):
+            drivers = random_drivers(policy, periods, count, self._rng)
+            with np.errstate(all="ignore"):
+                found.append(wander(policy, now, *drivers, fence if frame else None))
+            sound = np.isfinite(found[-1][1][-1]).all(axis=1)
+            now = np.where(sound[:, None], found[-1][0][-1], self._origin)
+            spread, before = now.std(axis=0), spread
+            if not (spread > _SPREADING * before + 1e-9 * np.abs(now).max(axis=0))[
+                form.active
+            ].any():
+                break
+            if (
+                frame
+                and (np.abs(frame.to_unit(form.at(now, found[-1][1][-1]))) > 1.2).any(axis=1).mean()
+                > 0.1
+            ):
+                break
+        self._latest = now if last is None else self._origin
+        states, variables = (
+            np.concatenate(a).reshape(len(found) * periods * count, -1) for a in zip(*found)
+        )
+        rows = self._rng.permutation(np.flatnonzero(np.isfinite(variables).all(axis=1)))[:_KEPT]
+        if not len(rows):
+            return self.guessed(policy)
+        self.visited = states[rows]
+        return self._clouds(self.visited, variables[rows], self._from_boxes(policy))
+
+    def boxes(self) -> tuple[Box, Box]:
+        """Return the domain of today's states, and the test domain."""
+        count = len(self._fit)
+        fit, test = (
+            self._with_still(given, box) for given, box in zip((self._fit, self._test), self._guess)
+        )
+        return boxes_around(self.visited[:, :count], fit, test, self._limits)
+
+    def _with_still(self, given: Sequence[Interval | None], box: Box) -> list[Interval | None]:
+        """A state that nothing moves keeps its guessed interval."""
+        still = np.ptp(self.visited[:, : len(given)], axis=0) <= 1e-7 * self._scales
+        return [
+            own or ((box.lower[k], box.upper[k]) if still[k] else None)
+            for k, own in enumerate(given)
+        ]
+
+    def _with_regimes(self, points: Floats) -> Floats:
+        return np.hstack(
+            [points, self._levels[self._rng.integers(len(self._levels), size=len(points))]]
+        )
+
+    def _from_boxes(self, policy: Policy) -> Floats:
+        count = min(_BOXED, 8 * len(self._origin))
+        tested = self._with_regimes(self.boxes()[1].sample(count // 2, self._rng))
+        given, self._tested = self._with_still(self._fit, self._guess[0]), len(tested)
+        with np.errstate(all="ignore"):
+            points = [self._form.at(tested, policy(tested))]
+        if any(given):
+            states = self.visited[self._rng.integers(len(self.visited), size=count), : len(given)]
+            for k, interval in enumerate(given):
+                if interval:  # some of the points lie on the faces
+                    share = np.clip(self._rng.uniform(-0.05, 1.05, count), 0, 1)
+                    states[:, k] = interval[0] + share * (interval[1] - interval[0])
+            points.append(self._as_decided(policy, self._with_regimes(states)))
+        return np.vstack(points)
+
+    def _as_decided(self, policy: Policy, states: Floats) -> Floats:
+        """Take endogenous states for the ones decided today. Other arguments follow the policy."""
+        carried = self._model.carried
+        variables: Floats = np.zeros((len(states), len(self._model.variables)))
+        if set(self._form.decided) - set(carried):
+            with np.errstate(all="ignore"):
+                variables = policy(states)
+        variables[:, carried] = states[:, : len(carried)]
+        return self._form.at(states, variables)
+
+    def _clouds(self, states: Floats, variables: Floats, boxed: Floats) -> Clouds:
+        model, form = self._model, self._form
+
+        def by_argument(of_states: Floats, otherwise: float) -> Floats:
+            row: Floats = np.full((1, len(model.states) + len(model.variables)), otherwise)
+            row[0, : len(of_states)] = of_states
+            row[0, len(model.states) + np.array(model.carried, dtype=int)] = of_states[
+                : len(model.carried)
+            ]
+            return row[0, form.columns]
+
+        limits = np.array(
+            [by_argument(self._limits[0], -np.inf), by_argument(self._limits[1], np.inf)]
+        )
+        ends = np.array([interval or (np.nan, np.nan) for interval in self._fit]).reshape(-1, 2).T
+        given = np.array([by_argument(end, np.nan) for end in ends])
+        simulated = form.at(states, variables) if len(states) else boxed[:0]
+        boxed = np.clip(boxed[np.isfinite(boxed).all(axis=1)], *limits)
+        positive = by_argument(positive_states(model) * 1.0, 0) > 0
+        return Clouds(
+            np.clip(simulated, *limits),
+            boxed,
+            limits,
+            given,
+            positive,
+            min(self._tested, len(boxed)),
+        )

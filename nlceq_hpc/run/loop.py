@@ -1,0 +1,171 @@
+"""Solve, measure, and improve what limits the error, until the tolerance or the budget."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from nlceq_hpc.accuracy.policy_errors.estimate import check_against, is_wide
+from nlceq_hpc.accuracy.sample_points import uniform_states
+from nlceq_hpc.exceptions import InputError, NlceqWarning, NoSolution, NumericalError
+from nlceq_hpc.methods.nlceq.rounds import Rounds
+from nlceq_hpc.methods.time_iteration.method import TimeIteration
+from nlceq_hpc.parallel import Work
+from nlceq_hpc.problem.domain import has_trend
+from nlceq_hpc.problem.problem import Problem, Result
+from nlceq_hpc.problem.settings import DEFAULT_SECONDS
+from nlceq_hpc.run.verdict import largest_error, verdict
+from nlceq_hpc.solution.solution import Solution
+from nlceq_hpc.solution.summary import figure
+
+_MOST_ROOM = 30.0  # with this much time left, no plan depends on the machine's speed
+_GAIN, _STALLS = 0.8, 3
+_SAFETY = 3.0  # an estimate may be this much too low, so cheap rounds go on below the tolerance
+_MOST_STATES = 45
+_FAR_OFF = 0.1
+_RESERVE = 0.9  # of the budget; the rest is for storing the result
+
+
+class Planner(Protocol):
+    """A method that works in rounds, and reuses the work of each in the next."""
+
+    name: str
+
+    def solve(self, seconds: float = ...) -> Result:
+        """Return a round's result, or raise NumericalError, as when the `seconds` run out."""
+
+    def improve(self, errors: dict[str, Any], shortfall: float, room: float) -> str | None:
+        """Plan the next round, or say why there is none.
+
+        The error is `shortfall` times the tolerance, and the round may cost `room` times the last.
+        """
+
+
+def first_round(problem: Problem, work: Work, seconds: float = math.inf) -> tuple[Planner, Result]:
+    """Try each planner in turn. If all fail, the first one's reason is given."""
+    failures: list[NumericalError | InputError] = []
+    for kind in _planners(problem):
+        try:
+            planner = kind(problem, work)
+            return planner, planner.solve(seconds)
+        except NoSolution:
+            raise
+        except (NumericalError, InputError) as error:
+            failures.append(error)
+            work.note(f"{kind.name} failed: {error}")
+    raise failures[0]
+
+
+def _planners(problem: Problem) -> Iterator[type[TimeIteration] | type[Rounds]]:
+    """Time iteration solves each period with a dense matrix, which a wide model cannot afford."""
+    model = problem.model
+    if is_wide(model) or len(model.endogenous_states) > _MOST_STATES or has_trend(model):
+        yield Rounds
+    if not is_wide(model):
+        yield TimeIteration
+
+
+def run_rounds(
+    problem: Problem, work: Work, measured: Callable[[Problem, Result], Solution]
+) -> Solution:
+    """Return the most accurate round's solution. Each round is tested on points of its own."""
+    settings, clock = problem.settings, problem.clock
+    tolerance, budget = settings.target.tolerance, settings.target.seconds
+    assert tolerance and budget
+    rounds: list[dict[str, Any]] = []
+    began, best, last, stalls = clock.total, None, None, 0
+    # A result that comes late is still better than none.
+    planner, result = first_round(problem, work, max(budget, DEFAULT_SECONDS) - began)
+    while True:
+        solved = clock.total
+        errors = replace(settings.errors, seed=settings.errors.seed + len(rounds), split=True)
+        errors = replace(errors, points=errors.points or 1000)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the horizon is too short")  # it is acted on
+            latest = measured(replace(problem, settings=replace(settings, errors=errors)), result)
+        if last is not None:
+            with clock("errors"):
+                check_against(
+                    latest, last, uniform_states(problem.model, latest.test, 64, 0, stream=4)
+                )
+        error, last = largest_error(latest.summary["errors"]), latest
+        rounds.append(_record(planner, latest))
+        work.note(f"round {len(rounds)}: " + ", ".join(f"{k} {v}" for k, v in rounds[-1].items()))
+        least = largest_error(best.summary["errors"]) if best else math.inf
+        best = latest if best is None or error < least else best
+        stalls = 0 if error < _GAIN * least else stalls + 1
+        left = _RESERVE * budget - clock.total - (clock.total - solved)
+        room = _room(work, len(rounds), left / (clock.total - began))
+        if error <= tolerance / _SAFETY or (
+            min(error, least) <= tolerance and (room < _MOST_ROOM or stalls)
+        ):
+            stopped = None
+        elif stalls >= _STALLS:
+            stopped = f"{_STALLS} more rounds brought no gain"
+        elif room < 1:
+            stopped = f"the next round would pass the budget of {budget:g} s"
+        else:
+            began = clock.total
+            try:
+                stopped = planner.improve(
+                    latest.summary["errors"], min(_SAFETY * error / tolerance, 1e9), room
+                )
+                if not stopped:
+                    result = planner.solve(left - (clock.total - began))
+                    continue
+            except NumericalError as failure:
+                if isinstance(failure, NoSolution) and min(error, least) > _FAR_OFF:
+                    raise
+                stopped = f"the next round failed: {failure}"
+        return _concluded(best, problem, rounds, stopped)
+
+
+def _room(work: Work, number: int, room: float) -> float:
+    """A resumed run repeats the plans of the first, whatever its own speed."""
+    found = work.remember("room", number, lambda: {"room": np.array(min(room, _MOST_ROOM))})
+    return float(found["room"])
+
+
+def _record(planner: Planner, solution: Solution) -> dict[str, Any]:
+    summary = solution.summary
+    risk, errors = summary.get("risk", {}), summary["errors"]
+    return {
+        "method": planner.name,
+        "horizon": summary.get("horizon", "infinite"),
+        "grid": risk.get("grid", solution.job["grid"]["kind"]),
+        "nodes": summary["nodes"],
+        "risk": f"{risk['draws']} draws" if "draws" in risk else "none",
+        "error": figure(errors["global"]["max"]),
+        "variables": figure(errors.get("policy", {}).get("max")),
+    }
+
+
+def _concluded(
+    best: Solution, problem: Problem, rounds: list[dict[str, Any]], stopped: str | None
+) -> Solution:
+    tolerance, clock = problem.settings.target.tolerance, problem.clock
+    if largest_error(best.summary["errors"]) <= (tolerance or 0):
+        stopped = None
+    else:
+        stopped = stopped or "a later round showed the error to be larger"
+    outcome = f"The tolerance of {tolerance:g} was " + (
+        f"not met: {stopped}." if stopped else "met."
+    )
+    if stopped:
+        warnings.warn(outcome, NlceqWarning, stacklevel=2)
+    if not problem.settings.errors.points:  # the loop needed them, but the job wants none
+        best.summary["errors"], best.job["errors"]["points"] = {}, 0
+    best.summary |= {
+        "target": {
+            "tolerance": tolerance,
+            "met": not stopped,
+            "stopped": stopped,
+            "rounds": rounds,
+        },
+        "seconds": clock.seconds | {"total": clock.total},
+        "verdict": f"{verdict(best, best.summary['errors'])} {outcome}",
+    }
+    return best

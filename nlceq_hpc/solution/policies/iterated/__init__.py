@@ -1,0 +1,1 @@
+"""The policy of time iteration: each period is solved exactly, given fitted expectations."""

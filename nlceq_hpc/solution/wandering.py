@@ -1,0 +1,68 @@
+"""Short histories that show where a policy takes the economy. They survive a policy that fails."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nlceq_hpc.arrays import Booleans, Floats
+from nlceq_hpc.model.definition import Model
+from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.steady_state.search import SteadyState
+
+_PERIODS = 200
+
+
+def wander(
+    policy: Policy,
+    starts: Floats,
+    normals: Floats,
+    chances: Floats,
+    fence: Callable[[Floats, Floats], Booleans] | None = None,
+) -> tuple[Floats, Floats]:
+    """Return states and variables, each (periods, histories, columns).
+
+    `normals` (periods, histories, factors) and uniform `chances` (periods, histories) drive them.
+    A history goes back to its start after a period that has no solution, or that `fence` refuses.
+    """
+    model, processes, first = policy.model, policy.processes, len(policy.model.carried)
+    states = np.empty((*chances.shape, starts.shape[1]))
+    variables = np.empty((*chances.shape, len(model.variables)))
+    shocks, now = normals @ processes.loading.T, starts
+    for t in range(len(chances)):
+        today = policy(now)
+        states[t], variables[t] = now, today
+        later = np.hstack(
+            [today[:, model.carried], processes.step(now[:, first:], shocks[t], chances[t])]
+        )
+        sound = np.isfinite(today.sum(axis=1) + later.sum(axis=1))
+        if fence:
+            sound &= fence(now, today)
+        now = np.where(sound[:, None], later, starts)
+    return states, variables
+
+
+def random_drivers(
+    policy: Policy, periods: int, histories: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Draw `normals` and `chances` for `wander`."""
+    factors = policy.processes.loading.shape[1]
+    return rng.standard_normal((periods, histories, factors)), rng.random((periods, histories))
+
+
+def short_simulation(policy: Policy, count: int, seed: int) -> Floats:
+    """Return `count` states, from the later part of a few histories or from all of a finite one."""
+    rng, last = np.random.default_rng([seed, 2**31 + 4]), policy.last_period
+    periods, histories = _PERIODS if last is None else last + 1, max(count // 16, 2)
+    starts = np.tile(first_state(policy.model, policy.steady), (histories, 1))
+    with np.errstate(all="ignore"):
+        states = wander(policy, starts, *random_drivers(policy, periods, histories, rng))[0]
+    kept = states[periods // 4 if last is None else 0 :]
+    return rng.permutation(kept.reshape(len(kept) * histories, -1))[:count]
+
+
+def first_state(model: Model, steady: SteadyState) -> Floats:
+    """A model with a date starts from its guesses, and any other from its steady state."""
+    state = steady.states(model)
+    if any(chain.final is not None for chain in model.chains.values()):
+        state[: len(model.carried)] = [model.variables[k].guess for k in model.carried]
+    return state
