@@ -139,7 +139,9 @@ INLINE vec vlog(vec x) {
 #endif
 
 /* In a loop of their own the vectors overlap, which they cannot inside a long formula. */
-static APART void exp_of_run(loose_vec *to, const loose_vec *x, long n) { FOR(k, n) to[k] = vexp(x[k]); }
+static APART void exp_of_run(loose_vec *to, const loose_vec *x, long n, double factor) {
+    FOR(k, n) to[k] = vexp(factor * x[k]);
+}
 static APART void log_of_run(loose_vec *to, const loose_vec *x, long n) { FOR(k, n) to[k] = vlog(x[k]); }
 
 /* From a vector of as many floats. GCC would convert in two halves. */

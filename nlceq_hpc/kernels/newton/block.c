@@ -1,7 +1,8 @@
 /* One shape of block, eliminated backward in time. Included once for each shape, with:
      N unknowns and equations, NO shares of border equations, NM monitors, NV columns, NC constants,
      NS lagged and NF led unknowns, NL rows with leads, NB border unknowns in NP dated pairs,
-     NR results that a period hands to the one before it, and TAPED if its equations are a tape.
+     NR runs of logarithms and exponentials over all periods, TAPED if its equations are a tape,
+     and IN_REGISTERS if its elimination is written out.
    Each period's step is  dy = -X [dx(-1); s; db; 1],  where db is the border's step and the NK
    entries of s carry the effect of db in later periods:  s(-1) = Z [s; db].                     */
 
@@ -15,8 +16,9 @@
 #define AT_LEAD ((N + NO + 1) * WIDE)
 #define AT_LATER (AT_LEAD + (NL + 1) * (NF + 1))
 #define AT_CARRY (AT_LATER + (NF + 1) * RIGHT)
-#define TABLES (AT_CARRY + (NS + NO + 1) * RIGHT)
-#define IN_REGISTERS (N <= SMALL && WIDE <= 24 && !TAPED)
+#define AT_GAIN (AT_CARRY + (NS + NO + 1) * RIGHT)
+#define AT_ONWARD (AT_GAIN + (NS + NO + 1) * (NK + 1))
+#define TABLES (AT_ONWARD + (NS + NK + 1) * (NK + 1))
 #if IN_REGISTERS
 #define EACH(i, n) UNROLL FOR(i, n)
 #define TABLE(name, rows, columns, at) vec name[rows][columns]
@@ -40,7 +42,7 @@ static long OWN(kept)(const Problem *problem) {
 
 static long OWN(scratch)(const Problem *problem) {
     long T = problem->periods, columns = NB * T + problem->links + 1;
-    return TABLES + T * NO * RIGHT + (T * NK + 2 * NS) * columns + T * NK;
+    return TABLES + NR * (T + 2) + T * NO * RIGHT + (NK + NS) * columns + T * NK;
 }
 
 enum { OWN(unknowns) = N, OWN(columns) = NV };
@@ -51,69 +53,98 @@ static Table OWN(alone)(const Problem *problem, const Table *table, long member)
                    table->closure + member * CLOSURE};
 }
 
-/* Add one block's response to the border's system. The last column is the right-hand side. */
-INLINE void OWN(couple)(Work *work, const stored *X, const vec *Y, vec *s, long columns,
-                        const int64_t *shared, const int64_t *border_place, const double *right) {
+/* Add one block's response to the border's system. The last column is the right-hand side.
+   The states' step is  dx(-1) = onward s + e.  A pass forward carries e, which holds the columns up
+   to the next period's, and a pass backward carries s, which holds those from this period's on. */
+static APART void OWN(couple)(Work *work, const stored *X, vec *Y, vec *s, long columns,
+                              const int64_t *shared, const int64_t *border_place, const double *right) {
     const long T = work->problem->periods, border = work->problem->border;
     const long links = work->problem->links, wide = work->size + 1;
     long *slot = work->slots;
-    FOR(t, T) EACH(b, NB) slot[t * NB + b] = t * border + border_place[b];
-    FOR(r, links + 1) slot[T * NB + r] = T * border + r;
+    vec *e = s + NK * columns, *schur = work->schur;
+    const int dense = NB == 1 && BORDERED == 1; /* so that a column is its own slot */
+    if (!dense) {
+        FOR(t, T) EACH(b, NB) slot[t * NB + b] = t * border + border_place[b];
+        FOR(r, links + 1) slot[T * NB + r] = T * border + r;
+    }
+#define SLOT(j) (dense ? (j) : slot[j])
 /* The column of a dated border unknown; after the last period it is one of the first links. */
 #define AT(p, t) ((t) + OWN(pair_shift)[p] < 0 ? -1 \
     : (t) + OWN(pair_shift)[p] < T ? ((t) + OWN(pair_shift)[p]) * NB + OWN(pair_unknown)[p] \
     : links ? T * NB + border_place[OWN(pair_unknown)[p]] : -1)
 
-    if (NK) for (long t = T - 2; t >= 0; t--) {
-        const stored *Z = X + t * KEPT + N * RIGHT;
-        const vec *later = s + (t + 1) * NK * columns;
-        vec *now = s + t * NK * columns;
-        EACH(l, NK) {
-            vec z[NK + 1];
-            EACH(k, NK) z[k] = UNPACK(Z[l * (NK + NP) + k]);
-            EACH(b, NB) now[l * columns + t * NB + b] = all(0);
-            for (long j = (t + 1) * NB; j < columns; j++) {
-                vec sum = z[0] * later[j];
-                EACH(k, NK - 1) sum += z[k + 1] * later[(k + 1) * columns + j];
-                now[l * columns + j] = sum;
-            }
-            EACH(p, NP) if (AT(p, t + 1) >= 0)
-                now[l * columns + AT(p, t + 1)] += UNPACK(Z[l * (NK + NP) + NK + p]);
-        }
-    }
-
-    vec *dx = s + T * NK * columns;
-    FOR(j, NS * columns) dx[j] = all(0);
+    TABLE(gain, NS + NO + 1, NK + 1, AT_GAIN); /* of the states and the shares, from s */
+    TABLE(onward, NS + NK + 1, NK + 1, AT_ONWARD);
+    EACH(i, NS) EACH(k, NK) onward[i][k] = all(0);
+    FOR(j, NS * columns) e[j] = all(0);
     FOR(t, T) {
         TABLE(carry, NS + NO + 1, RIGHT, AT_CARRY);
         vec *out[NO + 1];
         EACH(i, NS) EACH(j, RIGHT) carry[i][j] = -UNPACK(X[t * KEPT + OWN(state)[i] * RIGHT + j]);
         EACH(o, NO) EACH(j, RIGHT) carry[NS + o][j] = Y[(t * NO + o) * RIGHT + j];
-        EACH(o, NO) out[o] = work->schur + (t * border + shared[o]) * wide;
-        const vec *now = s + t * NK * columns;
-#define RESPOND(from, to, with_s) \
-        for (long j = from; j < to; j++) { \
-            vec in[NS + NK + 1]; \
-            EACH(k, NS) in[k] = dx[j * NS + k]; \
-            EACH(k, NK * with_s) in[NS + k] = now[k * columns + j]; \
+        EACH(o, NO) out[o] = schur + (t * border + shared[o]) * wide;
+#define RESPOND(from, to) \
+        for (long j = from, end = to; j < end; j++) { \
+            vec in[NS + 1]; \
+            EACH(k, NS) in[k] = e[j * NS + k]; \
             EACH(i, NS + NO) { \
-                vec *target = i < NS ? dx + j * NS + i : out[i - NS] + slot[j]; \
+                vec *target = i < NS ? e + j * NS + i : out[i - NS] + SLOT(j); \
                 vec sum = i < NS ? carry[i][0] * in[0] : *target + carry[i][0] * in[0]; \
-                EACH(k, NS + NK * with_s - 1) sum += carry[i][k + 1] * in[k + 1]; \
+                EACH(k, NS - 1) sum += carry[i][k + 1] * in[k + 1]; \
                 *target = sum; \
             } \
         }
-        if (NS) RESPOND(0, t * NB, 0)
-        if (NS + NK) RESPOND(t * NB, columns, 1)
+        if (NS) {
+            RESPOND(0, t < T - 1 ? (t + 2) * NB : columns - 1)
+            RESPOND(columns - 1, columns)
+        }
         EACH(p, NP + 1) {
             long j = p < NP ? AT(p, t) : columns - 1;
             if (j < 0) continue;
-            EACH(i, NS) dx[j * NS + i] += carry[i][NS + NK + p];
-            EACH(o, NO) out[o][slot[j]] += carry[NS + o][NS + NK + p];
+            EACH(i, NS) e[j * NS + i] += carry[i][NS + NK + p];
+            EACH(o, NO) out[o][SLOT(j)] += carry[NS + o][NS + NK + p];
+        }
+        EACH(i, NS + NO) EACH(k, NK) {
+            gain[i][k] = carry[i][NS + k];
+            EACH(m, NS) gain[i][k] += carry[i][m] * onward[m][k];
+        }
+        EACH(o, NO) EACH(k, NK) Y[(t * NO + o) * RIGHT + NS + k] = gain[NS + o][k];
+        const stored *Z = X + t * KEPT + N * RIGHT;
+        if (NK && t < T - 1) EACH(i, NS) EACH(k, NK + NP) {
+            vec sum = gain[i][0] * UNPACK(Z[k]);
+            EACH(l, NK - 1) sum += gain[i][l + 1] * UNPACK(Z[(l + 1) * (NK + NP) + k]);
+            if (k < NK) onward[i][k] = sum;
+            else if (AT(k - NK, t + 1) >= 0) e[AT(k - NK, t + 1) * NS + i] += sum;
         }
     }
-    FOR(r, links) FOR(j, columns) EACH(i, NS)
-        work->schur[(T * border + r) * wide + slot[j]] -= right[r * NS + i] * dx[j * NS + i];
+    FOR(r, links) FOR(j, columns) EACH(i, NS) {
+        vec dx = e[j * NS + i];
+        EACH(k, NK) dx += gain[i][k] * s[k * columns + j];
+        schur[(T * border + r) * wide + SLOT(j)] -= right[r * NS + i] * dx;
+    }
+
+    if (NK && NO) for (long t = T - 1; t >= 0; t--) {
+        const stored *Z = X + (t ? t - 1 : 0) * KEPT + N * RIGHT;
+        vec *out[NO + 1];
+        EACH(o, NO) out[o] = schur + (t * border + shared[o]) * wide;
+        EACH(o, NO) EACH(k, NK) gain[o][k] = Y[(t * NO + o) * RIGHT + NS + k];
+        EACH(l, NK) EACH(k, NK) onward[l][k] = UNPACK(Z[l * (NK + NP) + k]);
+        for (long j = t * NB; j < columns - 1; j++) {
+            vec in[NK + 1];
+            EACH(k, NK) in[k] = s[k * columns + j];
+            EACH(o, NO) {
+                vec sum = out[o][SLOT(j)];
+                EACH(k, NK) sum += gain[o][k] * in[k];
+                out[o][SLOT(j)] = sum;
+            }
+            EACH(l, NK) {
+                vec sum = onward[l][0] * in[0];
+                EACH(k, NK - 1) sum += onward[l][k + 1] * in[k + 1];
+                s[l * columns + j] = sum;
+            }
+        }
+        EACH(l, NK) EACH(p, NP) if (AT(p, t) >= 0) s[l * columns + AT(p, t)] += UNPACK(Z[l * (NK + NP) + NK + p]);
+    }
 }
 
 /* Given the border's step, take one block's. */
@@ -168,7 +199,13 @@ static void OWN(link)(Work *work, const Table *table, stored *factors) {
     }
 }
 
-/* Make a block ready to evaluate: take its step, and set its unknowns after the last period. */
+static APART void OWN(fill_runs)(const Work *work, vec *const *y, const double *c, vec *runs) {
+    const long T = work->problem->periods;
+    RUNS
+}
+
+/* Make a block ready to evaluate: take its step, set its unknowns after the last period, and
+   take its logarithms and exponentials. */
 #define READY \
     if (work->pending) OWN(step_one)(work, table, factors, member); \
     FOR(f, NF) { \
@@ -177,7 +214,8 @@ static void OWN(link)(Work *work, const Table *table, stored *factors) {
         FOR(r, links) sum += left[f * links + r] * work->links[r]; \
         y[OWN(forward)[f]][T] = sum; \
     } \
-    vec carried[NR + 1]; \
+    vec *runs = work->scratch + TABLES; \
+    if (NR) OWN(fill_runs)(work, y, c, runs); \
     const vec *forcing = work->forcing; \
     Norms norms = work->norms;
 
@@ -194,7 +232,7 @@ static void OWN(link)(Work *work, const Table *table, stored *factors) {
 static void OWN(factor)(Work *work, const Table *table, stored *factors) {
     const Problem *problem = work->problem;
     const long T = problem->periods, links = problem->links, columns = NB * T + links + 1;
-    vec *Y = work->scratch + TABLES, *s = Y + T * NO * RIGHT;
+    vec *Y = work->scratch + TABLES + NR * (T + 2), *s = Y + T * NO * RIGHT;
     FOR(member, table->members) {
         MEMBER
         READY
@@ -220,7 +258,7 @@ static void OWN(factor)(Work *work, const Table *table, stored *factors) {
                 } else {
                     EACH(f, NF) EACH(j, NS) g[j] += lead[l][f] * own[f * NS + j];
                     if (NK) {
-                        vec *last = s + (t * NK + l) * columns;
+                        vec *last = s + l * columns;
                         FOR(j, columns) last[j] = all(0);
                         EACH(f, NF) FOR(r, links) last[T * NB + r] += lead[l][f] * left[f * links + r];
                     }
@@ -231,14 +269,29 @@ static void OWN(factor)(Work *work, const Table *table, stored *factors) {
                     A[OWN(lead_row)[l]][N + NS + l] = all(1);
                     EACH(j, NK + NP) here[N * RIGHT + l * (NK + NP) + j] = PACK(g[NS + j]);
                     if (t == T - 1) FOR(r, links)
-                        X[T * KEPT + l * links + r] = PACK(s[(t * NK + l) * columns + T * NB + r]);
+                        X[T * KEPT + l * links + r] = PACK(s[l * columns + T * NB + r]);
                 }
             }
-            if (IN_REGISTERS) eliminate_small(&A[0][0], N, N + NO, WIDE);
-            else eliminate(&A[0][0], N, N + NO, WIDE);
-            EACH(i, N) EACH(j, RIGHT) here[i * RIGHT + j] = PACK(A[i][N + j]);
-            EACH(f, NF) EACH(j, RIGHT) later[f][j] = A[OWN(forward)[f]][N + j];
-            EACH(o, NO) EACH(j, RIGHT) Y[(t * NO + o) * RIGHT + j] = A[N + o][N + j];
+#define KEEP(solved, first) \
+            EACH(i, N) EACH(j, RIGHT) here[i * RIGHT + j] = PACK(solved[i][first + j]); \
+            EACH(f, NF) EACH(j, RIGHT) later[f][j] = solved[OWN(forward)[f]][first + j]; \
+            EACH(o, NO) EACH(j, RIGHT) Y[(t * NO + o) * RIGHT + j] = solved[N + o][first + j];
+#if IN_REGISTERS
+            vec solved[N + NO + 1][RIGHT], growth = all(0);
+            EACH(i, N + NO) EACH(j, RIGHT) solved[i][j] = all(0);
+            { ELIMINATION }
+            const mask unsafe = ~(growth < LARGEST_GROWTH);
+            if (__builtin_expect(any(unsafe), 0)) {
+                vec(*again)[WIDE] = (vec(*)[WIDE])work->scratch;
+                EACH(i, N + NO) EACH(j, WIDE) again[i][j] = A[i][j];
+                eliminate(&again[0][0], N, N + NO, WIDE);
+                EACH(i, N + NO) EACH(j, RIGHT) solved[i][j] = pick(unsafe, again[i][N + j], solved[i][j]);
+            }
+            KEEP(solved, 0)
+#else
+            eliminate(&A[0][0], N, N + NO, WIDE);
+            KEEP(A, N)
+#endif
         }
         work->norms = norms;
         if (NO || (NS && links)) OWN(couple)(work, X, Y, s, columns, shared, border_place, right);
@@ -268,6 +321,7 @@ static void OWN(check)(Work *work, const Table *table, stored *factors) {
 }
 
 #undef AT
+#undef SLOT
 #undef RESPOND
 #undef WIDE
 #undef RIGHT
@@ -278,10 +332,12 @@ static void OWN(check)(Work *work, const Table *table, stored *factors) {
 #undef AT_LEAD
 #undef AT_LATER
 #undef AT_CARRY
+#undef AT_GAIN
+#undef AT_ONWARD
 #undef TABLES
-#undef IN_REGISTERS
 #undef TABLE
 #undef MEMBER
 #undef BORDER_STEP
 #undef READY
+#undef KEEP
 #undef FETCH_AHEAD

@@ -7,14 +7,16 @@ import numpy as np
 
 from nlceq_hpc.kernels.compiler import c_source
 from nlceq_hpc.kernels.newton.blocks import System
+from nlceq_hpc.kernels.newton.elimination import Entries, eliminated, elimination_order
 from nlceq_hpc.kernels.newton.shapes import Shape
 from nlceq_hpc.kernels.newton.statements import Assignments, TapeWriter, Target, Writer
 from nlceq_hpc.model.calculus import gradient, walk
-from nlceq_hpc.model.expressions import VARYING, Expr
+from nlceq_hpc.model.expressions import KINK, ONE, VARYING, ZERO, Expr, symbol
 
 # A compiler's time grows with the square of a body's length: minutes for 360 equations. A large
 # block spends its time in elimination, so it loses little by running its equations as a tape.
 _LARGE_BLOCK, _MOST_COMPILED = 30, 600
+_SMALL_BLOCK, _MOST_UNROLLED = 8, 24  # as SMALL and UNROLL in the C code
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,12 @@ class Layout:
     taped: bool
 
 
-def write_shape(number: int, shape: Shape, system: System, bordered: bool) -> Layout:
+def write_shape(number: int, shape: Shape, system: System, bordered: bool, dynamic: bool) -> Layout:
     first = shape.members[0]
     forms = tuple(dict.fromkeys(map(tuple, shape.forms)))
     positive = tuple(system.unknowns[k] in system.positive for k in first.block.unknowns)
-    return _written(number, forms, positive, len(first.shared_rows), len(first.columns), bordered)
+    sizes = len(first.shared_rows), len(first.columns)
+    return _written(number, forms, positive, *sizes, bordered, dynamic)
 
 
 @functools.lru_cache(maxsize=64)
@@ -50,6 +53,7 @@ def _written(
     shared: int,
     columns: int,
     bordered: bool,
+    dynamic: bool,
 ) -> Layout:
     size = len(positive)
     slopes = [
@@ -72,13 +76,15 @@ def _written(
     for row, column, shift in own:
         if shift >= 0:
             pattern[row, states if shift else column] = True
-    rows, order = _elimination_order(pattern[:size])
+    rows, order = elimination_order(pattern[:size], _pivot_risks(slopes, size))
+    carried = len(lead_rows) * bordered
+    wide = size + len(states) + carried + len(pairs) + 1
     row_at = {row: k for k, row in enumerate([*rows, *range(size, size + shared)])}
     column_at = {column: k for k, column in enumerate(order)}
 
     def target(row: int, column: int, shift: int) -> Target:
         if column >= size:
-            return "A", row_at[row], f"N + NS + NK + {pairs.index((column, shift))}"
+            return "A", row_at[row], wide - 1 - len(pairs) + pairs.index((column, shift))
         if shift > 0:
             return "lead", lead_rows.index(row), forward.index(column)
         return "A", row_at[row], size + states.index(column) if shift else column_at[column]
@@ -86,13 +92,22 @@ def _written(
     derivatives: list[Assignments] = []
     residuals: list[Assignments] = []
     for form, slope in zip(forms, slopes):
-        values: Assignments = {("A", row_at[row], "WIDE - 1"): form[row] for row in row_at}
+        values: Assignments = {("A", row_at[row], wide - 1): form[row] for row in row_at}
         derivatives.append(values | {target(*key): s for key, s in slope.items()})
         residuals.append({("f", row_at.get(k, k)): item for k, item in enumerate(form)})
     operations = len(walk(derivatives[0].values(), VARYING))
     taped = operations > (_MOST_COMPILED if size > _LARGE_BLOCK else 10 * _MOST_COMPILED)
-    writer = TapeWriter(column_at) if taped else Writer(column_at)
+    repeated = [*derivatives[0].values(), *residuals[0].values()] if dynamic else []
+    writer = TapeWriter(column_at) if taped else Writer(column_at, repeated)
     bodies = {"DERIVATIVES": writer.sweep(derivatives), "RESIDUALS": writer.sweep(residuals)}
+    bodies["RUNS"] = writer.fill_runs()
+    if in_registers := size <= _SMALL_BLOCK and wide <= _MOST_UNROLLED and not taped:
+        leading, lagged = [row_at[row] for row in lead_rows], [column_at[k] for k in states]
+        first_carried = size + len(states) if carried else 0
+        matrix = _period_matrix(derivatives, leading, lagged, first_carried, wide)
+        solved, growth = eliminated(matrix, size, size + shared, wide)
+        steps: Assignments = {("solved", *place): item for place, item in solved.items()}
+        bodies["ELIMINATION"] = writer.sweep([steps | {("growth",): growth}])
 
     sizes = {
         "N": size,
@@ -101,12 +116,13 @@ def _written(
         "NS": len(states),
         "NF": len(forward),
         "NL": len(lead_rows),
-        "NK": len(lead_rows) * bordered,
+        "NK": carried,
         "NP": len(pairs),
         "NB": len(border),
         "NV": columns,
         "NC": len(writer.constants),
-        "NR": writer.carried,
+        "NR": writer.runs,
+        "IN_REGISTERS": int(in_registers),
         "TAPED": int(taped),
     }
     tables = {
@@ -129,17 +145,33 @@ def _written(
     return Layout(source, list(writer.constants), order, rows, states, forward, border, taped)
 
 
-def _elimination_order(pattern: np.ndarray) -> tuple[list[int], list[int]]:
-    """Choose pivots that fill in few zeros (Markowitz). The kernel swaps rows where one is small."""
-    size = len(pattern)
-    pattern = pattern.copy()
-    rows, columns = list(range(size)), list(range(size))
-    chosen_rows, chosen_columns = [], []
-    while rows:
-        fill = np.outer(pattern.sum(axis=1) - 1, pattern.sum(axis=0) - 1)
-        i, j = np.unravel_index(np.argmin(np.where(pattern, fill, size**2)), pattern.shape)
-        pattern[pattern[:, j]] |= pattern[i]
-        pattern = np.delete(np.delete(pattern, i, axis=0), j, axis=1)
-        chosen_rows.append(rows.pop(i))
-        chosen_columns.append(columns.pop(j))
-    return chosen_rows, chosen_columns
+def _period_matrix(
+    forms: list[Assignments], lead_rows: list[int], states: list[int], first_carried: int, wide: int
+) -> Entries:
+    """Describe `A` in block.c as the elimination finds it: a number, or else its place, for each entry."""
+    entries = {}
+    for table, row, column in {target for form in forms for target in form}:
+        if table == "A":
+            values = {form.get((table, row, column), ZERO) for form in forms}
+            number = values.pop() if len(values) == 1 else None
+            entries[int(row), int(column)] = number if number and number.op == "const" else None
+    for k, row in enumerate(lead_rows):
+        entries |= {(row, column): None for column in (*states, wide - 1)}
+        if first_carried:
+            entries[row, first_carried + k] = ONE
+    # A forcing term may be added to any residual.
+    return {
+        (i, j): item if item and j < wide - 1 else symbol("setting", f"A[{i}][{j}]")
+        for (i, j), item in entries.items()
+    }
+
+
+def _pivot_risks(slopes: list[dict[tuple[int, int, int], Expr]], size: int) -> np.ndarray:
+    """Prefer a number to a formula, and avoid a slope that is zero on one side of a kink."""
+    risks = np.full((size, size), 2.0)
+    for row, column, shift in slopes[0]:
+        if row < size and column < size and not shift:
+            forms = [form.get((row, column, 0), ZERO) for form in slopes]
+            vanishes = any(item is ZERO or item.flags & KINK for item in forms)
+            risks[row, column] = size**2 if vanishes else 0.5 * (forms[0].op != "const")
+    return risks

@@ -67,8 +67,8 @@ static void evaluate(Work *work, int derivatives) {
 
 static void solve_border(Work *work, vec *system) {
     const long size = work->size;
-    eliminate(system, size, size, size + 1);
-    FOR(i, size) work->step[i] = -system[i * (size + 1) + size];
+    if (BORDERED) solve_dense(system, size, work->step);
+    FOR(i, size) work->step[i] = -work->step[i];
 }
 
 static void move_border(Work *work) {

@@ -83,13 +83,13 @@ class Newton:
         self._positive = np.array([n in system.positive for n in system.unknowns], dtype=np.int64)
         border_place = {unknown: k for k, unknown in enumerate(structure.border_unknowns)}
         sources = [
-            f"#define BORDERED {int(bool(border_place))}\n",
+            f"#define BORDERED {min(len(border_place), 2)} /* none, one or more unknowns */\n",
             c_source("kernels/eliminate.c"),
             c_source("kernels/newton/workspace.c"),
         ]
         self._places, self._constants, self._ends = [], [], []
         for number, shape in enumerate(group_shapes(system, structure)):
-            layout = write_shape(number, shape, system, bool(border_place))
+            layout = write_shape(number, shape, system, bool(border_place), self._dynamic)
             places = [
                 [member.columns[k] for k in layout.order]
                 + member.columns[len(layout.order) :]

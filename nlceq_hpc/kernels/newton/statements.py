@@ -1,12 +1,24 @@
 """Write a period's expressions as C: statements on vectors, or a tape when they are many."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
 from nlceq_hpc.kernels.lowering import lower
 from nlceq_hpc.kernels.tape.recording import OUTPUT, taped
 from nlceq_hpc.model.calculus import SMOOTHING, shifted, substitute, symbols, walk
-from nlceq_hpc.model.expressions import EXOGENOUS_NOW, LAG, VARYING, ZERO, Expr, symbol
+from nlceq_hpc.model.expressions import (
+    EXOGENOUS,
+    EXOGENOUS_LEAD,
+    EXOGENOUS_NOW,
+    LAG,
+    NOW,
+    VARIABLE,
+    VARYING,
+    ZERO,
+    Expr,
+    symbol,
+)
 
 # A table of block.c, and the indices of an entry.
 Target = tuple[str | int, ...]
@@ -14,74 +26,116 @@ Assignments = dict[Target, Expr]
 
 _INFIX = {"add": " + ", "mul": " * ", "div": " / "}
 _SLOW = ("exp", "log", "div", "sqrt")
-_SHORT_BODY = 600  # operations; a longer body is not worth compiling twice
+_IN_RUNS = ("exp", "log")
 
 
 class Writer:
-    """`column_at` gives each of a shape's unknowns its place in the order of elimination."""
+    """`column_at` gives each of a shape's unknowns its place in the order of elimination.
 
-    def __init__(self, column_at: dict[int, int]) -> None:
+    The logarithms and exponentials of the `repeated` expressions, which every period of a path
+    evaluates, are taken beforehand in runs over all periods. There they overlap, and one run serves
+    yesterday, today and tomorrow.
+    """
+
+    def __init__(self, column_at: dict[int, int], repeated: Sequence[Expr] = ()) -> None:
         self.constants: dict[Expr, int] = {}
-        self.carried = 0
         self._column_at = column_at
+        slow = [item for item in walk(lower(repeated), VARYING) if item.op in _IN_RUNS]
+        self._shifts: dict[Expr, list[int]] = {}
+        for item in slow:
+            self._shifts.setdefault(_earliest(item)[0], []).append(_earliest(item)[1])
+        self._rows = {item: f"runs + {k} * (T + 2)" for k, item in enumerate(self._shifts)}
+        self.runs = len(self._rows)
+        self._covered = set(slow)
+
+    def fill_runs(self) -> str:
+        """Return the statements that fill the runs, each after those that it reads."""
+        lines = []
+        for item in (item for item in walk(self._shifts, VARYING) if item in self._rows):
+            first, last = min(self._shifts[item]), max(self._shifts[item])
+            run, (argument,), factor = f"{self._rows[item]} + {first}", item.args, "1"
+            if item.op == "exp" and argument.op == "mul" and not argument.args[0].flags & VARYING:
+                factor, argument = self._number(argument.args[0]), argument.args[1]
+            if argument.op in (*_IN_RUNS, "variable", "exogenous"):
+                source = f"&{self._stored(argument, str(first))}"
+            else:
+                body = self._body({(f"({self._rows[item]})[t]",): argument}, True)
+                lines.append(f"for (long t = {first}; t < T + {last}; t++) {{ {body} }}")
+                source = run
+            scaled = f", {factor}" if item.op == "exp" else ""
+            lines.append(f"{item.op}_of_run({run}, {source}, T + {last - first}{scaled});")
+        return " \\\n".join(lines)
 
     def sweep(self, forms: Sequence[Assignments]) -> str:
-        """Return the body of a loop that runs backward in time. The last form is for period T-1.
-
-        A slow result about tomorrow is taken from the pass before, where it was about today.
-        """
+        """Return the body of a loop over periods. The last form is for period T-1."""
         usual, last = (
             dict(zip(form, lower(list(form.values())))) for form in (forms[0], forms[-1])
         )
-        nodes = walk(usual.values(), VARYING)
-        slow = [item for item in nodes if item.op in _SLOW]
-        ahead = [item for item in slow if not item.flags & (LAG | EXOGENOUS_NOW)]
-        computed = set(slow)
-        pairs = [(a, b) for a, b in zip(ahead, shifted(ahead, -1)) if b in computed and b is not a]
-        if len(forms) > 1 or len(nodes) < _SHORT_BODY:
-            slots = {a: symbol("setting", f"carried[{k}]") for k, (a, _) in enumerate(pairs)}
-            handed: Assignments = {("carried", k): today for k, (_, today) in enumerate(pairs)}
-            usual, last = usual | handed, last | handed
-            usual = dict(zip(usual, substitute(list(usual.values()), slots)))
-            self.carried = max(self.carried, len(pairs))
         return _either(self._body, usual, last)
 
-    def _body(self, assignments: Assignments) -> str:
+    def _stored(self, item: Expr, period: str) -> str:
+        if item.args:
+            earliest, shift = _earliest(item)
+            return f"({self._rows[earliest]})[{period} + {shift}]"
+        column = int(item.name)
+        return f"y[{self._column_at.get(column, column)}][{period} + {item.shift}]"
+
+    def _body(self, assignments: Assignments, filling: bool = False) -> str:
+        nodes = walk(assignments.values(), VARYING)
+        read = [i for i in nodes if i.op in _IN_RUNS and (filling or i in self._covered)]
+        marks = {item: symbol("setting", self._stored(item, "t")) for item in read}
+        roots = substitute(list(assignments.values()), marks)
         names: dict[Expr, str] = {}
         lines = []
-        for item in _scheduled(list(assignments.values())):
+        for item in _scheduled(roots):
             args = [names.get(argument) or self._constant(argument) for argument in item.args]
             if item.op in _INFIX:
                 text = _INFIX[item.op].join(args)
+            elif item.op in _IN_RUNS and self.runs:
+                text = f"lone_{item.op}({args[0]})"
             elif args:
                 text = f"-{args[0]}" if item.op == "neg" else f"v{item.op}({', '.join(args)})"
             elif item.op == "setting":
                 text = "work->smoothing" if item is SMOOTHING else item.name
             else:
-                column = int(item.name)
-                text = f"y[{self._column_at.get(column, column)}][t + {item.shift}]"
+                text = self._stored(item, "t")
             names[item] = f"v{len(names)}"
             lines.append(f"vec {names[item]} = {text};")
-        for (table, *indices), root in assignments.items():
+        for (table, *indices), root in zip(assignments, roots):
             if root is not ZERO:
                 target = f"{table}{''.join(f'[{index}]' for index in indices)}"
                 lines.append(f"{target} = {names.get(root) or self._constant(root)};")
         return " \\\n".join(lines)
 
     def _constant(self, item: Expr) -> str:
+        return f"all({self._number(item)})"
+
+    def _number(self, item: Expr) -> str:
         if item.op == "const" and math.isfinite(item.value):
-            return f"all({item.value!r})"
-        return f"all(c[{self.constants.setdefault(item, len(self.constants))}])"
+            return repr(item.value)
+        return f"c[{self.constants.setdefault(item, len(self.constants))}]"
+
+
+@functools.lru_cache(maxsize=4096)
+def _earliest(item: Expr) -> tuple[Expr, int]:
+    """Date an expression as early as a period can read it. Say by how many periods it moved."""
+    if item.flags & (LAG | EXOGENOUS_NOW) or not item.flags & (VARIABLE | EXOGENOUS):
+        return item, 0
+    shift = 1 if item.flags & (NOW | EXOGENOUS_LEAD) else 2
+    return shifted([item], -shift)[0], shift
 
 
 class TapeWriter:
     """Writes the same bodies as data, for the interpreter in tape.c."""
 
-    carried = 0
+    runs = 0
 
     def __init__(self, column_at: dict[int, int]) -> None:
         self.constants: list[Expr] = []
         self._column_at = column_at
+
+    def fill_runs(self) -> str:
+        return ""
 
     def sweep(self, forms: Sequence[Assignments]) -> str:
         return _either(self._body, forms[0], forms[-1])

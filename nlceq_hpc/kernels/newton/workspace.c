@@ -56,8 +56,13 @@ typedef struct {
     int pending; /* each block takes its step just before it is evaluated, while it is in cache */
 } Work;
 
-#define SMALL 8 /* blocks up to this size are unrolled, and so live in registers */
+#define SMALL 8 /* loops over a block of up to this size are unrolled */
+#define LARGEST_GROWTH 1e10 /* of the squares of the multipliers, before rows are swapped */
 #define ROW(work, array, i) ((work)->array + (i) * (work)->problem->span + (work)->problem->first)
+
+/* For what only the last period needs, which is not worth compiling in place. */
+static APART vec lone_exp(vec x) { return exp_of_run((loose_vec *)&x, &x, 1, 1), x; }
+static APART vec lone_log(vec x) { return log_of_run((loose_vec *)&x, &x, 1), x; }
 
 INLINE void note(Norms *norms, vec scaled) {
     scaled = vabs(scaled);

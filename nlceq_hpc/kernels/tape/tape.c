@@ -77,8 +77,7 @@ static APART void power_of_run(loose_vec *to, const loose_vec *x, long n, double
             }
     }
     log_of_run(to, x, n);
-    FOR(k, n) to[k] *= exponent;
-    exp_of_run(to, to, n);
+    exp_of_run(to, to, n, exponent);
 }
 
 /* The next column is likely to be wanted next, and its run is too short for the processor to guess. */
@@ -164,7 +163,7 @@ int run(const Step *tape, long steps, long registers, const double *constants, l
             case MUL: QUICK(*);
             case NEG: EACH(-a.at[k]);
             case DIV: EACH(A / B);
-            case EXP: exp_of_run(to, a.at, count); break;
+            case EXP: exp_of_run(to, a.at, count, 1); break;
             case LOG: log_of_run(to, a.at, count); break;
             case POWER: power_of_run(to, a.at, count, b.at[0][0]); break;
             case SQRT: EACH(vsqrt(a.at[k]));
