@@ -104,11 +104,11 @@ def paths(trees, rounds):
 
 def serve():
     """Solve a batch of paths for each line of input, as a run does, and print the time of one."""
+    from nlceq_hpc.jobs import find_job
+
     try:
-        from nlceq_hpc.jobs import find_job
         from nlceq_hpc.paths.node_solver import NodeSolver
-    except ImportError:  # where d9ec0f0 has them
-        from nlceq_hpc.jobs import find_job
+    except ImportError:  # where d9ec0f0 has it
         from nlceq_hpc.paths.nodes import NodeSolver
 
     parameters = {"gamma": np.linspace(0.25, 0.9, 200), "eta": np.linspace(0.1, 1, 200)}

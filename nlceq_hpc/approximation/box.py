@@ -62,10 +62,6 @@ class Box:
         size = fixed.shape[1]
         (first, lower), (last, upper) = ((end[:size], end[size:]) for end in self._reach)
         leading = np.asarray(((fixed >= first) & (fixed <= last)).all(axis=1))
-        if varying.shape[1] > 100:  # the extremes often settle it, at half the cost
-            least, most = varying.min(axis=1), varying.max(axis=1)
-            if (least >= lower).all() and (most <= upper).all():
-                return np.repeat(leading[:, None], varying.shape[1], axis=1)
         return np.asarray(leading[:, None] & ((varying >= lower) & (varying <= upper)).all(axis=2))
 
     @functools.cached_property

@@ -1,6 +1,6 @@
 """Expectations over tomorrow's shocks and Markov regimes, under a policy."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -96,6 +96,13 @@ class Expectations:
             outside[rows] += chance * left
         return result, outside
 
+    def prepare(self, policy: Policy, draws: Draws, state: Floats) -> None:
+        """Compile what these draws will need, before other ranks are sent this object."""
+        if self.count and self._columns and draws.random:
+            tomorrow = policy.ahead(policy(state[None]), 0, self._columns, True)
+            if isinstance(tomorrow, Collapsed) and (fit := tomorrow.compressed):
+                self._substituted(fit)
+
     def _sum(
         self,
         tomorrow: Tomorrow,
@@ -105,41 +112,55 @@ class Expectations:
         today: Floats,
         domain: Box | None,
     ) -> tuple[Floats, Floats]:
-        means = np.zeros((len(states), len(draws.weights), self.count))
-        outside = np.zeros(len(states))
-        at_once = max(256, _PASS // len(self._model.variables))
-        step = max(1, at_once // len(draws))
-        width = _even_part(len(draws), max(256, _PASS_OF_ONE // len(self._model.variables)))
-        tested = min(width, _even_part(len(draws), at_once)) if draws.random else len(draws)
-        prepared = self._integrands.prepare(states, today)[:, None]
-        means_of_laws = self._laws.prepare(states)[:, None]
-        whole = None
-        if isinstance(tomorrow, Collapsed) and (fit := tomorrow.compressed):
-            whole = self._substituted(fit)
-            anchors = self._laws.finish(means_of_laws[:, 0], self._laws.draw(draws.shocks[0]))
-            constant_terms = tomorrow.levels(fit, anchors)[:, None]
-        for begin in range(0, len(draws), width):
-            some = slice(begin, begin + width)
-            shocks = self._laws.draw(draws.shocks[some])
-            weights = draws.weights[:, some]
-            chances = (draws.shares @ weights)[: max(tested - begin, 0)]
-            chances /= chances.sum() if draws.random else 1  # of random draws, some will do
-            for start in range(0, len(states), step):
-                rows = slice(start, min(start + step, len(states)))
-                laws = means_of_laws[rows]
-                exogenous = self._laws.finish(laws, shocks[: len(chances)] if whole else shocks)
-                if whole:
-                    values = whole(prepared[rows], constant_terms[rows], laws, shocks, levels)
-                else:
-                    variables = tomorrow(rows, exogenous)
-                    values = self._integrands.finish(prepared[rows], variables, exogenous, levels)
-                flat = _weighted(values.transpose(2, 0, 1).reshape(-1, values.shape[1]), weights)
+        prepared = self._integrands.prepare(states, today)
+        laws = self._laws.prepare(states)
+        drawn = self._laws.draw(draws.shocks)
+        fit = tomorrow.compressed if isinstance(tomorrow, Collapsed) else None
+        if fit and (compiled := self._substituted(fit)):
+            assert isinstance(tomorrow, Collapsed)
+            constant_terms = tomorrow.levels(fit, self._laws.finish(laws, drawn[0]))
+            chains = np.tile(levels, (len(states), 1))
+            numbers = np.hstack([prepared, constant_terms, laws, chains])
+            means = compiled(numbers, drawn, draws.weights)
+        else:
+            means = np.zeros((len(states), len(draws.weights), self.count))
+            for rows, some in self._passes(len(states), len(draws)):
+                exogenous = self._laws.finish(laws[rows, None], drawn[some])
+                variables = tomorrow(rows, exogenous)
+                values = self._integrands.finish(prepared[rows, None], variables, exogenous, levels)
+                by_integrand = values.transpose(2, 0, 1).reshape(-1, values.shape[1])
+                flat = _weighted(by_integrand, draws.weights[:, some])
                 means[rows] += flat.reshape(self.count, len(values), -1).transpose(1, 2, 0)
-                if domain and len(chances):
-                    carried = today[rows][:, self._model.carried]
-                    inside = domain.contains_draws(carried, exogenous[:, : len(chances)])
-                    outside[rows] += ~inside @ chances
-        return means, np.clip(outside, 0, 1)
+        if not domain:
+            return means, np.zeros(len(states))
+        return means, self._leaving(domain, draws, today[:, self._model.carried], laws, drawn)
+
+    def _passes(self, points: int, draws: int) -> Iterator[tuple[slice, slice]]:
+        size = len(self._model.variables)
+        step = max(1, max(256, _PASS // size) // draws)
+        width = _even_part(draws, max(256, _PASS_OF_ONE // size))
+        for begin in range(0, draws, width):
+            for start in range(0, points, step):
+                yield slice(start, min(start + step, points)), slice(begin, begin + width)
+
+    def _leaving(
+        self, domain: Box, draws: Draws, carried: Floats, laws: Floats, drawn: Floats
+    ) -> Floats:
+        """Return each point's chance of leaving the domain. Of random draws, some will do."""
+        chances = draws.shares @ draws.weights
+        if draws.random:
+            chances = chances[
+                : _even_part(len(draws), max(256, _PASS // len(self._model.variables)))
+            ]
+            chances, drawn = chances / chances.sum(), drawn[: len(chances)]
+        outside, doubtful = np.zeros(len(laws)), np.arange(len(laws))
+        if type(domain) is Box and (ends := self._laws.extremes(laws[:, None], drawn)) is not None:
+            doubtful = np.flatnonzero(~domain.contains_draws(carried, ends).all(axis=1))
+        for some_points, some in self._passes(len(doubtful), len(chances)):
+            rows = doubtful[some_points]
+            exogenous = self._laws.finish(laws[rows, None], drawn[some])
+            outside[rows] += ~domain.contains_draws(carried[rows], exogenous) @ chances[some]
+        return np.clip(outside, 0, 1)
 
 
 def _even_part(count: int, most: int) -> int:

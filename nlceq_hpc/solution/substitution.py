@@ -13,38 +13,41 @@ from weakref import WeakKeyDictionary
 from nlceq_hpc.approximation.series.low_rank import Compressed
 from nlceq_hpc.approximation.series.multi_indices import dimension_of, index_of
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.kernels.tape.program import Program
+from nlceq_hpc.kernels.means.means import Means
 from nlceq_hpc.kernels.tape.two_stage import Formulas
 from nlceq_hpc.model.calculus import substitute
 from nlceq_hpc.model.expressions import ONE, Expr, constant, symbol, total
 
 
 class Substituted:
-    """Makes the program of the integrands under a fit, and keeps it while the fit lives.
+    """Compiles the integrands under a fit, and keeps the result while the fit lives.
 
-    The program takes what the integrands prepared, the fit's constant terms, the two inputs of
-    the laws, and the Markov chains' values.
+    Its numbers are what the integrands prepared, the fit's constant terms, what the laws
+    prepared, and the Markov chains' values. Its rows are what the laws make of the shocks.
     """
 
     def __init__(
         self, integrands: Formulas, laws: Formulas, constants: Mapping[Expr, float]
     ) -> None:
         self._integrands, self._laws, self._constants = integrands, laws, constants
-        self._programs: WeakKeyDictionary[Compressed, Program] = WeakKeyDictionary()
+        self._means: WeakKeyDictionary[Compressed, Means | None] = WeakKeyDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Substituted, (self._integrands, self._laws, self._constants)
+        # The machine code travels, so that other ranks find it loaded when they compress the fit.
+        code = [means.libraries for means in self._means.values() if means]
+        return Substituted, (self._integrands, self._laws, self._constants), {"_code": code}
 
-    def __call__(self, fit: Compressed) -> Program:
-        if fit not in self._programs:
+    def __call__(self, fit: Compressed) -> Means | None:
+        if fit not in self._means:
             prepared, variables, exogenous, chains = self._integrands.inputs
             levels = [symbol("setting", f"level {k}") for k in range(len(variables))]
             known = dict(zip(exogenous, self._laws.outputs))
             known |= zip(variables, _formulas(fit, self._laws.outputs, levels))
             outputs = substitute(self._integrands.outputs, known)
-            inputs = [prepared, levels, *self._laws.inputs, chains]
-            self._programs[fit] = Program(outputs, inputs, self._constants, clustered=True)
-        return self._programs[fit]
+            expected, drawn = self._laws.inputs
+            numbers = [*prepared, *levels, *expected, *chains]
+            self._means[fit] = Means.of(outputs, numbers, drawn, self._constants)
+        return self._means[fit]
 
 
 def _formulas(fit: Compressed, trailing: Sequence[Expr], levels: Sequence[Expr]) -> list[Expr]:

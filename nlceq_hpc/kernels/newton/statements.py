@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
+from nlceq_hpc.kernels.c_text import statements
 from nlceq_hpc.kernels.lowering import lower
 from nlceq_hpc.kernels.tape.recording import OUTPUT, taped
 from nlceq_hpc.model.calculus import SMOOTHING, shifted, substitute, symbols, walk
@@ -24,8 +25,7 @@ from nlceq_hpc.model.expressions import (
 Target = tuple[str | int, ...]
 Assignments = dict[Target, Expr]
 
-_INFIX = {"add": " + ", "mul": " * ", "div": " / "}
-_SLOW = ("exp", "log", "div", "sqrt")
+_LONE = {"exp": "lone_exp", "log": "lone_log"}
 _IN_RUNS = ("exp", "log")
 
 
@@ -85,30 +85,18 @@ class Writer:
         read = [i for i in nodes if i.op in _IN_RUNS and (filling or i in self._covered)]
         marks = {item: symbol("setting", self._stored(item, "t")) for item in read}
         roots = substitute(list(assignments.values()), marks)
-        names: dict[Expr, str] = {}
-        lines = []
-        for item in _scheduled(roots):
-            args = [names.get(argument) or self._constant(argument) for argument in item.args]
-            if item.op in _INFIX:
-                text = _INFIX[item.op].join(args)
-            elif item.op in _IN_RUNS and self.runs:
-                text = f"lone_{item.op}({args[0]})"
-            elif args:
-                text = f"-{args[0]}" if item.op == "neg" else f"v{item.op}({', '.join(args)})"
-            elif item.op == "setting":
-                text = "work->smoothing" if item is SMOOTHING else item.name
-            else:
-                text = self._stored(item, "t")
-            names[item] = f"v{len(names)}"
-            lines.append(f"vec {names[item]} = {text};")
-        for (table, *indices), root in zip(assignments, roots):
-            if root is not ZERO:
-                target = f"{table}{''.join(f'[{index}]' for index in indices)}"
-                lines.append(f"{target} = {names.get(root) or self._constant(root)};")
-        return " \\\n".join(lines)
+        starts = [
+            f"{table}{''.join(f'[{k}]' for k in indices)} =" for table, *indices in assignments
+        ]
+        kept = {start: root for start, root in zip(starts, roots) if root is not ZERO}
+        return statements(kept, self._leaf, _LONE if self.runs else None)
 
-    def _constant(self, item: Expr) -> str:
-        return f"all({self._number(item)})"
+    def _leaf(self, item: Expr) -> str:
+        if not item.flags & VARYING:
+            return f"all({self._number(item)})"
+        if item.op == "setting":
+            return "work->smoothing" if item is SMOOTHING else item.name
+        return self._stored(item, "t")
 
     def _number(self, item: Expr) -> str:
         if item.op == "const" and math.isfinite(item.value):
@@ -177,12 +165,3 @@ def _either(body: Callable[[Assignments], str], usual: Assignments, last: Assign
     if usual == last:
         return body(usual)
     return f"if (t < T - 1) {{ {body(usual)} }} else {{ {body(last)} }}"
-
-
-def _scheduled(roots: list[Expr]) -> list[Expr]:
-    """Put slow operations that do not wait for one another side by side, so that they overlap."""
-    depth: dict[Expr, int] = {}
-    for item in walk(roots, VARYING):
-        depth[item] = max((depth.get(a, 0) for a in item.args), default=0) + (item.op in _SLOW)
-    slow = sorted((item for item in depth if item.op in _SLOW), key=depth.__getitem__)
-    return walk([*slow, *roots], VARYING)

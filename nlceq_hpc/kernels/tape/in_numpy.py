@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.kernels.tape.recording import INPUT, OPERATIONS, OUTPUT, SUM, TERM
+from nlceq_hpc.kernels.tape.recording import INPUT, OPERATIONS, OUTPUT
 from nlceq_hpc.model.expressions import ARITY, NUMERIC
 
 # A NaN passes through a choice, and a real power needs a positive base, as in the compiled code.
@@ -19,7 +19,7 @@ _OWN: dict[str, tuple[Callable[..., Any], int]] = {
 _FUNCTIONS = {
     code: _OWN.get(name) or (NUMERIC[name], ARITY[name])
     for code, name in enumerate(OPERATIONS)
-    if code not in (INPUT, OUTPUT, TERM, SUM)
+    if code not in (INPUT, OUTPUT)
 }
 
 
@@ -39,17 +39,12 @@ def run_in_numpy(
         return
     # Negative operands count from the end, where the constants are.
     values: list[Any] = [*[None] * registers, *constants[::-1], None]
-    terms: Any = 0.0
     with np.errstate(all="ignore"):
         for code, to, *operands in steps.tolist():
             if code == INPUT:
                 values[to] = arrays[operands[0]][..., operands[1]]
             elif code == OUTPUT:
                 out[..., operands[1]] = values[operands[0]]
-            elif code == TERM:
-                terms = terms + values[operands[0]] * values[operands[1]]
-            elif code == SUM:
-                values[to], terms = values[operands[0]] + terms, 0.0
             else:
                 function, count = _FUNCTIONS[code]
                 values[to] = function(*[values[k] for k in operands[:count]])

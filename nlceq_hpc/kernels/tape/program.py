@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.kernels.compiler import c_source, optional_library
+from nlceq_hpc.kernels.compiler import Library, c_source, library, optional_library
 from nlceq_hpc.kernels.tape.in_numpy import run_in_numpy
 from nlceq_hpc.kernels.tape.recording import taped
 from nlceq_hpc.model.calculus import evaluate
@@ -37,6 +37,11 @@ class Program:
         self._steps, self._registers = tape.steps, tape.registers
         self._constants = np.array(evaluate(tape.constants, constants), dtype=float)
         self._library = optional_library(c_source("kernels/tape/tape.c"))
+
+    def compiled(self) -> tuple[Library, np.ndarray, int, Floats]:
+        """Return what C code needs to call `run` in tape.c: its steps, registers and constants."""
+        code = self._library or library(c_source("kernels/tape/tape.c"))
+        return code, self._steps, self._registers, self._constants
 
     def __call__(
         self, *arrays: Floats, out: Floats | None = None, in_order: bool = False

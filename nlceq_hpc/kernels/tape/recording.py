@@ -10,16 +10,15 @@ import numpy as np
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.kernels.lowering import is_real_power, lowered
 from nlceq_hpc.model.calculus import walk
-from nlceq_hpc.model.expressions import VARYING, ZERO, Expr
+from nlceq_hpc.model.expressions import VARYING, Expr
 
 # In the order of tape.c.
 OPERATIONS = (
-    *("input", "output", "term", "sum", "add", "sub", "neg", "mul", "div", "exp", "log", "sqrt"),
+    *("input", "output", "add", "sub", "neg", "mul", "div", "exp", "log", "sqrt"),
     *("abs", "max", "min", "positive", "select", "sin", "cos", "atan", "tanh", "erfc", "pow"),
 )
 CODES = {name: code for code, name in enumerate(OPERATIONS)}
-INPUT, OUTPUT, TERM, SUM, _ADD, _SUB = range(6)
-_MOST_TERMS = 8  # as in tape.c
+INPUT, OUTPUT, _ADD, _SUB = range(4)
 _NOTHING = -1  # an operand that is not read; it is the first constant's place, which is kept empty
 _REDUCED = frozenset(["div", "pow", "log", "expect"])
 
@@ -29,8 +28,7 @@ class Tape:
     """A row of `steps` holds an operation, the register that it writes, and three operands.
 
     Operand -2 - k is `constants[k]`. An input cites an array and a column. An output reads its
-    first operand, and cites a column. A term is a constant and a value, whose product the next sum
-    adds to its own operand.
+    first operand, and cites a column.
     """
 
     steps: np.ndarray
@@ -44,8 +42,7 @@ def taped(
 ) -> Tape:
     """A tape does not depend on the parameters' values, so a calibration records it once.
 
-    If `clustered`, a constant power stays one operation, which is quick on values that lie close,
-    and so does a weighted sum.
+    If `clustered`, a constant power stays one operation, which is quick on values that lie close.
     """
     recorder = _Recorder(inputs, clustered)
     for column, root in enumerate(outputs):
@@ -77,7 +74,7 @@ class _Recorder(dict[Expr, int]):
             value = self[item] = -1 - len(self.constants)
             return value
         if op == "add":
-            value = self[item] = self._weighted_sum(args) if self._clustered else self._sum(args)
+            value = self[item] = self._sum(args)
             return value
         if op in _REDUCED and not (self._clustered and is_real_power(item)):
             simpler = lowered(item)
@@ -107,20 +104,6 @@ class _Recorder(dict[Expr, int]):
             value = len(steps) - 1
         return value
 
-    def _weighted_sum(self, terms: Sequence[Expr]) -> int:
-        weighted: list[Expr] = []
-        plain: list[Expr] = []
-        for term in terms:
-            fused = term.op == "mul" and term.flags & VARYING and not term.args[0].flags & VARYING
-            (weighted if fused else plain).append(term)
-        value = self._sum(plain or [ZERO])
-        for start in range(0, len(weighted), _MOST_TERMS):
-            some = weighted[start : start + _MOST_TERMS]
-            self.steps.extend([(TERM, self[t.args[0]], self[t.args[1]], _NOTHING) for t in some])
-            self.steps.append((SUM, value, _NOTHING, _NOTHING))
-            value = len(self.steps) - 1
-        return value
-
 
 def _allocate(steps: list[tuple[int, int, int, int]]) -> tuple[np.ndarray, int]:
     """Going backward, a value takes a register at its last use, and frees it where it is made."""
@@ -128,7 +111,7 @@ def _allocate(steps: list[tuple[int, int, int, int]]) -> tuple[np.ndarray, int]:
     free = list(reversed(range(len(steps))))
     for index in reversed(range(len(steps))):
         code, a, b, c = steps[index]
-        if code not in (OUTPUT, TERM):
+        if code != OUTPUT:
             if register[index] < 0:  # never read
                 register[index] = free.pop()
             free.append(register[index])

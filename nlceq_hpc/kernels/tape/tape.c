@@ -1,6 +1,6 @@
 /* Run a tape of operations over many points, a few vectors of points at a time. */
 
-enum { INPUT, OUTPUT, TERM, SUM, ADD, SUB, NEG, MUL, DIV, EXP, LOG, SQRT, ABS, MAX, MIN, POSITIVE,
+enum { INPUT, OUTPUT, ADD, SUB, NEG, MUL, DIV, EXP, LOG, SQRT, ABS, MAX, MIN, POSITIVE,
        SELECT, SIN, COS, ATAN, TANH, ERFC, POWER };
 
 typedef struct { int32_t op, to, a, b, c; } Step;
@@ -13,48 +13,26 @@ typedef struct { const loose_vec *at; long varies; } Operand;
 /* Vectors in a register. Many hide the cost of the switch, and read each column in long runs.
    Registers are reused at once, so the busy ones stay in the first-level cache. */
 enum { LEAST_DEPTH = 8, MOST_DEPTH = 128, MOST_BYTES = 3000000 };
-enum { FEWEST_FOR_SERIES = 12, LONGEST_SERIES = 20, MOST_TERMS = 8 };
-
-typedef struct { double weight; const loose_vec *at; } Term;
-
-/* `shared` is the total of the terms that are the same at all points. */
-static APART void add_up(loose_vec *to, Operand start, vec shared, const Term *terms, long count, long n) {
-    long k = 0;
-    if (!start.varies) shared += start.at[0];
-#define ADD_UP(WIDTH) \
-    for (; k + WIDTH <= n; k += WIDTH) { \
-        vec sum[WIDTH]; \
-        UNROLL FOR(u, WIDTH) sum[u] = shared; \
-        if (start.varies) UNROLL FOR(u, WIDTH) sum[u] += start.at[k + u]; \
-        FOR(j, count) { \
-            const loose_vec *at = terms[j].at + k; \
-            UNROLL FOR(u, WIDTH) sum[u] += terms[j].weight * at[u]; \
-        } \
-        UNROLL FOR(u, WIDTH) to[k + u] = sum[u]; \
-    }
-    ADD_UP(8)
-    ADD_UP(1)
-}
+enum { FEWEST_FOR_SERIES = 12, LONGEST_SERIES = 20 };
 
 static APART void polynomial(loose_vec *to, const vec *x, long n, const double *c, long degree) {
     long k = 0;
 #define HORNER(WIDTH) \
     for (; k + WIDTH <= n; k += WIDTH) { \
-        vec sum[WIDTH], at[WIDTH]; \
-        UNROLL FOR(u, WIDTH) sum[u] = all(c[degree]), at[u] = x[k + u]; \
-        for (const double *next = c + degree; next-- != c;) { \
-            const vec coefficient = all(*next); \
-            UNROLL FOR(u, WIDTH) sum[u] = sum[u] * at[u] + coefficient; \
+        vec sum[WIDTH]; \
+        UNROLL FOR(u, WIDTH) sum[u] = all(c[degree]); \
+        for (long d = degree - 1; d >= 0; d--) { \
+            UNROLL FOR(u, WIDTH) sum[u] = sum[u] * x[k + u] + c[d]; \
         } \
         UNROLL FOR(u, WIDTH) to[k + u] = sum[u]; \
     }
-    HORNER(7)
+    HORNER(8)
     HORNER(1)
 }
 
 /* Values that lie close to the first are raised to a power by the binomial series about it, which
    takes a few terms where a logarithm and an exponential take twenty-five. */
-static APART void power_of_run(loose_vec *to, const loose_vec *x, long n, double exponent) {
+static APART void power_of_run(loose_vec *to, const loose_vec *x, long n, double exponent, double accuracy) {
     if (n >= FEWEST_FOR_SERIES && x[0][0] > 0x1p-1000 && x[0][0] < 0x1p1000) {
         const double centre = x[0][0], inverse = 1 / centre;
         double c[LONGEST_SERIES + 1], size = 1;
@@ -62,7 +40,7 @@ static APART void power_of_run(loose_vec *to, const loose_vec *x, long n, double
         /* Or-ing the bits of 1 + |change| gives at most twice the largest change, and keeps a NaN. */
         vec change[MOST_DEPTH];
         bits far = {0};
-        FOR(k, n) far |= (bits)(1. + vabs(change[k] = (x[k] - centre) * inverse));
+        _Pragma("GCC unroll 4") FOR(k, n) far |= (bits)(1. + vabs(change[k] = (x[k] - centre) * inverse));
         bits farthest = {0};
         UNROLL FOR(i, LANES) farthest |= far[i];
         const double reach = ((vec)farthest)[0] - 1 + 0x1p-52;
@@ -70,7 +48,7 @@ static APART void power_of_run(loose_vec *to, const loose_vec *x, long n, double
             FOR(degree, LONGEST_SERIES) {
                 const double ratio = (exponent - degree) / (degree + 1);
                 c[degree + 1] = c[degree] * ratio, size *= fabs(ratio) * reach;
-                if (size <= 0x1p-53) {
+                if (size <= accuracy) {
                     polynomial(to, change, n, c, degree);
                     return;
                 }
@@ -79,6 +57,9 @@ static APART void power_of_run(loose_vec *to, const loose_vec *x, long n, double
     log_of_run(to, x, n);
     exp_of_run(to, to, n, exponent);
 }
+
+/* For means.c, which then need not compile them again. */
+void *slow_functions[] = {power_of_run, exp_of_run, log_of_run};
 
 /* The next column is likely to be wanted next, and its run is too short for the processor to guess. */
 INLINE void fetch(const double *run, long n) {
@@ -106,7 +87,6 @@ int run(const Step *tape, long steps, long registers, const double *constants, l
     long depth = MOST_DEPTH;
     while (depth > LEAST_DEPTH && bytes * depth > MOST_BYTES) depth /= 2;
     if (depth > vectors) depth = vectors;
-    Term terms[MOST_TERMS];
     /* A register ends with a vector for a shared value, which a run over it cannot overwrite. */
     const long held = registers * (depth + 1) + known;
     vec *memory = aligned_alloc(sizeof(vec), (held + registers + known + 1) * sizeof(vec));
@@ -123,14 +103,6 @@ int run(const Step *tape, long steps, long registers, const double *constants, l
         const long n = (left + LANES - 1) / LANES, whole = left == n * LANES;
         double *row = out.data + i * out.outer + j * out.inner;
         for (const Step *step = tape; step < tape + steps; step++) {
-            long waiting = 0;
-            vec shared = all(0);
-            for (; step->op == TERM; step++) {
-                const Operand term = value[step->b];
-                const double weight = constants[-2 - step->a];
-                if (term.varies) terms[waiting++] = (Term){weight, term.at};
-                else shared += weight * term.at[0];
-            }
             loose_vec *to = memory + step->to * (depth + 1);
             if (step->op == INPUT) {
                 const Array *v = views + step->a;
@@ -151,13 +123,12 @@ int run(const Step *tape, long steps, long registers, const double *constants, l
                 continue;
             }
             const Operand b = value[step->b], c = value[step->c];
-            const long varies = a.varies | b.varies | c.varies | -(waiting > 0), count = varies ? n : 1;
+            const long varies = a.varies | b.varies | c.varies, count = varies ? n : 1;
             if (!varies) to += depth;
             else if (step[1].op == OUTPUT && step[1].a == step->to && out.inner == 1 && whole)
                 to = (loose_vec *)(row + step[1].b * out.column);
             value[step->to] = (Operand){to, varies};
             switch (step->op) {
-            case SUM: add_up(to, a, shared, terms, waiting, count); break;
             case ADD: QUICK(+);
             case SUB: QUICK(-);
             case MUL: QUICK(*);
@@ -165,7 +136,7 @@ int run(const Step *tape, long steps, long registers, const double *constants, l
             case DIV: EACH(A / B);
             case EXP: exp_of_run(to, a.at, count, 1); break;
             case LOG: log_of_run(to, a.at, count); break;
-            case POWER: power_of_run(to, a.at, count, b.at[0][0]); break;
+            case POWER: power_of_run(to, a.at, count, b.at[0][0], 0x1p-53); break;
             case SQRT: EACH(vsqrt(a.at[k]));
             case ABS: EACH(vabs(a.at[k]));
             case MAX: EACH(vmax(A, B));
@@ -204,5 +175,4 @@ int run_on(const NumPy **objects, int inputs, int registers, int in_order) {
 #undef EACH
 #undef QUICK
 #undef BY_FOUR
-#undef ADD_UP
 #undef HORNER

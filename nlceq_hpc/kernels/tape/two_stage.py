@@ -3,6 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from nlceq_hpc.arrays import Floats
 from nlceq_hpc.kernels.lowering import is_real_power, lowered
 from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import rewrite, substitute, walk
@@ -63,6 +66,21 @@ class StagedLaws:
         inputs = [[*fixed.values()], [*drawn.values()]]
         self.formulas = Formulas(substitute(laws, fixed | drawn), inputs)
         self.finish = Program(*self.formulas, constants)
+        self._monotone = all(map(_is_monotone, self.formulas.outputs))
+
+    def extremes(self, prepared: Floats, drawn: Floats) -> Floats | None:
+        """Return two draws that each state lies between at all the others, if that is plain."""
+        if not self._monotone:
+            return None
+        return self.finish(prepared, np.stack([drawn.min(axis=0), drawn.max(axis=0)]))
+
+
+def _is_monotone(law: Expr) -> bool:
+    """A sum of symbols is, and so is a product of today's part with a draw's."""
+    if any(part.args and part.flags & VARYING for part in law.args):
+        return False
+    drawn = [part for part in law.args if part.op == "setting" and part.name.startswith("drawn")]
+    return not law.args or law.op == "add" or (law.op == "mul" and len(drawn) < 2)
 
 
 def _named_parts(roots: Sequence[Expr], without: int, label: str) -> dict[Expr, Expr]:
