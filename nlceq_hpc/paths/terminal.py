@@ -59,6 +59,14 @@ class Ending:
             offsets[:, self.forward] += last @ self.exogenous.T
         return offsets
 
+    def after(self, last: Floats, exogenous: Floats) -> Floats:
+        """Return the variables that follow the last period's, at the next exogenous states."""
+        after = self.offsets(exogenous)
+        if closure := self.closure:
+            moved = (closure.own @ last.T).T + last @ closure.right.T @ closure.left.T
+            after[:, self.forward] += moved[:, self.forward]
+        return after
+
     def rule(self) -> Floats:
         """Return the closure as one dense matrix, (forward, variables)."""
         if self.closure is None:

@@ -24,6 +24,7 @@ from nlceq_hpc.problem.settings import (
 from nlceq_hpc.steady_state.search import steady_state
 
 Note = Callable[[str], None]
+_SHORT_HORIZON = 50
 
 _FINEST_LEVEL = 4
 
@@ -108,3 +109,20 @@ def solver_about(model: Model, settings: Settings, centre: Floats, note: Note) -
     return NodeSolver(
         model, periods, solver=solver, terminal=ending.terminal, drift=drift, centre=centre
     )
+
+
+def short_solver(model: Model, settings: Settings, centre: Floats) -> NodeSolver:
+    """Return a solver for paths that carry risk, which IPOPT cannot take.
+
+    Unless the job says otherwise, they are short and end on the stable manifold.
+    """
+    given = settings.horizon
+    if given.terminal == "auto" and not (steady_state(model).failure or first_order(model).failure):
+        given = replace(given, terminal="manifold")
+    chosen = horizon(model, replace(settings, horizon=given), lambda _: None).horizon
+    if chosen.terminal == "manifold" and not given.periods:
+        chosen = replace(chosen, periods=min(chosen.periods or _SHORT_HORIZON, _SHORT_HORIZON))
+    solver = solver_about(model, replace(settings, horizon=chosen), centre, lambda _: None)
+    if solver.has_newton:
+        solver.solver = "newton"
+    return solver

@@ -45,7 +45,9 @@ class Exhibit:
         for value, published, form in zip(ours, row.published, forms, strict=True):
             text = _number(value, form)
             if published is not None:
-                text += f" / {_number(published, form)} ({self.ratio(value, published):.2f})"
+                ratio = self.ratio(value, published)
+                shown = _number(ratio, ".0e" if 0 < ratio < 0.005 else ".2f")
+                text += f" / {_number(published, form)} ({shown})"
             cells.append(text)
         return cells
 

@@ -30,6 +30,7 @@ TABLES = {
     "giB": ("moments", "ZERO_BOUND", "Zero lower bound: moments"),
     "giD": ("moments", "BORROWING", "Borrowing limit: moments"),
     "giE": ("welfare_costs", "BORROWING", "Borrowing limit: welfare costs"),
+    "irbc": ("irbc", "TABLE", "International business cycles with risk: errors and cost"),
 }
 # A figure's name: the function in figures.py that draws it, and its title.
 FIGURES = {

@@ -135,7 +135,7 @@ def _record(planner: Planner, solution: Solution) -> dict[str, Any]:
     return {
         "method": planner.name,
         "horizon": summary.get("horizon", "infinite"),
-        "grid": risk.get("grid", solution.job["grid"]["kind"]),
+        "grid": risk.get("grid") or summary["grid"],
         "nodes": summary["nodes"],
         "risk": f"{risk['draws']} draws" if "draws" in risk else "none",
         "error": figure(errors["global"]["max"]),

@@ -1,5 +1,6 @@
 """Measure a solution's errors as a job asks, and check its horizon."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -11,9 +12,10 @@ from nlceq_hpc.accuracy.policy_errors.estimate import policy_errors, test_count,
 from nlceq_hpc.accuracy.sample_points import simulated_states, uniform_states
 from nlceq_hpc.arrays import Booleans, Floats
 from nlceq_hpc.exceptions import NlceqWarning, NumericalError
+from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.node_solver import NodeSolver
-from nlceq_hpc.problem.problem import Problem
+from nlceq_hpc.problem.defaults import short_solver
 from nlceq_hpc.problem.settings import ErrorSettings, Settings
 from nlceq_hpc.run.horizon_check import check_horizon
 from nlceq_hpc.run.verdict import ignores_risk
@@ -66,13 +68,19 @@ def _in_variables(
 
     def long_paths() -> NodeSolver:
         if solver is None or not solver.has_newton or solution.job["risk"]["treatment"] == "drift":
-            return Problem(model, Settings(), solution.domain, solution.test).node_solver()
+            return _own_solver(model, tuple(solution.domain.centre))
         return solver.lengthened(2 * solver.periods)
 
     sample = np.vstack([visited, measured.states[: len(visited)]])
     return policy_errors(
         policy, draws, sample, starts, ordinary, ignores_risk(solution), long_paths, work
     )
+
+
+@functools.lru_cache(maxsize=1)  # every round of a run asks for it
+def _own_solver(model: Model, centre: tuple[float, ...]) -> NodeSolver:
+    first_regime = [chain.values[0] for chain in model.chains.values()]
+    return short_solver(model, Settings(), np.r_[centre, first_regime])
 
 
 def _against_paths(

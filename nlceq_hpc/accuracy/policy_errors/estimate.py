@@ -101,7 +101,7 @@ def policy_errors(
     yardstick = Yardstick(policy, sample)
     task: Carried | ByPaths
     if is_wide(policy.model):
-        task = ByPaths(policy, draws, starts, long_paths())
+        task = ByPaths(policy, draws, starts, long_paths(), riskless)
     else:
         task = Carried(policy, draws, starts, yardstick.sizes, yardstick.signed, riskless)
     found = work.gather("errors in the variables", task, len(starts), 16, quiet=True)

@@ -35,7 +35,7 @@ def refine(
     centre = solve(domain.centre[None])[0]
     # The planner's value rides along, but does not steer.
     scales = np.full(centre.shape[1], 1e300)
-    scales[: targets.count] = _scales(model, targets)
+    scales[: targets.count] = target_scales(model, targets)
     slanted = isinstance(domain, SlantedBox)
     counts: list[int] = []
 
@@ -65,7 +65,7 @@ def refine(
     )
 
 
-def _scales(model: Model, targets: Targets) -> Floats:
+def target_scales(model: Model, targets: Targets) -> Floats:
     """Size each target by itself, or where it is near zero, by the change that spoils an equation."""
     sizes, scales = np.abs(targets.anchor[2]), Scales(model)
     if targets.columns is None:

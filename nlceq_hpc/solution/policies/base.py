@@ -119,9 +119,9 @@ def _nothing(rows: slice, draws: Floats) -> Floats:
 class PathPolicy(Policy):
     """Solves a fresh deterministic path at every state, and so needs no grid."""
 
-    def __init__(self, model: Model, solver: NodeSolver) -> None:
+    def __init__(self, model: Model, solver: NodeSolver, strict: bool = True) -> None:
         super().__init__(model, solver.steady)
-        self._solver = solver
+        self._solver, self._strict = solver, strict
 
     def __call__(self, states: Floats) -> Floats:
-        return self._solver.solve(states).variables[:, 0]
+        return self._solver.solve(states, strict=self._strict).variables[:, 0]

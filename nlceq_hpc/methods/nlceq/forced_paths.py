@@ -1,0 +1,121 @@
+"""Paths that carry risk: each expected term is its value on the path, plus a fitted wedge."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlceq_hpc.approximation import Approximant
+from nlceq_hpc.arrays import Booleans, Floats
+from nlceq_hpc.kernels.tape.program import Program
+from nlceq_hpc.methods.nlceq.region import Region
+from nlceq_hpc.model.calculus import gradient
+from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.expressions import EXOGENOUS, total
+from nlceq_hpc.paths.lasting import lasting_effect
+from nlceq_hpc.paths.node_solver import NodeSolver, Paths
+from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.solution.policies.expected_terms import ExpectedTerms
+from nlceq_hpc.steady_state.equations import equation_inputs
+
+
+class Forcing:
+    """Turns wedges in the expected terms into terms of the equations `rows`."""
+
+    def __init__(self, model: Model, solver: NodeSolver, terms: ExpectedTerms) -> None:
+        inputs, constants = equation_inputs(model), solver.steady.constants(model)
+        self.integrands = Program(terms.integrands, inputs, constants)
+        expected, parts = set(terms.symbols), {}
+        for row, equation in enumerate(terms.equations):
+            slopes = gradient(equation, EXOGENOUS).items()
+            if own := [slope * item for item, slope in slopes if item in expected]:
+                parts[row] = total(own)
+        self.rows = list(parts)
+        self.added = Program(list(parts.values()), [*inputs[:2], terms.symbols], constants)
+        # A terminal value or a pinned last period is the job's own, and is left as it is.
+        self.lasting: Floats = np.zeros((len(parts), len(parts)))
+        if solver.terminal == "manifold":
+            self.lasting = lasting_effect(model, self.rows)
+
+
+@dataclass(frozen=True)
+class FittedWedge:
+    """`fit` maps points of the `region` to each regime's wedges, (points, regimes * terms).
+
+    A `relative` wedge is a share of its term. Forcing is frozen along the last path, so each node
+    is solved again `passes` times. Paths end on the stable manifold as a lasting wedge shifts it.
+    An `ending` takes the manifold's place: a policy, and the wedge that it already holds.
+    """
+
+    forcing: Forcing
+    fit: Approximant
+    relative: Booleans
+    region: Region
+    ending: "tuple[Policy, FittedWedge | None] | None" = None
+    passes: int = 1
+
+    def solve(self, solver: NodeSolver, states: Floats, strict: bool) -> tuple[Paths, Floats]:
+        """Return whole paths, and the wedges of their first period, (nodes, terms)."""
+        paths = solver.solve(states, solver.periods, strict=strict)
+        first: Floats = np.zeros((len(states), len(self.relative)))
+        for _ in range(self.passes):
+            wedges, forcing = self._along(solver, states, paths)
+            first, going = wedges[:, 0], np.isfinite(forcing).all(axis=(1, 2))
+            rows = slice(None) if going.all() else np.flatnonzero(going)
+            paths.variables[~going] = np.nan
+            if going.any():
+                paths.variables[rows] = solver.solve(
+                    states[rows],
+                    solver.periods,
+                    guess=paths.variables[rows],
+                    strict=strict,
+                    forcing=forcing[rows],
+                ).variables
+        return paths, first
+
+    def _along(self, solver: NodeSolver, starts: Floats, paths: Paths) -> tuple[Floats, Floats]:
+        """Return the wedges (nodes, periods - 1, terms), and the forcing of every equation."""
+        y, z, form = paths.variables, paths.exogenous, self.forcing
+        states = paths.states(solver.model, starts)
+        states[:, :, len(solver.model.carried) :] = z  # chains follow their means
+        sizes = form.integrands(states[:, :-1], y[:, :-1], y[:, 1:], z[:, 1:])
+        wedges = self._shares(solver, starts, states[:, :-1]) * np.where(self.relative, sizes, 1.0)
+        added = form.added(states[:, :-1], y[:, :-1], wedges)
+        last = added[:, -1] @ form.lasting
+        if self.ending:
+            closing = self._closing(solver, states[:, -1], y[:, -1])
+            last = np.where(np.isfinite(closing).all(axis=1, keepdims=True), closing, last)
+        forcing = np.zeros_like(y)
+        forcing[:, :-1, form.rows], forcing[:, -1, form.rows] = added, last
+        return wedges, forcing
+
+    def _closing(self, solver: NodeSolver, states: Floats, today: Floats) -> Floats:
+        """Return the last period's forcing that puts `ending` in the place of the solver's rule."""
+        assert self.ending
+        model, form, (policy, held) = solver.model, self.forcing, self.ending
+        z = solver.processes.path(states[:, len(model.carried) :], 1)[:, 1]
+        linear = solver.ending.after(today, z)
+        with np.errstate(all="ignore"):
+            tomorrow = policy(np.hstack([today[:, model.carried], z]))
+            wanted, given = (form.integrands(states, today, y, z) for y in (tomorrow, linear))
+            new, old = (
+                item._shares(solver, states, states[:, None])[:, 0]
+                * np.where(item.relative, wanted, 1.0)
+                if item
+                else 0 * wanted
+                for item in (self, held)
+            )
+            known = form.added(states, today, wanted + old - given)
+            return known + form.added(states, today, new - old) @ form.lasting
+
+    def _shares(self, solver: NodeSolver, starts: Floats, states: Floats) -> Floats:
+        """Weigh the regimes' wedges by their chances at each date."""
+        processes, (count, periods, _) = solver.processes, states.shape
+        inside = self.region.points(states[:, :, : self.region.box.dimensions])
+        shares = self.fit(inside.reshape(count * periods, -1))
+        shares = shares.reshape(count, periods, len(processes.levels), -1)
+        if len(processes.levels) == 1:
+            return shares[:, :, 0]
+        chances = [np.eye(len(processes.levels))[processes.regimes(starts)]]
+        for _ in range(periods - 1):
+            chances.append(chances[-1] @ processes.transition)
+        return np.einsum("tnr,ntrk->ntk", chances, shares)
