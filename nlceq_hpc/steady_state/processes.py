@@ -30,6 +30,7 @@ class Processes:
         self.transition: Floats = np.ones((1, 1))
         for chain in self._chains:
             self.transition = np.kron(self.transition, np.array(chain.transition))
+        self._ladders = [_ladder(chain) for chain in self._chains]
         deviations = np.array(model.deviations)
         self.loading = np.diag(deviations)[:, deviations > 0]
         if model.correlations:
@@ -56,16 +57,16 @@ class Processes:
     def regimes(self, states: Floats) -> Integers:
         """Return the regime of each row of states, whose last columns are the chains'."""
         regime = np.zeros(len(states), dtype=int)
-        columns = states[:, states.shape[1] - len(self._chains) :].T
-        for name, chain, column in zip(self.chain_names, self._chains, columns):
-            gaps = np.abs(column[:, None] - np.array(chain.values))
-            wrong = ~(gaps.min(axis=1) <= 1e-6 * np.abs(chain.values).max())
-            if wrong.any():
+        for k, (order, values, between, slack) in enumerate(self._ladders, -len(self._chains)):
+            column = states[:, k]
+            nearest = between.searchsorted(column)
+            if not (near := np.abs(column - values[nearest]) <= slack).all():
+                listed = ", ".join(f"{value:.10g}" for value in self._chains[k].values[:12])
                 raise InputError(
-                    f'"{name}" is {column[wrong][0]:g}, but this Markov chain takes only '
-                    f"the values {', '.join(f'{value:.10g}' for value in chain.values[:12])}"
+                    f'"{self.chain_names[k]}" is {column[~near][0]:g}, but this Markov chain '
+                    f"takes only the values {listed}"
                 )
-            regime = regime * len(chain.values) + gaps.argmin(axis=1)
+            regime = regime * len(values) + order[nearest]
         return regime
 
     def path(self, start: Floats, periods: int, shocks: Floats | None = None) -> Floats:
@@ -150,6 +151,13 @@ def _with_laws(model: Model, laws: list[Expr]) -> Model:
 
 def _inputs(model: Model) -> list[list[Expr]]:
     return [model.dated_exogenous(0), [symbol("shock", name) for name in model.shocks]]
+
+
+def _ladder(chain: Chain) -> tuple[Integers, Floats, Floats, float]:
+    """Return the order of the values, the sorted values, their midpoints, and a tolerance."""
+    order = np.argsort(chain.values)
+    values = np.array(chain.values, dtype=float)[order]
+    return order, values, (values[1:] + values[:-1]) / 2, 1e-6 * float(np.abs(values).max())
 
 
 def _persistence(chain: Chain) -> float:

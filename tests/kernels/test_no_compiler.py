@@ -53,6 +53,20 @@ def test_a_constrained_period_is_solved_alike_far_outside_the_domain(
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    "grid", [{"kind": "adaptive", "max_nodes": 150}, {"kind": "chebyshev", "degree": 4}]
+)
+def test_a_solution_by_time_iteration_evaluates(grid, remove_compiler, tmp_path):
+    settings = {"risk.treatment": "iterate", "grid": grid, "errors.points": 0}
+    solution = nlceq_hpc.solve("borrowing", settings, out=tmp_path / "run")
+    states = solution.policy.visited[:50]
+    expected = solution.policy(states)
+    remove_compiler()
+    loaded = nlceq_hpc.load(tmp_path / "run")
+    assert loaded.policy.kind == "iterated" and not loaded.policy.fit.compiled
+    np.testing.assert_allclose(loaded.policy(states), expected, rtol=1e-8, atol=1e-9)
+
+
 def test_solving_says_what_to_install(remove_compiler):
     remove_compiler()
     with pytest.raises(CompilerError, match="Install gcc or clang"):

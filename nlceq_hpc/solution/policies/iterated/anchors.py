@@ -1,11 +1,13 @@
 """Solved states, from which Newton's method starts at any other."""
 
-from typing import Self
+import functools
+from typing import Any, Self
 
 import numpy as np
 
 from nlceq_hpc.approximation.grids.scattered import spread_out
 from nlceq_hpc.arrays import Floats, Integers
+from nlceq_hpc.solution.policies.iterated.compiled import Structure, floats
 
 _MOST, _LOOKED_AT = 96, 2000
 _AT_ONCE = 4096
@@ -20,6 +22,14 @@ class Anchors:
         self._unit = (states - self._centre) * self._weights
         design = np.column_stack([np.ones(len(states)), self._unit])
         self._slopes = np.linalg.lstsq(design, variables, rcond=1e-3)[0][1:]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: item for name, item in vars(self).items() if name != "structure"}
+
+    @functools.cached_property
+    def structure(self) -> Structure:
+        halves, frame = (self._unit**2).sum(axis=1) / 2, (self._centre, self._weights)
+        return Structure(*floats(self.variables, self._unit, halves, *frame, self._slopes))
 
     @classmethod
     def among(cls, states: Floats, variables: Floats) -> Self:

@@ -1,14 +1,23 @@
 """The fitted expectations: an approximant on the unit cube for each group of regimes."""
 
+import functools
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from nlceq_hpc.approximation import Approximant, restore
 from nlceq_hpc.approximation.extrapolation import extended
 from nlceq_hpc.approximation.frame import Frame, unit_cube
+from nlceq_hpc.approximation.interfaces import checked_points
 from nlceq_hpc.arrays import Arrays, Floats, Integers
+from nlceq_hpc.kernels.compiler import Library
+from nlceq_hpc.solution.policies.iterated.compiled import (
+    Structure,
+    call,
+    fit_structure,
+    period_library,
+)
 
 _NUDGE = 1e-7
 
@@ -38,8 +47,36 @@ class ExpectedFit:
     coding: Coding
     approximants: list[Approximant]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: item for name, item in vars(self).items() if name != "compiled"}
+
+    @functools.cached_property
+    def compiled(self) -> tuple[Library, Structure] | None:
+        """None where NumPy has to evaluate: with no compiler, or for a rare kind of fit."""
+        frame, coding = self.frame, self.coding
+        arrays = frame.floors, frame.centre, frame.matrix, coding.scales, coding.logs
+        library, structure = period_library(), fit_structure(arrays, self.approximants)
+        return (library, structure) if library and structure else None
+
+    def checked(self, points: Floats, groups: Integers, columns: int) -> tuple[Floats, Integers]:
+        """Return both as compiled code will assume them to be."""
+        points, groups = checked_points(points, None, columns), np.asarray(groups, dtype=np.int64)
+        if groups.shape != points.shape[:1]:
+            raise ValueError("each point needs a group")
+        return points, groups
+
+    def _in_c(self, points: Floats, groups: Integers, count: int) -> Floats:
+        assert self.compiled
+        library, structure = self.compiled
+        out = np.empty((1 + max(count, 0), len(self.coding.scales), len(points)))
+        given = self.checked(points, groups, len(self.frame.centre))
+        call(library, "fitted_at", structure, len(self.approximants), *given, count, out)
+        return out
+
     def fitted(self, unit: Floats, groups: Integers) -> Floats:
-        """Map (points, arguments) in unit coordinates to (points, terms). Sorted groups are fastest."""
+        """Map (points, arguments) in unit coordinates to (points, terms)."""
+        if self.compiled:
+            return self._in_c(unit, groups, -1)[0].T
         if len(self.approximants) == 1:
             return extended(self.approximants[0], unit)
         found = np.empty((len(self.coding.scales), len(unit))).T
@@ -54,6 +91,9 @@ class ExpectedFit:
 
     def slopes(self, points: Floats, groups: Integers, count: int) -> tuple[Floats, Floats]:
         """Return what is fitted, and its slopes by the first arguments: (count, terms, points)."""
+        if self.compiled:
+            out = self._in_c(points, groups, count)
+            return out[0].T, out[1:]
         size, unit = len(points), self.frame.to_unit(points)
         lengths = np.abs(self.frame.matrix[:count]).max(axis=1, initial=0) / _NUDGE
         moves = np.vstack([0 * unit[:1], self.frame.matrix[:count] / lengths[:, None]])
