@@ -79,6 +79,8 @@ class Equations:
         ]
         self.smooth = smoothed(self._plain)
         self._paired = np.array([complementarity(item) is not None for item in plain])
+        forms = zip(plain, self._plain, self._paired | np.array(late))
+        self._terms = [divided if unitless else item for item, divided, unitless in forms]
         place = {s: (g, k) for g, group in enumerate(self._groups) for k, s in enumerate(group)}
         entries, slopes = [], []
         for row, residual in enumerate(self.smooth):
@@ -119,7 +121,7 @@ class Equations:
 
     @functools.cached_property
     def _bulk(self) -> Program:
-        return self._magnitudes(self._plain)
+        return self._magnitudes(self._terms)
 
     @functools.cached_property
     def _kink_bulk(self) -> Program:

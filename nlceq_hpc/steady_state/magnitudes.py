@@ -9,6 +9,7 @@ from nlceq_hpc.model.expressions import (
     STEADY,
     VARIABLE,
     VARYING,
+    ZERO,
     Expr,
     apply,
     parameter,
@@ -31,6 +32,13 @@ def magnitudes(roots: Sequence[Expr]) -> list[Expr]:
         parts = [found.get(argument) or abs(argument) for argument in item.args]
         if not parts:
             size = apply("max", abs(item), least_size(item.name))
+        elif bound := _constant_bound(item):
+            # A bound counts only where it binds: 1e10 may stand for none.
+            (inner, limit), ceiling = bound, item.op == "min"
+            binds = inner - limit if ceiling else limit - inner
+            size = apply("max", found[inner], apply("select", binds, abs(limit), ZERO))
+            if inner.op != item.op and (other := _constant_bound(inner)):
+                size = apply("min", size, apply("max", abs(limit), abs(other[1])))
         elif item.op in ("add", "neg", "abs", "expect", "max", "min"):
             size = parts[0]
             for part in parts[1:]:
@@ -49,6 +57,14 @@ def magnitudes(roots: Sequence[Expr]) -> list[Expr]:
             size = ONE
         found[item] = size
     return [found.get(root) or abs(root) for root in roots]
+
+
+def _constant_bound(item: Expr) -> tuple[Expr, Expr] | None:
+    """Split a `min` or `max` with one constant side into what varies, and that side."""
+    if item.op not in ("min", "max"):
+        return None
+    limit, inner = sorted(item.args, key=lambda side: bool(side.flags & VARYING))
+    return (inner, limit) if inner.flags & VARYING and not limit.flags & VARYING else None
 
 
 def complementarity(residual: Expr) -> Expr | None:

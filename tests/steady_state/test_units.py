@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from nlceq_hpc import exp, maximum, solve, solve_paths
+from nlceq_hpc import exp, maximum, minimum, solve, solve_paths
 from nlceq_hpc.jobs import find_job
 from nlceq_hpc.steady_state.search import steady_state
 
@@ -170,3 +170,21 @@ def test_a_small_output_is_refined_as_a_large_one():
         assert error < 2e-2 * true.max()
         nodes.add(found.summary["nodes"])
     assert len(nodes) == 1
+
+
+@pytest.mark.parametrize("limit", [0.05, 1e12])
+def test_a_bound_that_stands_for_none_sets_no_size(limit):
+    def capped(m):
+        x, y = m.ar1("x", 0.5, 0.1), m.control("y", guess=0)
+        m.equation("cap", y == minimum(x + 0.5 * y.next, limit))
+
+    found = solve_paths(capped, {"x": [-0.03, 1e-4, 0.06]})["y"]
+    assert found == pytest.approx([-0.04, 1e-4 / 0.75, min(0.08, limit)], rel=1e-9)
+
+
+def test_a_steep_ramp_does_not_loosen_its_equation():
+    def ramped(m):
+        x, y = m.ar1("x", 0.5, 0.1), m.control("y", guess=0)
+        m.equation("tax", y == x - 0.5 * minimum(maximum(y - 1, 0), 1e-8) / 1e-8)
+
+    assert solve_paths(ramped, {"x": [0.8, 2]})["y"] == pytest.approx([0.8, 1.5], rel=1e-9)
