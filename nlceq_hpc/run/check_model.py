@@ -6,20 +6,25 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from nlceq_hpc.arrays import Floats
+from nlceq_hpc.arrays import Booleans, Floats
 from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError, listing
 from nlceq_hpc.expansions.first_order import STABLE, first_order
 from nlceq_hpc.expansions.kinks import steady_regime
 from nlceq_hpc.expansions.linearised import linearised
+from nlceq_hpc.methods.time_iteration.fixed_point import OutOfTime
+from nlceq_hpc.model.calculus import gradient
 from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.expressions import VARYING
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.forward import is_backward
 from nlceq_hpc.paths.node_solver import NodeSolver
 from nlceq_hpc.paths.terminal import resolve_terminal
+from nlceq_hpc.problem import defaults
 from nlceq_hpc.problem.domain import first_domains
 from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.problem.shock_size import oversized_shocks
 from nlceq_hpc.run.driver import METHODS, pose
+from nlceq_hpc.run.loop import first_round
 from nlceq_hpc.run.path_ends import instability
 from nlceq_hpc.run.solve_paths import path_table
 from nlceq_hpc.solution.columns import Reported
@@ -30,6 +35,7 @@ from nlceq_hpc.tables import aligned
 _MOST_ROWS = 50
 _MOST_LISTED = 6
 _INFINITE = 1e10
+_TRIAL_SECONDS = 10
 
 
 def diagnose(model: Model, settings: Settings, work: Work) -> Iterator[str]:
@@ -53,6 +59,9 @@ def diagnose(model: Model, settings: Settings, work: Work) -> Iterator[str]:
         if deterministic and instability(model):
             yield _trial_experiment(model, settings, work)
             return
+        if instability(model) and _risk_may_settle(model, settings):
+            yield _trial_with_risk(model, settings, work)
+            return
         purpose = "a model without a terminal value"
         steady.require(purpose)
         first_order(model).require(purpose)
@@ -68,7 +77,7 @@ def _states(model: Model, settings: Settings) -> str:
     steady, count = steady_state(model), len(model.continuous_states)
     columns = {"guess" if steady.failure else "steady state": steady.states(model)[:count]}
     try:
-        domain, test = first_domains(model, settings.domain, lambda note: None)
+        domain, test = first_domains(model, settings.domain, lambda _: None, _iterates(settings))
         columns |= {"fit from": domain.lower, "fit to": domain.upper}
         columns |= {"test from": test.lower, "test to": test.upper}
     except InputError:
@@ -83,12 +92,18 @@ def _steady(model: Model) -> str:
     steady = steady_state(model)
     reported, point = Reported(model, steady), (steady.states(model)[None], steady.variables[None])
     text = _table("variable", reported.names, {"steady state": reported(*point)[0]})
-    binding = reported.binding(*point)[0] > 0
+    binding = _binding(model)
     for label, chosen in (("Binding", binding), ("Slack", ~binding)):
         if chosen.any():
             names = (name for name, kept in zip(reported.constraints, chosen) if kept)
             text += f"\n{label} in the steady state: {listing(names)}"
     return text
+
+
+def _binding(model: Model) -> Booleans:
+    steady = steady_state(model)
+    point = steady.states(model)[None], steady.variables[None]
+    return Reported(model, steady).binding(*point)[0] > 0
 
 
 def _residuals(model: Model) -> str:
@@ -141,6 +156,44 @@ def _trial_path(solver: NodeSolver, centre: Floats) -> str:
         "The terminal value closes each path, so a stable steady state is not needed. "
         "The path from the domain's centre was solved."
     )
+
+
+def _iterates(settings: Settings) -> bool:
+    treatment = defaults.treatment(settings).risk.treatment
+    return settings.method.name == "nlceq" and treatment == "iterate"
+
+
+def _risk_may_settle(model: Model, settings: Settings) -> bool:
+    """Precaution, a constraint or a portfolio can hold what no deterministic path would."""
+    steady, risky = steady_state(model), any(model.deviations) or model.chains
+    if not _iterates(settings) or not risky or steady.trend or is_backward(model):
+        return False
+    if model.kinked:
+        return True
+    slopes = (x for item in model.equations for x in gradient(item.residual, VARYING).values())
+    nonlinear = any(slope.flags & VARYING for slope in slopes)
+    return nonlinear and bool(steady.failure or "Blanchard" not in (instability(model) or ""))
+
+
+def _trial_with_risk(model: Model, settings: Settings, work: Work) -> str:
+    """With no stable steady state to vouch for the model, a coarse solution must."""
+    steady, problem = steady_state(model), pose(model, settings, work)
+    text = (
+        "Without risk the model has no single stable path, so perturbation and plain NLCEQ do not "
+        "apply. A run uses time iteration, which needs none."
+    )
+    if not steady.failure and _binding(model).any():
+        return f"{text} Roots taken on a binding constraint say little of where the economy goes."
+    try:
+        first_round(problem, work, _TRIAL_SECONDS)
+    except OutOfTime:
+        outcome = f"time iteration was still running after {_TRIAL_SECONDS} s"
+        warnings.warn(f"{outcome}: only a run can show that there is a solution", NlceqWarning, 3)
+        return text
+    except NumericalError as error:
+        cause = "no steady state was found: " * bool(steady.failure) + str(instability(model))
+        raise InputError(f"{cause}; and with risk, {error}") from None
+    return f"{text} It found a coarse solution."
 
 
 def _trial_experiment(model: Model, settings: Settings, work: Work) -> str:

@@ -18,11 +18,15 @@ from nlceq_hpc.steady_state.typical_sizes import known_spreads
 
 @dataclass(frozen=True)
 class SteadyState:
-    """Values of the variables and exogenous states. With a `failure`, they are only guesses."""
+    """Values of the variables and exogenous states. With a `failure`, they are only guesses.
+
+    `trend` says that the cause is a state that grows or drifts.
+    """
 
     variables: Floats
     exogenous: Floats
     failure: str | None = None
+    trend: bool = False
 
     @property
     def point(self) -> tuple[Floats, ...]:
@@ -58,7 +62,7 @@ def steady_state(model: Model) -> SteadyState:
         search = Search(model, exogenous)
         found = failure or search.run()
     if isinstance(found, str):
-        return SteadyState(search.guess, exogenous, found)
+        return SteadyState(search.guess, exogenous, found, bool(failure) or search.drifts)
     return SteadyState(found, exogenous)
 
 

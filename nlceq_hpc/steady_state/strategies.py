@@ -24,6 +24,8 @@ _FEW_KINKS = 3  # every regime of so many is tried
 class Search:
     """`guess` holds the model's guesses, with multipliers that suit them."""
 
+    drifts = False  # whether the search failed because a state has a trend
+
     def __init__(self, model: Model, exogenous: Floats) -> None:
         self._model, self._system = model, StaticSystem(model, exogenous, equations_of(model))
         self.guess = self._with_multipliers(np.array([v.guess for v in model.variables], float))
@@ -225,6 +227,7 @@ class Search:
         pull = np.asarray(abs(system.jacobian(y, part)).sum(axis=0)).ravel()
         adrift = [k for k in part.columns[pull < 1e-9] if k in model.carried]
         if adrift:
+            self.drifts = True
             names = listing(model.variable_names[k] for k in adrift)
             return f"{text}, whatever the level of {names}, which drifts; detrend the model"
         return f"{text}; give better guesses, or detrend the model"

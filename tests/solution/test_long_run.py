@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the simulation was outside")
 
 
 class BufferStock(Policy):
-    """The saver of buffer.py, solved on an endogenous grid. It has no deterministic steady state."""
+    """The saver of buffer.py, solved on an endogenous grid. Without risk it would sit at its limit."""
 
     def __init__(self):
         model = find_job(DATA / "risk/buffer.py", {}).model()
@@ -63,7 +63,6 @@ class BufferStock(Policy):
 
 def test_slowly_mixing_wealth_has_the_moments_of_its_distribution_on_a_grid():
     policy = BufferStock()
-    assert policy.steady.failure
     grid, shares = policy.distribution()
     mean = shares @ grid
     sd = np.sqrt(shares @ (grid - mean) ** 2)
