@@ -26,6 +26,7 @@ _GAIN, _STALLS = 0.8, 3
 _SAFETY = 3.0  # an estimate may be this much too low, so cheap rounds go on below the tolerance
 _MOST_STATES = 45
 _FAR_OFF = 0.1
+_FIRST = 0.7  # of the budget; the rest is for doing without risk
 _RESERVE = 0.9  # of the budget; the rest is for storing the result
 
 
@@ -69,7 +70,10 @@ def _planners(problem: Problem) -> Iterator[type[TimeIteration] | type[Rounds]]:
 
 
 def run_rounds(
-    problem: Problem, work: Work, measured: Callable[[Problem, Result], Solution]
+    problem: Problem,
+    work: Work,
+    measured: Callable[[Problem, Result], Solution],
+    without_risk: Callable[[Problem, Work], Solution],
 ) -> Solution:
     """Return the most accurate round's solution. Each round is tested on points of its own."""
     settings, clock = problem.settings, problem.clock
@@ -77,8 +81,17 @@ def run_rounds(
     assert tolerance and budget
     rounds: list[dict[str, Any]] = []
     began, best, last, stalls = clock.total, None, None, 0
-    # A result that comes late is still better than none.
-    planner, result = first_round(problem, work, max(budget, DEFAULT_SECONDS) - began)
+    try:  # a result that comes late is still better than none
+        planner, result = first_round(problem, work, _FIRST * max(budget, DEFAULT_SECONDS) - began)
+    except NoSolution:
+        raise
+    except NumericalError as failure:
+        try:
+            return _concluded(
+                without_risk(problem, work), problem, rounds, str(failure).rstrip(".")
+            )
+        except (NumericalError, InputError):
+            raise failure from None
     while True:
         solved = clock.total
         errors = replace(settings.errors, seed=settings.errors.seed + len(rounds), split=True)

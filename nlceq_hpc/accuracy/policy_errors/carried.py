@@ -76,9 +76,9 @@ class Carried:
             starts = self._starts[slice(*span)].repeat(HISTORIES, axis=0)
             states, variables = wander(policy, starts, normals, chances)
             units = np.where(self._signed, variables, self._sizes)
-            own, passed = self._recursion(states, variables, units)
+            own, passed, known = self._recursion(states, variables, units)
             errors, growth = self._backward(own, passed, count)
-        errors[~np.isfinite(variables[0, ::HISTORIES].sum(axis=1))] = np.nan
+        errors[~known[0, ::HISTORIES]] = np.nan
         return {"errors": (errors * units[0, ::HISTORIES, :, None]).mT, "growth": growth}
 
     def _tilts(self, span: tuple[int, int]) -> Floats:
@@ -98,8 +98,13 @@ class Carried:
         one_sign = np.abs(stakes.sum(axis=1)) > 0.9 * np.abs(stakes).sum(axis=1)
         return np.where(one_sign[:, None], np.clip(tilts, -1.5, 1.5), 0.0)
 
-    def _recursion(self, states: Floats, variables: Floats, units: Floats) -> tuple[Floats, Floats]:
-        """Return the terms of e = own + passed @ e'[leads], in `units`: (periods, histories, ...)."""
+    def _recursion(
+        self, states: Floats, variables: Floats, units: Floats
+    ) -> tuple[Floats, Floats, Booleans]:
+        """Return the terms of e = own + passed @ e'[leads], in `units`, and where they are known.
+
+        Each is (periods, histories, ...).
+        """
         policy, size, shape = self._policy, len(self._sizes), (PERIODS, states.shape[1])
         solved = np.isfinite(variables.sum(axis=2))
         kept = np.flatnonzero(solved[:-1])
@@ -134,13 +139,14 @@ class Carried:
             today[:, :, policy.model.carried] += right[:, :, parts:] @ np.nan_to_num(slopes)
         today *= unit[:, None]
         scale = np.abs(today).max(axis=2, keepdims=True)
-        found = np.zeros((np.prod(shape), *right.shape[1:]))
+        found = np.full((np.prod(shape), *right.shape[1:]), np.nan)
         found[kept] = -solve_each(today / scale, right / scale)
-        found[~np.isfinite(found.sum(axis=(1, 2)))] = 0
+        known = np.isfinite(found.sum(axis=(1, 2)))
+        found[~known] = 0
         own, passed = np.split(found.reshape(*shape, size, -1), [parts], axis=3)
         # Far outside its domain a policy is no base for a linear correction.
         own[1:] = np.clip(own[1:], -1, 1)
-        return own, passed * solved[1:, :, None, None]
+        return own, passed * solved[1:, :, None, None], known.reshape(shape)
 
     def _slopes(self, states: Floats, variables: Floats) -> Floats:
         """Differentiate the leads by the endogenous states: (points, leads, states)."""

@@ -1,7 +1,8 @@
 """Where the expectations are needed: points from simulations, and from the domains that were given."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +35,29 @@ class Clouds:
     given: Floats
     positive: Booleans
     tested: int  # the first of `boxed` follow from the test domain
+
+    def central(self, share: float) -> "Clouds":
+        """Keep this share of each cloud: the points nearest to the middle, given the correlations."""
+        if share >= 1 or not self.limits.size:
+            return self
+        kept = []
+        for points in (self.simulated, self.boxed):
+            gaps = points - points.sum(axis=0) / max(len(points), 1)
+            gaps /= np.sqrt((gaps**2).sum(axis=0) / max(len(points), 1)) + 1e-300
+            inverse = np.linalg.inv(
+                gaps.T @ gaps / max(len(points), 1) + 0.01 * np.eye(gaps.shape[1])
+            )
+            kept.append(
+                np.sort(
+                    np.argsort((gaps @ inverse * gaps).sum(axis=1))[
+                        : math.ceil(share * len(points))
+                    ]
+                )
+            )
+        tested = int((kept[1] < self.tested).sum())
+        return replace(
+            self, simulated=self.simulated[kept[0]], boxed=self.boxed[kept[1]], tested=tested
+        )
 
     def share_outside(self, frame: Frame) -> float:
         shares = [

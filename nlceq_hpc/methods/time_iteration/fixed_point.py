@@ -26,7 +26,7 @@ from nlceq_hpc.solution.policies.iterated.expected_fit import Coding, ExpectedFi
 _PLAIN = 2.0  # from this damping on, the step is the plain one
 _LONGEST = 3.0  # a step's largest entry, in logarithms or in units of a term's size
 _EXPLODED = 30.0  # a rise in logarithms
-_PATIENCE = 25
+_PATIENCE = 8
 _NEW_FAILURES = 0.02  # the share of nodes that an accelerated step may lose
 
 
@@ -52,7 +52,6 @@ class Effort:
 
     tolerance: float
     steps: int
-    damping: float
     deadline: float = np.inf
 
 
@@ -60,6 +59,7 @@ class Effort:
 class Settled:
     """`values` (groups, nodes, terms) is what was fitted, where `usable` (groups, nodes)."""
 
+    grid: Grid
     fit: ExpectedFit
     anchors: Anchors
     values: Floats
@@ -74,6 +74,7 @@ def settle(
     grid: Grid,
     rule: Quadrature,
     start: Rule,
+    damping: float,
     effort: Effort,
     work: Work,
 ) -> Settled:
@@ -86,7 +87,7 @@ def settle(
     coding = _coding(unit, terms)
     while True:
         try:
-            return _Iteration(first, found, frame, grid, coding, effort, work).run()
+            return _Iteration(first, found, frame, grid, coding, effort, work).run(damping)
         except _WrongSign as error:
             coding = replace(coding, logs=coding.logs & ~error.args[0])
 
@@ -134,19 +135,19 @@ class _Iteration:
         self._fitters: dict[bytes, tuple[Grid, Integers]] = {}
         self._fits = [self._fitted(*pair) for pair in zip(self._values, self._usable)]
 
-    def run(self) -> Settled:
+    def run(self, damping: float) -> Settled:
         """Regimes that cannot come back, as earlier dates cannot, are solved after later ones."""
         steps, change, anchors = 0, 0.0, []
         for groups, recurrent in _latest_first(self._sweeper, self._first.links):
             links = self._sweeper.links(groups)
-            state = _Steps(self, groups, links, recurrent).run()
+            state = _Steps(self, groups, links, recurrent).run(damping)
             self._values[groups], self._usable[groups] = state["values"], state["usable"]
             self._fits = self.fit(groups, state["values"], state["usable"]).approximants
             steps, change = max(steps, int(state["steps"])), max(change, float(state["change"]))
             anchors.append((state["states"], state["variables"]))
         fit = ExpectedFit(self._frame, self._coding, self._fits)
         near = Anchors(*map(np.vstack, zip(*anchors)))
-        return Settled(fit, near, self._values, self._usable, steps, change)
+        return Settled(self._grid, fit, near, self._values, self._usable, steps, change)
 
     def fit(self, groups: Integers, values: Floats, usable: Booleans) -> ExpectedFit:
         fits = list(self._fits)
@@ -209,12 +210,12 @@ class _Steps:
         self._guess = whole._guesses[:, used]
         self._point: _Point | None = None
 
-    def run(self) -> Arrays:
+    def run(self, damping: float) -> Arrays:
         whole, effort = self._whole, self._effort
         first = whole._values[self._groups]
         state: Arrays = {"values": first, "usable": whole._usable[self._groups]}
-        state["damping"] = np.array(effort.damping)
-        best, since = state | {"change": np.array(np.inf)}, 0
+        state["damping"] = np.array(damping)
+        best, since, furthest = state | {"change": np.array(np.inf)}, 0, 0.0
         for step in range(1, effort.steps + 1):
             identity = (step, self._groups, first.shape, len(whole._first.rule.weights))
             state = whole._work.remember(
@@ -226,7 +227,14 @@ class _Steps:
             rise = np.where(whole._coding.logs, rise, np.log1p(np.abs(rise)))
             if rise.max(initial=0) > _EXPLODED:
                 raise Exploding(int(rise.argmax()))
-            since = 0 if state["change"] < 0.9 * best["change"] else since + 1
+            # Values that march one way are going somewhere, if only to infinity.
+            distance = float(np.abs(rise).max(initial=0))
+            since = (
+                0
+                if state["change"] < 0.9 * best["change"] or distance > furthest + 0.1
+                else since + 1
+            )
+            furthest = max(furthest, distance)
             best = state if state["change"] < best["change"] else best
             if state["change"] <= effort.tolerance or since > _PATIENCE:
                 break

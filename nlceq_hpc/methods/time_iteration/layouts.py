@@ -141,15 +141,13 @@ class Polynomials:
         frame = Frame(cover.floors, white.centre + middle @ np.linalg.inv(matrix), matrix / radius)
         return frame, ScatteredGrid((turned[rows] - middle) / radius, np.ones(len(rows)), terms)
 
-    def finer(self, grid: Grid, growth: float) -> "Polynomials | None":
-        assert isinstance(grid, ScatteredGrid)
-        size, now = grid.box.dimensions, len(grid.terms)
+    @staticmethod
+    def finer(last: Settled, growth: float) -> "Polynomials | None":
+        assert isinstance(last.grid, ScatteredGrid)
+        size, now = last.grid.box.dimensions, len(last.grid.terms)
         most = min(_MOST_TERMS, math.comb(_MOST_DEGREE + size, size))
-        return (
-            Polynomials(min(int(now * min(growth, 1.2 + 0.45 * min(size, 3))), most))
-            if now < most
-            else None
-        )
+        wanted = int(now * min(growth, 1.2 + 0.45 * min(size, 3)))
+        return Polynomials(min(wanted, most)) if now < most else None
 
 
 def _bends(white: Frame, points: Floats, last: Settled | None) -> Floats:
@@ -196,28 +194,36 @@ class Splines:
                 axes[k] = np.r_[before[:-1], own, after[1:]]
         return frame, CubicGrid(axes)
 
-    def split(
-        self, frame: Frame, grid: CubicGrid, clouds: Clouds, last: Settled, level: float
-    ) -> tuple["Splines", float]:
-        """Halve the intervals whose roughness is near the largest, and above `level`. Return that too."""
-        weights = _visits(frame, grid, clouds)
-        rough = []
+    @staticmethod
+    def roughness(clouds: Clouds, last: Settled) -> list[Floats]:
+        """Return, for each interval of each axis, the most that the splines may miss there."""
+        grid = last.grid
+        assert isinstance(grid, CubicGrid)
+        weights, rough = _visits(last.fit.frame, grid, clouds), []
         for k in range(len(grid.axes)):
             misses = [
                 grid.roughness(v, k) * _clear(grid, ok, k)
                 for v, ok in zip(last.values, last.usable)
             ]
-            at_knots = grid.shaped(np.nan_to_num(np.max(misses, axis=0)) * weights).swapaxes(
-                0, len(grid.axes) - 1 - k
+            weighted = grid.shaped(np.nan_to_num(np.max(misses, axis=0)) * weights)
+            at_knots = (
+                weighted.swapaxes(0, len(grid.axes) - 1 - k)
+                .reshape(len(grid.axes[k]), -1)
+                .max(axis=1)
             )
-            at_knots = at_knots.reshape(len(at_knots), -1).max(axis=1)
             rough.append(np.maximum(at_knots[1:], at_knots[:-1]))
-        largest, knots = max(float(part.max()) for part in rough), []
-        for k, (axis, part) in enumerate(zip(grid.axes, rough)):
-            chosen = (part > max(level, largest / 30)) & (np.diff(axis) > 1e-6)
+        return rough
+
+    @staticmethod
+    def split(last: Settled, roughness: list[Floats], level: float) -> "Splines":
+        """Halve the intervals whose roughness is near the largest, and above `level`."""
+        assert isinstance(last.grid, CubicGrid)
+        level, knots = max(level, *(float(part.max()) / 30 for part in roughness)), []
+        for k, (axis, part) in enumerate(zip(last.grid.axes, roughness)):
+            chosen = (part > level) & (np.diff(axis) > 1e-6)
             axis = np.sort(np.r_[axis, ((axis[1:] + axis[:-1]) / 2)[chosen]])
-            knots.append(frame.from_unit(np.tile(axis[:, None], len(rough)))[:, k])
-        return Splines(tuple(knots)), largest
+            knots.append(last.fit.frame.from_unit(np.tile(axis[:, None], len(roughness)))[:, k])
+        return Splines(tuple(knots))
 
 
 def _clear(grid: CubicGrid, usable: np.ndarray, dimension: int) -> np.ndarray:
@@ -256,3 +262,6 @@ class Given:
             reach = np.abs((cover.points - white.centre) @ white.matrix).max(axis=0)
             frame = replace(white, matrix=white.matrix / np.maximum(reach, 1))
         return frame, self.build(unit_cube(size))
+
+
+Layout = Polynomials | Splines | Given

@@ -1,16 +1,21 @@
 """Rules for time iteration to start from."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from nlceq_hpc.accuracy.equation_errors import ErrorMeter
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.expansions.first_order import first_order
+from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.expansions.first_order import STABLE, first_order
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.numerics.matrices import solve_each
 from nlceq_hpc.paths.denominators import signed_variables
 from nlceq_hpc.paths.node_solver import NodeSolver
+from nlceq_hpc.problem.problem import Problem
+from nlceq_hpc.solution.columns import Reported
 from nlceq_hpc.solution.expectations import quadrature
 from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.policies.period_solver import static_rows
@@ -24,10 +29,42 @@ _STEPS = 40
 _FIRM, _HELD = 1e3, 30.0  # the weights of equations without leads, and of keeping the states
 
 
-def linear_rules(model: Model) -> list[Policy]:
-    """The first-order solution, in logarithms for what must stay positive and for all that is.
+def starts(problem: Problem) -> Iterator[tuple[str, Policy]]:
+    """Yield rules to start from, the most promising first. Refuse a model with many solutions."""
+    model, steady = problem.model, steady_state(problem.model)
+    failure = steady.failure or first_order(model).failure
+    # On a constraint, the linearised model says nothing of where the economy goes.
+    binds = (
+        Reported(model, steady).binding(steady.states(model)[None], steady.variables[None]).any()
+    )
+    if failure and "indeterminacy" in failure and not binds:
+        first_order(model).require("a unique solution")
+    if problem.start and problem.start.model.variable_names == model.variable_names:
+        yield "the earlier solution", problem.start
+    if not failure:
+        yield "the first-order solution", _linear_rule(model)
+    if not failure or (model.planner and model.planner.terminal is not None):
+        with contextlib.suppress(InputError):
+            solver = problem.node_solver()
+            solver.solver = (
+                "newton" if solver.has_newton else solver.solver
+            )  # IPOPT is slow to give up
+            yield "NLCEQ's paths", NodePaths(model, solver)
+    yield "a last period", LastPeriod(model, steady)
 
-    The one that meets the equations better along its own simulation comes first.
+
+def has_unit_root(model: Model) -> bool:
+    if steady_state(model).failure or first_order(model).failure:
+        return False
+    return bool(
+        np.abs(np.linalg.eigvals(first_order(model).transition)).max(initial=0) > 2 - STABLE
+    )
+
+
+def _linear_rule(model: Model) -> Policy:
+    """The first-order solution, in logarithms for what must stay positive or for all that is.
+
+    It is the one that meets the equations better along its own simulation.
     """
     steady, signed = steady_state(model), signed_variables(model)
     positive = (steady.point[-1] > 0) & ~equations_of(model).sizes(steady.point[-1]).zero
@@ -38,14 +75,14 @@ def linear_rules(model: Model) -> list[Policy]:
         model, steady, np.zeros(len(needed), dtype=bool), first_order(model).rule
     )
     if (needed == possible).all():
-        return [_Plain(levels.in_logs(needed))]
+        return _Plain(levels.in_logs(needed))
     meter, calm = ErrorMeter(model, steady), quadrature(model, "gauss-hermite", 1)
 
     def typical_error(rule: Policy) -> float:
         errors = meter(rule, calm, short_simulation(rule, 128, 0), None)["errors"]
         return float(np.minimum(errors.max(axis=1), 1).mean())
 
-    return sorted([_Plain(levels.in_logs(logs)) for logs in (needed, possible)], key=typical_error)
+    return min([_Plain(levels.in_logs(logs)) for logs in (needed, possible)], key=typical_error)
 
 
 class _Plain(Policy):

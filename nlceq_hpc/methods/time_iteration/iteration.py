@@ -1,0 +1,187 @@
+"""Solve and simulate in turn, until the nodes cover where the solution leads."""
+
+import os
+import time
+from collections import Counter
+
+import numpy as np
+
+from nlceq_hpc.approximation import Quadrature
+from nlceq_hpc.approximation.grids.cubic import CubicGrid
+from nlceq_hpc.exceptions import NumericalError
+from nlceq_hpc.methods.time_iteration.clouds import Clouds, Economy
+from nlceq_hpc.methods.time_iteration.fixed_point import (
+    Effort,
+    Exploding,
+    OutOfTime,
+    Settled,
+    settle,
+)
+from nlceq_hpc.methods.time_iteration.layouts import Given, Layout, Splines
+from nlceq_hpc.methods.time_iteration.sweep import Sweep, Sweeper
+from nlceq_hpc.parallel import Work
+from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.solution.policies.iterated.policy import IteratedPolicy
+
+DEBUG = bool(os.environ.get("TI_DEBUG"))
+# How much of the simulated cloud the nodes cover: a share of its points, or a stretch of it all.
+# Far out, a model often has no solution, as Calvo's prices have none under high inflation.
+_REACHES, _FIRST_REACH = (0.6, 0.88, 0.985, 1.25, 1.6, 2.1, 2.8, 3.7), 3
+_OUTSIDE, _RUNAWAY = 2e-3, 0.1  # shares of a cloud that lie beyond the nodes
+_DOMAIN_PASSES, _KNOT_PASSES = 12, 10
+_CONVERGED = 1e-3  # a larger change is no fixed point, even for a first round
+_COLD, _MOVED, _WARM = 0.1, 1e-3, 1e-6  # the first damping
+_PROBES = 200
+
+
+class Iteration:
+    """The work that rounds share. The caller sets `layout`, `rule` and `effort` between solves.
+
+    `explosion` is set once an expectation has grown without bound, on any domain.
+    """
+
+    policy: IteratedPolicy
+    last: Settled
+
+    def __init__(
+        self,
+        sweeper: Sweeper,
+        economy: Economy,
+        clouds: Clouds,
+        layout: Layout,
+        rule: Quadrature,
+        effort: Effort,
+        work: Work,
+    ) -> None:
+        self._sweeper, self.economy, self._clouds, self._work = sweeper, economy, clouds, work
+        self.layout, self.rule, self.effort = layout, rule, effort
+        self._reach, self._failures = _FIRST_REACH, Counter[int]()
+        self.explosion: Exploding | None = None
+        self.steps = 0
+
+    @property
+    def reach(self) -> float:
+        return _REACHES[self._reach]
+
+    def widen(self) -> bool:
+        """Say whether the next solve can cover more."""
+        possible = self._reach + 1 < len(_REACHES) and self._failures[self._reach + 1] < 2
+        self._reach += possible
+        return possible
+
+    def settle_domain(self, start: Policy | None = None) -> None:
+        """Go on from the last solution, or begin anew from `start`."""
+        for number in range(_DOMAIN_PASSES):
+            self.solve(None if number else start, _MOVED if number else _WARM)
+            self._clouds = self.economy.follow(self.policy, self.last.fit.frame)
+            outside = self._core().share_outside(self.last.fit.frame)
+            if DEBUG:
+                print(
+                    "   outside",
+                    outside,
+                    self._clouds.simulated.min(axis=0)[:4],
+                    self._clouds.simulated.max(axis=0)[:4],
+                    time.process_time(),
+                )
+            if outside <= _OUTSIDE * (1 + self.last.grid.box.dimensions):
+                break
+        if outside > _RUNAWAY:
+            raise NumericalError(
+                "the simulated economy leaves every domain, as with a trend or an unstable state"
+            )
+        if start and not number:  # the start chose the scales and coordinates, and may be far off
+            self.solve(None, _MOVED)
+
+    def solve(self, start: Policy | None = None, damping: float = _WARM) -> None:
+        """Find the fixed point on the layout. While there is none, give up the cloud's far points."""
+        rule, last = start or self.policy, None if start else self.last
+        while True:
+            frame, grid = self.layout.place(self._core(), max(self.reach, 1), last)
+            try:
+                found = settle(
+                    self._sweeper,
+                    frame,
+                    grid,
+                    self.rule,
+                    rule,
+                    _COLD if start else damping,
+                    self.effort,
+                    self._work,
+                )
+                self.steps += found.steps
+                if DEBUG:
+                    print(
+                        "   solved",
+                        type(self.layout).__name__,
+                        grid.size,
+                        len(self.rule.weights),
+                        "reach",
+                        self.reach,
+                        "steps",
+                        found.steps,
+                        found.change,
+                        "failed",
+                        (~found.usable).sum(),
+                        time.process_time(),
+                    )
+                if found.change > _CONVERGED:
+                    raise NumericalError(
+                        f"the expectations still change by {found.change:.1e} a step"
+                    )
+                break
+            except NumericalError as error:
+                if DEBUG:
+                    print("   failed", self.reach, error, time.process_time())
+                self.explosion = error if isinstance(error, Exploding) else self.explosion
+                if (
+                    isinstance(error, OutOfTime)
+                    or isinstance(self.layout, Given)
+                    or not self._reach
+                ):
+                    raise
+                self._failures[self._reach] += 1
+                self._reach, damping = self._reach - 1, max(damping, _MOVED)
+        self.last = found
+        self.policy = IteratedPolicy(
+            rule.model, rule.steady, found.fit, found.anchors, self._sweeper.solver
+        )
+
+    def split_knots(self, smoother: float, growth: float) -> None:
+        """Split and solve in turn, to make the splines `smoother` within a `growth` in size.
+
+        The last split is left for the caller to solve.
+        """
+        if not isinstance(self.last.grid, CubicGrid):
+            self.solve()
+        level, most = 0.0, min(growth, max(4, 2000 / self.last.usable.size)) * self.last.grid.size
+        for _ in range(_KNOT_PASSES):
+            roughness = Splines.roughness(self._core(), self.last)
+            largest = max(float(part.max()) for part in roughness)
+            level = bar = level or largest / smoother
+            while (finer := Splines.split(self.last, roughness, bar)).size > most and bar < largest:
+                bar = max(1.5 * bar, largest / 30)
+            self.layout = finer
+            if largest < 3 * level or bar > level:
+                return
+            self.solve()
+
+    def misses(self, finer: Quadrature) -> dict[str, float]:
+        """Split the misses of the fit at fresh points between the grid and the quadrature."""
+        sweeper, clouds, fit = self._sweeper, self._core(), self.last.fit
+        count = min(_PROBES, max(self.last.grid.size // 2, 50))
+        points = np.vstack([clouds.simulated[:count], clouds.boxed[: clouds.tested][: count // 2]])
+        links, found = sweeper.links(), []
+        for rule in (self.rule, finer)[: 1 + (len(finer.weights) > 1)]:
+            swept = sweeper.run(
+                Sweep(sweeper, points, links, rule, fit, self.last.anchors), self._work
+            )
+            found.append(fit.coding.encode(links.expect(swept["terms"])))
+        unit = fit.frame.to_unit(points)
+        fitted = np.array([fit.fitted(unit, np.full(len(unit), k)) for k in range(len(links.mix))])
+        misses = {"grid": found[0] - fitted, "quadrature": found[-1] - found[0]}
+        return {
+            name: float(np.nan_to_num(np.abs(miss)).max(initial=0)) for name, miss in misses.items()
+        }
+
+    def _core(self) -> Clouds:
+        return self._clouds.central(self.reach)
