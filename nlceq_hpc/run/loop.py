@@ -145,12 +145,13 @@ def _room(work: Work, number: int, room: float) -> float:
 def _record(planner: Planner, solution: Solution) -> dict[str, Any]:
     summary = solution.summary
     risk, errors = summary.get("risk", {}), summary["errors"]
+    last = solution.policy.last_period
     return {
         "method": planner.name,
-        "horizon": summary.get("horizon", "infinite"),
+        "horizon": summary.get("horizon", "infinite" if last is None else last + 1),
         "grid": risk.get("grid") or summary["grid"],
         "nodes": summary["nodes"],
-        "risk": f"{risk['draws']} draws" if "draws" in risk else "none",
+        "risk": "none" if not risk else f"{risk['draws']} draws" if risk["draws"] > 1 else "exact",
         "error": figure(errors["global"]["max"]),
         "variables": figure(errors.get("policy", {}).get("max")),
     }

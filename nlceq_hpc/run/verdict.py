@@ -76,7 +76,7 @@ def verdict(solution: Solution, errors: dict[str, Any] | None) -> str:
             f'in "{variables["variable"]}". The equations\' largest error {equations}'
         )
         if variables["unsolved"]:
-            text += f" The policy has no value at or next to {variables['unsolved']} of the states where it was tested."
+            text += f" The policy has no value at or next to {variables['unsolved']} test states."
     text += risk_left_out(solution, errors) + _advice(solution.job, errors)
     # A local rule was fitted nowhere, so the domain's edge means nothing to its errors.
     if errors["outside_domain"] >= 5e-5 and not policy.local:

@@ -19,6 +19,8 @@ def summary_rows(summary: Mapping[str, Any]) -> list[list[list[str]]]:
     for key in ("method", "states", "nodes", "ranks"):
         if key in summary:
             facts.append([key, f"{summary[key]:,}" if key != "method" else summary[key]])
+    if risk := summary.get("risk", {}).get("method"):
+        facts.insert(2, ["risk by", str(risk)])
     if any(summary.get("solved_by", {}).values()):
         facts.append(
             ["solved by", ", ".join(f"{k} {n:,}" for k, n in summary["solved_by"].items())]

@@ -224,7 +224,7 @@ class TimeIteration:
         if done.last.change > self._effort.tolerance:
             raise NumericalError(
                 f"time iteration did not converge: its best change was {done.last.change:.1e}, against "
-                f"risk.tolerance = {self._effort.tolerance:g}. Try another grid or domain, or leave both to the run"
+                f"risk.tolerance = {self._effort.tolerance:g}. Leave the grid and domain to the run"
             )
 
     def _explosion(self, error: Exploding) -> NoSolution:
