@@ -29,7 +29,6 @@ _SLANTED = range(3, 31)
 _STRONG_CORRELATION = 0.8
 _THICKNESS = 0.005  # states that move as one still get this share of their variance apart
 _SPREAD_PERIODS = 2**8  # a unit root has no long-run spread, so it is taken over this many periods
-_MARGIN = 0.1  # of a simulation's range, added on each side
 
 
 def given_intervals(model: Model, settings: DomainSettings) -> tuple[Intervals, Intervals]:
@@ -109,7 +108,10 @@ def _from_spread(
     centre, sizes = steady.states(model)[:first], Scales(model, steady).states[:first]
     # A state that shocks do not move at first order still needs some room.
     still = spread <= 1e-9 * sizes
-    room = 0.01 if spread[: len(model.carried)].any() or (spread.any() and not rough) else 0.1
+    moving = spread[: len(model.carried)].any() if rough else spread.any()
+    room = np.full(first, 0.01 if moving else 0.1)
+    if rough and spread.any():  # a process whose shock is switched off stays where it is
+        room[len(model.carried) :] = 1e-3
     spread = np.where(still, room * sizes * deviations / DomainSettings.deviations, spread)
     lower, upper = centre - spread, centre + spread
     scale = np.where(still, 0.0, deviations / spread)
@@ -182,9 +184,9 @@ def _never_negative(residual: Expr) -> Sequence[Expr]:
 
 
 def boxes_around(
-    visited: Floats, fit: Intervals, test: Intervals, limits: Floats
+    visited: Floats, fit: Intervals, test: Intervals, limits: Floats, stretch: float
 ) -> tuple[Box, Box]:
-    """Return a domain that holds `visited` (points, states), and a test domain well inside it."""
+    """Return `visited` (points, states) as a domain with a `stretch`, and a test domain inside it."""
     size, centre, spread = len(fit), visited.mean(axis=0), visited.std(axis=0)
     least, most = visited.min(axis=0), visited.max(axis=0)
     # A box's corners reach further as it gains dimensions.
@@ -200,8 +202,8 @@ def boxes_around(
             axes = _axes(deviations * spread, correlation)
             room = np.minimum(centre - least, most - centre) / np.abs(axes).sum(axis=1)
             tested = SlantedBox(centre, axes * min(max(room.min(), 0.05), 1))
-    lower = np.maximum(least - _MARGIN * (most - least), np.where(least > 0, least / 2, -np.inf))
-    ends = np.clip([lower, most + _MARGIN * (most - least)], *limits)
+    lower, upper = centre + stretch * (np.array([least, most]) - centre)
+    ends = np.clip([np.maximum(lower, np.where(least > 0, least / 2, -np.inf)), upper], *limits)
     for k, own in enumerate(fit):
         ends[:, k] = (min(own[0], least[k]), max(own[1], most[k])) if own else ends[:, k]
     return Box(np.minimum(ends[0], tested.lower), np.maximum(ends[1], tested.upper)), tested

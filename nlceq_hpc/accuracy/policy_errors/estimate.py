@@ -22,7 +22,7 @@ from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.solution.wedge import wedge_of
 from nlceq_hpc.steady_state.scales import Scales
 
-_MOST_DENSE_VARIABLES = 100
+_MOST_DENSE_VARIABLES, _MOST_DENSE_ENTRIES = 100, 4000
 _EFFORT = 2_000_000  # states on the histories, times their successors, times variables
 _FEWEST, _MOST = 8, 32
 _ROUNDING = 1e-9  # a spread below this share of a variable's scale is no spread
@@ -30,7 +30,11 @@ _ROUNDING = 1e-9  # a spread below this share of a variable's scale is no spread
 
 def is_wide(model: Model) -> bool:
     """Whether a dense matrix for each period costs too much."""
-    return len(model.variables) > _MOST_DENSE_VARIABLES
+    size = len(model.variables)
+    return (
+        size > _MOST_DENSE_VARIABLES
+        and size * (len(model.states) + size / 20) > _MOST_DENSE_ENTRIES
+    )
 
 
 def test_draws(policy: Policy, visited: Floats) -> Draws:

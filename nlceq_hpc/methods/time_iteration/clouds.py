@@ -18,7 +18,7 @@ from nlceq_hpc.steady_state.scales import Scales
 
 _PERIODS, _MOST_BLOCKS = 96, 12
 _SPREADING = 1.15  # a block of periods that widens the spread this much is followed by another
-_FENCE = 3.0  # in the fit's unit coordinates
+_FENCE = 5.0  # in the fit's unit coordinates
 _KEPT, _BOXED = 12_000, 1500
 
 
@@ -145,13 +145,13 @@ class Economy:
         self.visited = states[rows]
         return self._clouds(self.visited, variables[rows], self._from_boxes(policy))
 
-    def boxes(self) -> tuple[Box, Box]:
+    def boxes(self, stretch: float = 1.0) -> tuple[Box, Box]:
         """Return the domain of today's states, and the test domain."""
         count = len(self._fit)
         fit, test = (
             self._with_still(given, box) for given, box in zip((self._fit, self._test), self._guess)
         )
-        return boxes_around(self.visited[:, :count], fit, test, self._limits)
+        return boxes_around(self.visited[:, :count], fit, test, self._limits, stretch)
 
     def _with_still(self, given: Sequence[Interval | None], box: Box) -> list[Interval | None]:
         """A state that nothing moves keeps its guessed interval."""

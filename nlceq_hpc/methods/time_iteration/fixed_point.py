@@ -273,6 +273,8 @@ class _Steps:
                 before, after = (np.linalg.norm(r[left]) for r in (residual, trial.residual))
                 surprise = np.linalg.norm((trial.residual - damping * (step - residual))[left])
                 intact = (usable & ~left).mean() <= _NEW_FAILURES
+                if plain:
+                    _require_enough(left)
                 if plain or (intact and min(after, 2 * surprise) < before):
                     gain = 4 if plain else np.clip(before / (surprise + 1e-300), 2, 100)
                     self._point, self._guess = trial, trial.found["variables"]

@@ -28,7 +28,7 @@ DEBUG = bool(os.environ.get("TI_DEBUG"))
 # Far out, a model often has no solution, as Calvo's prices have none under high inflation.
 _REACHES, _FIRST_REACH = (0.6, 0.88, 0.985, 1.25, 1.6, 2.1, 2.8, 3.7), 3
 _OUTSIDE, _RUNAWAY = 2e-3, 0.1  # shares of a cloud that lie beyond the nodes
-_DOMAIN_PASSES, _KNOT_PASSES = 12, 10
+_DOMAIN_PASSES, _KNOT_PASSES = 16, 10
 _CONVERGED = 1e-3  # a larger change is no fixed point, even for a first round
 _COLD, _MOVED, _WARM = 0.1, 1e-3, 1e-6  # the first damping
 _PROBES = 200

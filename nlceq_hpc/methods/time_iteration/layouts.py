@@ -181,16 +181,12 @@ class Splines:
         axes = [np.linspace(-1, 1, _FIRST_KNOTS[size - 1])] * size
         for k, levels in enumerate(self.knots):
             even, own = axes[k], frame.to_unit(np.tile(levels[:, None], size))[:, k]
-            own = own[np.abs(own) < 1]
-            gaps = np.diff(own)
-            if len(own) > 4:  # beyond the old knots, the spacing is that at their ends
-                own = own[1:-1]
-                before = np.linspace(
-                    -1, own[0], math.ceil((own[0] + 1) / max(gaps[0], np.diff(even)[0] / 8)) + 1
-                )
-                after = np.linspace(
-                    own[-1], 1, math.ceil((1 - own[-1]) / max(gaps[-1], np.diff(even)[0] / 8)) + 1
-                )
+            gaps = np.gradient(own)
+            kept = np.abs(own) < 1 - 0.4 * gaps
+            if kept.sum() > 4:  # beyond the old knots, the spacing is that at their ends
+                own, gaps = own[kept], np.maximum(gaps[kept], (even[1] - even[0]) / 4)
+                before = np.linspace(-1, own[0], max(round((own[0] + 1) / gaps[0]), 1) + 1)
+                after = np.linspace(own[-1], 1, max(round((1 - own[-1]) / gaps[-1]), 1) + 1)
                 axes[k] = np.r_[before[:-1], own, after[1:]]
         return frame, CubicGrid(axes)
 

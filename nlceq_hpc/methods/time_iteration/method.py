@@ -83,7 +83,7 @@ class TimeIteration:
             "reach": done.reach,
         }
         facts |= {"grid": last.fit.approximants[0].kind, "failed_nodes": int((~last.usable).sum())}
-        domain, test = done.economy.boxes()
+        domain, test = done.economy.boxes(max(done.reach, 1))
         if isinstance(done.layout, Given) and all(self._intervals[0]):
             domain = self._problem.domain
         return Result(policy, {"nodes": last.usable.size, "risk": facts}, domain=domain, test=test)
