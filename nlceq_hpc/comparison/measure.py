@@ -19,8 +19,10 @@ from nlceq_hpc.exceptions import InputError, NumericalError
 from nlceq_hpc.model.definition import stem
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.problem.settings import ErrorSettings
+from nlceq_hpc.run.measure_errors import in_variables
 from nlceq_hpc.solution.expectations import quadrature
 from nlceq_hpc.solution.solution import Solution
+from nlceq_hpc.steady_state.scales import Scales
 
 # Each method's overrides of a job.
 METHODS: dict[str, dict[str, Any]] = {
@@ -65,6 +67,7 @@ def measure(outcomes: Mapping[str, Solution | str], errors: ErrorSettings, work:
             row.cells["seconds"] = seconds["total"] - seconds.get("errors", 0.0)
         for group, fill in (
             ("error", test.errors),
+            ("variables", test.variables),
             ("residual", test.residuals),
             ("bound", test.bounds),
             ("moments", test.moments),
@@ -128,6 +131,16 @@ class _CommonTest:
     def errors(self, row: Row, solution: Solution) -> None:
         self._measure(self._meter, solution, row, "error", row.equations)
 
+    def variables(self, row: Row, solution: Solution) -> None:
+        if "error" in row.reasons:
+            return
+        found = in_variables(solution, self.settings, None, self._meter, self._last, self._work)
+        row.variables = _all_finite(found["variables"])
+        if found["max"] is None:
+            raise NumericalError("they could not be estimated")
+        row.cells |= {f"variables_{key}": found[key] for key in ("max", "mean")}
+        row.cells |= _finite({"risk_max": found.get("risk", {}).get("max")})
+
     def residuals(self, row: Row, solution: Solution) -> None:
         if self._every_equation:
             self._measure(self._every_equation, solution, row, "residual", row.residuals)
@@ -135,10 +148,10 @@ class _CommonTest:
     def _measure(
         self, meter: ErrorMeter, solution: Solution, row: Row, group: str, by_name: ByName
     ) -> None:
-        policy = solution.policy
-        found = equation_errors(
-            policy, self._states, self._draws, None, self._work, meter
-        ).summary()
+        self._last = equation_errors(
+            solution.policy, self._states, self._draws, None, self._work, meter
+        )
+        found = self._last.summary()
         by_name |= _all_finite(found["equations"])
         if found["not_finite"]:
             raise NumericalError(
@@ -171,8 +184,11 @@ class _CommonTest:
             if item.role in ("control", "next") and not item.name.startswith("_"):
                 columns.setdefault(stem(item.name), []).append(place)
         own, truth = solution.policy(self._states), best.policy(self._states)
-        sizes = np.abs(truth).mean(axis=0)
-        gaps = np.abs(own - truth) / np.where(sizes > 1e-9, sizes, 1.0)
+        sizes, typical = (
+            np.abs(truth).mean(axis=0),
+            Scales(self.model, best.policy.steady).variables,
+        )
+        gaps = np.abs(own - truth) / np.where(sizes > 1e-9 * typical, sizes, typical)
         if count := (~np.isfinite(gaps)).any(axis=1).sum():
             raise NumericalError(
                 f"the policy has no finite value at {count:,} of {len(gaps):,} points"

@@ -17,7 +17,7 @@ class Row:
     """One method. With a `failure` it has no solution. Numbers that are not finite are left out.
 
     `cells` holds `seconds`, and `GROUP_max`, `GROUP_mean` and the like. `reasons` says by group
-    (error, residual, bound, distance, moments, welfare) why cells are missing or doubtful.
+    (variables, error, residual, bound, distance, moments, welfare) why cells are missing or doubtful.
     """
 
     label: str
@@ -26,6 +26,7 @@ class Row:
     cells: dict[str, float] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
     equations: ByName = field(default_factory=dict)
+    variables: ByName = field(default_factory=dict)
     residuals: ByName = field(default_factory=dict)
     bounds: ByName = field(default_factory=dict)
     distances: ByName = field(default_factory=dict)
@@ -34,10 +35,12 @@ class Row:
 
     @property
     def largest(self) -> float:
-        """The largest error in any equation, which ranks the rows. Infinite if it is not known."""
-        if "error_max" not in self.cells or "residual" in self.reasons:
+        """The largest error in any equation or variable, which ranks the rows. Infinite if unknown."""
+        if "error_max" not in self.cells or self.reasons.keys() & {"residual", "variables"}:
             return math.inf
-        return max(self.cells["error_max"], self.cells.get("residual_max", 0.0))
+        return max(
+            self.cells.get(f"{part}_max", 0.0) for part in ("error", "residual", "variables")
+        )
 
 
 @dataclass

@@ -18,8 +18,8 @@ from nlceq_hpc.model.calculus import symbols
 from nlceq_hpc.model.definition import Model, stem
 from nlceq_hpc.model.expressions import VARIABLE
 from nlceq_hpc.solution.columns import binding_tests
-from nlceq_hpc.solution.long_run.responses import in_a_regime
-from nlceq_hpc.solution.simulation import Histories, Simulation, last_period, visited
+from nlceq_hpc.solution.long_run.responses import in_a_regime, usual_start
+from nlceq_hpc.solution.simulation import Histories, Simulation, date_column
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.steady_state.processes import processes_of
 
@@ -101,7 +101,11 @@ def resting_state(solution: Solution, box: Box) -> Floats:
     state, levels = steady.states(model), processes_of(model).levels
     regime = levels[np.abs(levels - state[box.dimensions :]).sum(axis=1).argmin()]
     inside = solution.domain.contains(state[: box.dimensions])
-    known = visited(solution.policy) if last_period(solution.policy) is None else None
+    known = solution.policy.visited
+    if known is not None and date_column(model) is not None:  # a typical state, at the first date
+        return np.r_[
+            known.mean(axis=0)[: box.dimensions], usual_start(solution.policy)[box.dimensions :]
+        ]
     if known is not None and (steady.failure or not inside):
         return in_a_regime(solution.policy, known.mean(axis=0))[0]
     if steady.failure:
@@ -126,14 +130,12 @@ class Experiment:
         """With nowhere to settle, as in a transition or a life cycle, no period is dropped."""
         policy, model = solutions[0].policy, solutions[0].model
         count = int(np.clip(8000 // (len(model.states) + len(model.variables)), 4, 64))
-        known = next((v for s in solutions if (v := visited(s.policy)) is not None), None)
-        if (last := last_period(policy)) is not None:
-            dates = model.state_names.index("t")
-            known = policy.steady.states(model)[None] if known is None else known
-            known = known[known[:, dates] == known[:, dates].min()]
-            count, periods, burn = 8 * count, last + 1 - round(known[0, dates]), 0
-        else:
-            periods, burn = (100, 0) if policy.steady.failure and known is None else (500, BURN)
+        known = next((s.policy.visited for s in solutions if s.policy.visited is not None), None)
+        if (dates := date_column(model)) is not None:
+            final = len(model.chains[model.state_names[dates]].values)
+            periods = final if policy.last_period is not None else max(2 * final, 100)
+            return cls(usual_start(policy)[None], 8 * count, periods, 0, seed)
+        periods, burn = (100, 0) if policy.steady.failure and known is None else (500, BURN)
         if known is None:
             return cls(rest[None], count, periods, burn, seed)
         return cls(np.random.default_rng(seed).choice(known, count), count, periods, burn, seed)

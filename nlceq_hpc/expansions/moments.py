@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nlceq_hpc.arrays import Booleans, Floats
+from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.expansions.derivatives import Expansion
 from nlceq_hpc.expansions.first_order import STABLE, FirstOrder
@@ -18,10 +18,11 @@ from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import Expr
 from nlceq_hpc.numerics.matrices import geometric_sum
 from nlceq_hpc.steady_state.equations import equation_inputs
+from nlceq_hpc.steady_state.scales import Scales
 
 Moments = dict[str, float | None]
 _NAMES = ("steady_state", "mean", "sd", "autocorrelation")
-_NO_VARIANCE = 1e-28
+_NO_SPREAD = 1e-14  # of a quantity's size
 
 
 def moments(
@@ -33,11 +34,11 @@ def moments(
     """
     process = _Stationary(model, linear, second)
     values, inputs = resting_values(model), equation_inputs(model)[:2]
-    found = {}
-    for name, quantity in quantities.items():
+    found, sizes = {}, Scales(model).of(list(quantities.values())) if quantities else ()
+    for (name, quantity), size in zip(quantities.items(), sizes):
         level = float(evaluate([quantity], values)[0])
         try:
-            numbers = process.moments(level, Expansion([quantity], [name], inputs, values))
+            numbers = process.moments(level, size, Expansion([quantity], [name], inputs, values))
         except InputError:  # an output need not be differentiable for the model to be solved
             numbers = (np.nan,) * 3
         found[name] = {
@@ -55,10 +56,13 @@ def to_third_order(
         exact = pruned_moments(lagged_form(model, rule, smooth), model.covariance, 1)
     except InputError:
         return False
-    for name, (variance, lagged) in zip(smooth, exact[1].diagonal(0, 1, 2).T if exact else ()):
-        if variance > _NO_VARIANCE:
+    if not exact or not smooth:
+        return False
+    sizes = Scales(model).of(list(smooth.values()))
+    for name, size, (variance, lagged) in zip(smooth, sizes, exact[1].diagonal(0, 1, 2).T):
+        if found[name]["sd"] or variance > (_NO_SPREAD * size) ** 2:
             found[name] |= {"sd": float(variance**0.5), "autocorrelation": float(lagged / variance)}
-    return exact is not None
+    return True
 
 
 class _Stationary:
@@ -66,49 +70,63 @@ class _Stationary:
 
     def __init__(self, model: Model, linear: FirstOrder, second: SecondOrder | None) -> None:
         self.rule, self.second = linear.rule, second
-        self.wandering, stable, motion = split_roots(linear.transition)
-        impact = stable.T @ linear.impact
-        variance = geometric_sum(motion, impact @ model.covariance @ impact.T, motion.T)
-        self.variance = stable @ variance @ stable.T
-        self.lagged = stable @ motion @ variance @ stable.T
+        self.roots = roots = Roots(model, linear.transition)
+        impact = roots.part @ linear.impact
+        variance = geometric_sum(roots.motion, impact @ model.covariance @ impact.T, roots.motion.T)
+        self.variance = roots.basis @ variance @ roots.basis.T
+        self.lagged = roots.basis @ roots.motion @ variance @ roots.basis.T
         if second:
             curvature = np.concatenate([second.curvature[model.carried], second.law_curvature])
             drift = np.r_[second.risk[model.carried], second.law_risk]
-            drift = stable.T @ (drift + np.tensordot(curvature, self.variance)) / 2
-            if wanders(np.tensordot(stable.T, curvature, 1), self.wandering).any():
+            drift = roots.part @ (drift + np.tensordot(curvature, self.variance)) / 2
+            if roots.count and roots.wanders(
+                np.tensordot(roots.part, curvature, 1) * roots.sizes[:, None], 1
+            ):
                 drift = drift * np.nan
-            self.shift = stable @ (np.linalg.inv(np.eye(len(motion)) - motion) @ drift)
+            self.shift = roots.basis @ (np.linalg.inv(np.eye(len(drift)) - roots.motion) @ drift)
 
-    def moments(self, level: float, quantity: Expansion) -> tuple[float, float, float]:
+    def moments(self, level: float, size: float, quantity: Expansion) -> tuple[float, float, float]:
         by_state, by_variable = (slopes[0] for slopes in quantity.slopes)
         slope = by_state + by_variable @ self.rule
-        if wanders(slope, self.wandering).any():
+        if self.roots.wanders(slope, size):
             return np.nan, np.nan, np.nan
         if self.second:
             used = np.flatnonzero(by_variable)
             curvature = np.tensordot(by_variable[used], self.second.curvature[used], 1)
             curvature += next(quantity.curvatures(np.eye(len(slope)), self.rule))
             spread = np.sum(curvature * self.variance) + by_variable @ self.second.risk
-            lost = wanders(curvature, self.wandering).any()
+            lost = self.roots.wanders(curvature * self.roots.sizes[:, None], size)
             level += np.nan if lost else slope @ self.shift + spread / 2
         variance = max(slope @ self.variance @ slope, 0.0)
-        if variance < _NO_VARIANCE:
+        if variance < (_NO_SPREAD * size) ** 2:
             return level, 0.0, np.nan
         return level, np.sqrt(variance), slope @ self.lagged @ slope / variance
 
 
-def split_roots(transition: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return bases of the directions with a unit root and of the others, and how the others move."""
-    import scipy.linalg
+class Roots:
+    """Splits the `count` directions with a unit root from the others, in the states' own `sizes`.
 
-    triangle, basis, count = transition, transition, 0
-    if len(transition):
-        triangle, basis, count = scipy.linalg.schur(
-            transition, sort=lambda real, imaginary: np.hypot(real, imaginary) > 2 - STABLE
+    The others are `part @ states`. They follow `motion`, and move the states along `basis`.
+    """
+
+    def __init__(self, model: Model, transition: Floats) -> None:
+        import scipy.linalg
+
+        self.sizes = sizes = Scales(model).states
+        triangle, basis, count = transition, transition, 0
+        if len(transition):
+            triangle, basis, count = scipy.linalg.schur(
+                transition * sizes / sizes[:, None],
+                sort=lambda real, imaginary: np.hypot(real, imaginary) > 2 - STABLE,
+            )
+        self.count, self.motion, self._wandering = count, triangle[count:, count:], basis[:, :count]
+        self.part, self.basis = basis[:, count:].T / sizes, sizes[:, None] * basis[:, count:]
+
+    def wanders(self, slopes: Floats, size: float) -> bool:
+        """Whether a quantity of this size, with slopes (..., states), follows a unit root."""
+        slopes = slopes * self.sizes
+        return bool(
+            (
+                np.abs(slopes @ self._wandering) > 1e-9 * np.abs(slopes).max(initial=1e-3 * size)
+            ).any()
         )
-    return basis[:, :count], basis[:, count:], triangle[count:, count:]
-
-
-def wanders(slopes: Floats, wandering: Floats) -> Booleans:
-    """Mark the directions with a unit root that each row of slopes moves along."""
-    return np.abs(slopes @ wandering) > 1e-9 * np.abs(slopes).max(initial=1e-3)

@@ -20,10 +20,10 @@ from nlceq_hpc.problem.problem import Problem, Result
 from nlceq_hpc.solution.columns import quantities
 from nlceq_hpc.solution.policies.period_solver import static_rows
 from nlceq_hpc.solution.policies.perturbed import PerturbedPolicy
+from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import steady_state
 
 MAX_MOMENTS = 200  # quantities in a summary
-_ZERO = 1e-9  # a steady-state value below this may be rounding error
 
 
 def solve(problem: Problem, work: Work) -> Result:
@@ -90,9 +90,11 @@ def chosen_logs(
     """
     names = [*model.variable_names, *(state.name for state in model.exogenous_states)]
     values = steady_state(model).point[-1]
+    scales, first = Scales(model), len(model.carried)
+    positive = (values > 0) & ~np.r_[scales.around_zero, scales.states_around_zero[first:]]
     of_states = [*model.carried, *range(len(model.variables), len(names))]
     if isinstance(asked, bool):
-        logs = (values > _ZERO) & asked & np.array([name not in in_levels for name in names])
+        logs = positive & asked & np.array([name not in in_levels for name in names])
         logs[of_states] &= test.lower > 0
         return logs
     # An endogenous state and the variable that becomes it are one thing, under either name.
@@ -100,7 +102,7 @@ def chosen_logs(
     logs = np.zeros(len(names), dtype=bool)
     for name in asked:
         logs[[places[k] for k in find_names(name, known, "name in perturbation.logs:")]] = True
-    for place in np.flatnonzero(logs & (values <= _ZERO)):
+    for place in np.flatnonzero(logs & ~positive):
         raise InputError(
             f'perturbation.logs: "{names[place]}" is {values[place]:.3g} in the steady state, '
             "and a logarithm needs it positive"

@@ -52,8 +52,11 @@ class Comparison:
             return "Do not use these solutions: none has finite errors at all of the test points."
         best = rows.pop(self.findings.reference)
         rank = "is the most accurate" if len(self.solutions) > 1 else "is the only solution"
-        text = f"{best.label} {rank}: its largest error in any equation is "
-        text += f"{with_percent(best.largest)}."
+        text = f"{best.label} {rank}: its largest error in any equation"
+        text += f"{' or variable' * bool(best.variables)} is {with_percent(best.largest)}."
+        if "risk_max" in best.cells:
+            moved = with_percent(best.cells["risk_max"])
+            text += f" Risk was ignored in it, and moves the variables by up to {moved}."
         measured = sorted(
             (r for r in rows.values() if r.largest < math.inf), key=lambda r: r.largest
         )

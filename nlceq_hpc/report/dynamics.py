@@ -13,7 +13,6 @@ from nlceq_hpc.report.policies import shade
 from nlceq_hpc.report.subject import Subject
 from nlceq_hpc.solution.long_run.ergodic import Ergodic
 from nlceq_hpc.solution.long_run.responses import in_a_regime
-from nlceq_hpc.solution.simulation import last_period
 from nlceq_hpc.solution.table import Table
 
 _SIZE = 3.0  # standard deviations: large enough to reach a constraint, and show an asymmetry
@@ -48,7 +47,7 @@ def responses(subject: Subject) -> tuple[Figure, str]:
                 for table in tables[1:]:
                     axes.plot(table[name], alpha=0.4, **look)
             axes.set(title=style.short(name), xlabel=f"periods after {style.short(event, 20)}")
-            style.calm(axes)
+            style.calm(axes, subject.size(name))
     style.legend(figure, entries if subject.comparison else {})
     return figure, caption
 
@@ -57,7 +56,7 @@ def _start(subject: Subject) -> tuple[Floats, str]:
     if isinstance(subject.long_run, Ergodic):
         place = "the ergodic mean" + f" under {subject.best}" * bool(subject.comparison)
         return in_a_regime(subject.solution.policy, subject.long_run.mean_state)[0], place
-    if last_period(subject.solution.policy) is not None:
+    if subject.dated:
         return subject.experiment.starts[0], "the first date"
     return subject.rest, subject.resting_place
 
@@ -93,7 +92,7 @@ def paths(subject: Subject) -> tuple[Figure, str]:
             look = style.line(subject.number(label))
             (lines[label],) = axes.plot(simulation.paths[name][:length], linewidth=1.1, **look)
         axes.set(title=style.short(name), xlabel="period", xlim=(0, length - 1))
-        style.calm(axes)
+        style.calm(axes, subject.size(name))
     style.legend(figure, (lines if subject.comparison else {}) | shades)
     caption = f"{length} periods of one simulated history."
     if subject.comparison:

@@ -10,6 +10,7 @@ from nlceq_hpc.solution.table import inert
 from nlceq_hpc.tables import aligned, latex_table, latex_text, markdown_table, markdown_text
 
 _GROUPS = {
+    "variables": "Errors in the variables",
     "error": "Equation errors",
     "residual": "Residuals",
     "bound": "Lower bounds",
@@ -53,6 +54,9 @@ def _columns(findings: Findings, complete: bool) -> list[_Column]:
         columns += [cell(f"{group}_{kind}", (group, kind)) for kind in ("max", "mean")]
     if complete or _has_residuals(findings):
         columns.insert(3, cell("residual_max", ("residual", "max")))
+    if complete or any(row.variables for row in findings.rows):
+        columns.insert(1, cell("variables_max", ("variables", "error")))
+    columns += [cell("risk_max", ("risk", "max"))] * complete
     simulated = next((row for row in findings.rows if row.moments), Row(""))
     for name in list(simulated.moments)[: None if complete else 1]:
         columns += [moment(name, kind) for kind in ("mean", "sd", "skewness")]

@@ -9,6 +9,7 @@ from nlceq_hpc.report.subject import Subject
 FIGURES = {
     "policies": policies.policies,
     "binding": policies.binding,
+    "variable-errors": errors.variable_errors,
     "errors": errors.errors,
     "error-map": errors.error_map,
     "responses": dynamics.responses,

@@ -20,6 +20,7 @@ from nlceq_hpc.report import style
 from nlceq_hpc.report.policies import dots
 from nlceq_hpc.report.subject import Subject
 from nlceq_hpc.solution.policies.fitted import FittedPolicy
+from nlceq_hpc.solution.policies.iterated.policy import IteratedPolicy
 from nlceq_hpc.solution.solution import Solution
 
 _MOST_NODES = 10**6
@@ -29,7 +30,7 @@ def projected_nodes(solution: Solution, places: list[int]) -> Floats:
     """Return the distinct values that some states take on NLCEQ's grid, (points, places)."""
     settings, policy = validated(Settings, solution.job), solution.policy
     if settings.method.name != "nlceq" or not isinstance(policy, FittedPolicy):
-        raise InputError("only NLCEQ and time iteration record their grid")
+        raise InputError("only NLCEQ records its grid")
     domain, fit = solution.domain, policy.approximants[0]
     if isinstance(fit, SlantedFit):  # each state then depends on many of the grid's axes
         unit = _unit_nodes(fit.inner, settings.grid, list(range(domain.dimensions)))
@@ -68,9 +69,15 @@ def _outline(box: Box, places: list[int]) -> Floats:
 def grid(subject: Subject) -> tuple[Figure, str]:
     if not subject.pair:
         raise InputError("the model has no continuous state")
-    found = subject.each(lambda label: projected_nodes(subject.solutions[label], subject.pair))[0]
-    label = subject.best if subject.best in found else next(iter(found))
-    solution, nodes, flat = subject.solutions[label], found[label], len(subject.pair) == 1
+    solution, flat = subject.solution, len(subject.pair) == 1
+    label = subject.best
+    nodes: Floats = np.empty((0, len(subject.pair)))
+    if not isinstance(solution.policy, IteratedPolicy):
+        found = subject.each(lambda label: projected_nodes(subject.solutions[label], subject.pair))[
+            0
+        ]
+        label = subject.best if subject.best in found else next(iter(found))
+        solution, nodes = subject.solutions[label], found[label]
     figure, ((axes,),) = style.panels(1, height=1.2 if flat else 4.0)
     entries: dict[str, Artist] = {}
     names = [style.short(subject.model.state_names[k]) for k in subject.pair]
@@ -79,27 +86,33 @@ def grid(subject: Subject) -> tuple[Figure, str]:
         axes.set(xlabel=names[0], yticks=[], ylim=(-1.5, 1.5))
     else:
         axes.set(xlabel=names[0], ylabel=names[1])
-    size = float(np.clip(70 / np.sqrt(len(nodes)), 1.2, 9))
-    (entries["nodes"],) = axes.plot(
-        *nodes.T,
-        ".",
-        color=style.COLOURS[0],
-        ms=size,
-        alpha=0.55 if size < 2 else 1,
-        rasterized=len(nodes) > 2000,
-    )
+    if len(nodes):
+        size = float(np.clip(70 / np.sqrt(len(nodes)), 1.2, 9))
+        look: dict[str, Any] = {
+            "ms": size,
+            "alpha": 0.55 if size < 2 else 1,
+            "rasterized": len(nodes) > 2000,
+        }
+        (entries["nodes"],) = axes.plot(*nodes.T, ".", color=style.COLOURS[0], **look)
     for name, box, dashes in (
         ("fitted domain", solution.domain, "-"),
         ("test domain", subject.box, "--"),
     ):
         frame = Polygon(_outline(box, subject.pair), fill=False, color=style.GREY, ls=dashes)
         entries[name] = axes.add_patch(frame)
-    if not flat and len(visited := subject.visited()):
+    if not (flat and len(nodes)) and len(visited := subject.visited()):
+        if flat:
+            visited = np.column_stack([visited, np.linspace(-0.8, 0.8, len(visited))])
         entries["simulated states"] = dots(axes, visited)
     axes.margins(0.03)
     style.legend(figure, entries)
     kind, count = solution.job["grid"]["kind"], solution.summary.get("nodes", 0)
     whose = f" of {label}" if subject.comparison else ""
+    if not len(nodes):
+        return figure, (
+            f"The domain{whose} and the states that the economy visits. Its {count:,} nodes lie "
+            "in the end-of-period state, on which expectations are fitted, and are not drawn."
+        )
     caption = f'The grid{whose} is of the kind "{kind}", with {count:,} nodes.'
     if len(subject.model.states) > len(names):
         caption += f" Seen along {len(names)} of the {len(subject.model.states):,} states, "

@@ -38,7 +38,9 @@ def distribution(subject: Subject) -> tuple[Figure, str]:
     figure, (group,) = style.panels(len(names))
     entries: dict[str, Artist] = {}
     for name, axes in zip(names, group):
-        edges = _edges(np.concatenate([sample[name] for sample in samples.values()]))
+        edges = _edges(
+            np.concatenate([sample[name] for sample in samples.values()]), subject.size(name)
+        )
         for label, sample in samples.items():
             shares = 100 * np.histogram(sample[name], edges)[0] / len(sample.array)
             if subject.comparison:
@@ -55,10 +57,10 @@ def distribution(subject: Subject) -> tuple[Figure, str]:
     return figure, caption + left_out
 
 
-def _edges(values: Floats) -> Floats:
+def _edges(values: Floats, size: float) -> Floats:
     low, high = np.quantile(values[np.isfinite(values)], [5e-4, 1 - 5e-4])
     # Rounding must neither fill a constant's panel, nor push a mass point off its edge.
-    room = max(1e-6 * (high - low), 1e-4 * abs(high) - (high - low), 0.0) or 1e-9
+    room = max(1e-6 * (high - low), 1e-4 * abs(high) - (high - low), 1e-9 * size) or 1e-9
     return np.linspace(low - room, high + room, _BINS + 1)
 
 
@@ -84,7 +86,7 @@ def _profiles(subject: Subject) -> tuple[Figure, str]:
             band = np.quantile(paths, [0.1, 0.9], axis=0)
             axes.fill_between(range(len(band[0])), *band, color=look["color"], alpha=0.15, lw=0)
         axes.set(title=style.short(name), xlabel="period")
-        style.calm(axes)
+        style.calm(axes, subject.size(name))
     style.legend(figure, entries if subject.comparison else {})
     caption = f"Nothing is ergodic, as {subject.long_run}. Lines give the mean of "
     caption += f"{experiment.histories} histories at each date, and bands hold the middle 80%."
@@ -94,8 +96,9 @@ def _profiles(subject: Subject) -> tuple[Figure, str]:
 def moments(subject: Subject) -> str:
     if subject.comparison or isinstance(found := subject.long_run, str):
         return _simulated_moments(subject)
-    names = list(dict.fromkeys([*subject.variables, *one_of_each(found.names)]))[:_MOST_ROWS]
-    note = display.method_note(found) + _remarks(subject, len(names), len(found.names), "moments")
+    every = display.worth_a_row(found)
+    names = list(dict.fromkeys([*subject.variables, *one_of_each(every)]))[:_MOST_ROWS]
+    note = display.method_note(found) + _remarks(subject, len(names), len(every), "moments")
     parts = [html_table(display.moment_rows(found, names)), markup.tag("p", note, "note")]
     if constraints := one_of_each(found.binding)[:_MOST_ROWS]:
         parts.append(html_table(display.binding_rows(found, constraints)))

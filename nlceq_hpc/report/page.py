@@ -55,7 +55,9 @@ def _sections(subject: Subject, figure: Callable[[str], str]) -> dict[str, list[
     found["Policies"] = [figure("policies")]
     if subject.reported.constraints:
         found["Policies"] += [heading("Where constraints bind"), figure("binding")]
-    found["Errors"] = [figure("errors"), sections.error_tables(subject)]
+    found["Errors"] = [heading("In the variables"), figure("variable-errors")]
+    found["Errors"] += [sections.variable_table(subject), heading("In the equations")]
+    found["Errors"] += [figure("errors"), sections.error_tables(subject)]
     found["Errors"] += [heading("Across the domain"), figure("error-map")]
     found["Impulse responses"] = [figure("responses")]
     found["Simulation"] = [figure("paths")]
@@ -64,7 +66,7 @@ def _sections(subject: Subject, figure: Callable[[str], str]) -> dict[str, list[
     if has_command(subject.model):
         found["Dynare's output"] = [_or_reason(stoch_simul.tables, subject)]
         found["Dynare's output"] += [heading("Orthogonalised responses"), figure("stoch-simul")]
-    found |= {"Grid": [figure("grid")], "Timings": [figure("timings")]}
+    found |= {"Grid": [figure("grid"), sections.rounds(subject)], "Timings": [figure("timings")]}
     return found | {"Job": [sections.reproduction(subject)]}
 
 

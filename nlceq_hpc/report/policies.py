@@ -39,7 +39,7 @@ def policies(subject: Subject) -> tuple[Figure, str]:
             for label, (number, values) in curves.items():
                 (lines[label],) = axes.plot(ticks, values[:, column], **style.line(number))
             axes.set(title=style.short(name), xlabel=style.short(state), xlim=ticks[[0, -1]])
-            style.calm(axes)
+            style.calm(axes, subject.size(name))
     style.legend(figure, (lines if len(lines) > 1 else {}) | shades)
     caption = f"Each panel varies one state over the test domain.{subject.held(1)}"
     caption += f" The dotted line marks {subject.resting_place}."

@@ -1,7 +1,8 @@
 """The tables and words of the page, as HTML."""
 
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from nlceq_hpc.comparison.record import Row
@@ -9,10 +10,19 @@ from nlceq_hpc.report import errors, markup
 from nlceq_hpc.report.exports import Layout
 from nlceq_hpc.report.job_text import job_text
 from nlceq_hpc.report.subject import Subject
+from nlceq_hpc.run.verdict import grade, ignores_risk, largest_error
 from nlceq_hpc.solution.summary import figure
 from nlceq_hpc.tables import html_table
 
 _MOST_ROWS = 20
+_RISK = "Risk was ignored"
+_TONES = {
+    "Very accurate": "good",
+    "Accurate": "good",
+    "Fair": "middling",
+    "Rough": "middling",
+    "Poor": "bad",
+}
 _SOURCES = {
     "horizon": "cutting each path short",
     "fit": "approximating between the nodes",
@@ -21,23 +31,35 @@ _SOURCES = {
 
 
 def verdict(subject: Subject) -> str:
+    """The colour follows the grade. Ignored risk gets a paragraph of its own."""
+    errors, solution = subject.solution.summary.get("errors", {}), subject.solution
     if subject.comparison:
         text = subject.comparison.verdict
-        rows = subject.comparison.findings.rows
-        largest = next(row for row in rows if row.label == subject.best).largest
+        best = next(row for row in subject.comparison.findings.rows if row.label == subject.best)
+        largest, estimated = best.largest, bool(best.variables)
     else:
-        text = subject.solution.summary.get("verdict", "Nothing is known of its accuracy.")
-        largest = subject.solution.summary.get("errors", {}).get("global", {}).get("max")
-    tone = "bad" if largest is None or largest > 5e-2 else "middling" if largest > 1e-3 else "good"
-    parts = "".join(markup.tag("p", part) for part in re.split(r"(?<=\.) ", text, maxsplit=1))
-    return f'<section id="verdict" class="{tone}">{parts}</section>'
+        text = solution.summary.get("verdict", "Nothing is known of its accuracy.")
+        sound = "global" in errors and not errors.get("not_finite")
+        largest, estimated = largest_error(errors) if sound else math.inf, "policy" in errors
+    first, *rest = re.split(r"(?<=\.) (?=[A-Z])", text)
+    risk = [sentence for sentence in rest if sentence.startswith(_RISK)]
+    rest, tone = [sentence for sentence in rest if sentence not in risk], _TONES[grade(largest)]
+    if ignores_risk(solution) and not estimated:
+        risk = [f"{_RISK}, and how far it moves the variables was not estimated."]
+        tone = "middling" if tone == "good" else tone
+    parts = [(first, ""), (" ".join(risk), "risk"), (" ".join(rest), "")]
+    inner = "".join(markup.tag("p", words, kind) for words, kind in parts if words)
+    return f'<section id="verdict" class="{tone}">{inner}</section>'
 
 
 def key_facts(subject: Subject) -> str:
     summary, entries = subject.solution.summary, {}
+    if variables := subject.policy_errors:
+        entries["error in variables"] = figure(variables["max"])
+        if "risk" in variables:
+            entries["effect of risk"] = figure(variables["risk"]["max"])
     if overall := summary.get("errors", {}).get("global"):
-        entries = {"largest error": figure(overall["max"]), "mean error": figure(overall["mean"])}
-    entries["states"] = f"{len(subject.model.states):,}"
+        entries["error in equations"] = figure(overall["max"])
     entries |= {name: f"{summary[name]:,}" for name in ("nodes", "ranks") if summary.get(name)}
     if "total" in summary.get("seconds", {}):
         entries["seconds in all"] = f"{summary['seconds']['total']:,.1f}"
@@ -49,6 +71,32 @@ def comparison_table(subject: Subject) -> str:
     layout = Layout(subject.comparison.findings)
     notes = "".join(markup.tag("p", note, "note") for note in layout.notes)
     return html_table(layout.rows, subject.best) + notes
+
+
+def variable_table(subject: Subject) -> str:
+    found = errors.in_variables(subject)
+    if not (names := errors.worst_equations(found, _MOST_ROWS)):
+        return ""
+    if subject.comparison:
+        return _side_by_side("largest error, by variable", found)
+    variables, record = found[subject.best], subject.policy_errors
+    rows = [[n, figure(variables[n]["max"]), figure(variables[n]["mean"])] for n in names]
+    note = f"Estimated at {record['points']:,} states, from a simulation and from the test domain."
+    if len(variables) > len(names):
+        note += f" These are the worst of {len(variables):,}; summary.json has all."
+    return html_table([["variable", "largest", "mean"], *rows]) + markup.tag("p", note, "note")
+
+
+def rounds(subject: Subject) -> str:
+    """List the rounds of a search for a tolerance."""
+    found = subject.solution.summary.get("target", {}).get("rounds")
+    if subject.comparison or not found:
+        return ""
+    titles = {"error": "error in equations", "variables": "error in variables"}
+    rows = [
+        [str(k), *(str(row.get(key, "")) for key in found[0])] for k, row in enumerate(found, 1)
+    ]
+    return html_table([["round", *(titles.get(key, key) for key in found[0])], *rows])
 
 
 def error_tables(subject: Subject) -> str:
@@ -86,11 +134,15 @@ def _by_method(rows: list[Row]) -> Iterator[str]:
         ("largest distance, by variable", {row.label: row.distances for row in rows}),
     ):
         if found := {label: entries for label, entries in found.items() if entries}:
-            lines = [
-                [name, *(figure(entries.get(name, {}).get("max")) for entries in found.values())]
-                for name in errors.worst_equations(found, errors.MOST_EQUATIONS)
-            ]
-            yield html_table([[title, *found], *lines])
+            yield _side_by_side(title, found)
+
+
+def _side_by_side(title: str, found: Mapping[str, errors.Measured]) -> str:
+    lines = [
+        [name, *(figure(entries.get(name, {}).get("max")) for entries in found.values())]
+        for name in errors.worst_equations(found, errors.MOST_EQUATIONS)
+    ]
+    return html_table([[title, *found], *lines])
 
 
 def reproduction(subject: Subject) -> str:

@@ -42,7 +42,7 @@ def responses(subject: Subject) -> tuple[Figure, str]:
                     path = found.responses(figures, shock)[:, found.names.index(name)]
                     (entries[label],) = axes.plot(dates, path, **style.line(number))
             axes.set(title=f"{style.short(name, 16)} to {style.short(shock, 12)}")
-            style.calm(axes)
+            style.calm(axes, subject.size(name))
     style.legend(figure, entries if len(entries) > 1 else {})
     caption = display.response_note(found) + " The shock strikes in period 1."
     if len(names) < len(found.names) or len(shocks) < len(found.shocks):

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import math
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -100,10 +101,10 @@ def short(name: str, length: int = 28) -> str:
     return name if len(name) <= length else name[: length - 1] + "…"
 
 
-def powers_of_ten(axis: Axis) -> None:
+def powers_of_ten(axis: Axis, between: bool = False) -> None:
     """Label a logarithmic axis in plain text, where matplotlib would use mathtext."""
-    axis.set_major_locator(LogLocator(numticks=8))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"1e{round(math.log10(value))}"))
+    axis.set_major_locator(LogLocator(numticks=8, subs=(1, 3) if between else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda x, _: re.sub(r"e\+?(-?)0", r"e\1", f"{x:.0e}")))
     axis.set_minor_formatter(NullFormatter())
 
 
@@ -114,9 +115,9 @@ def decades(values: Floats, most: int) -> tuple[float, float]:
     return 10.0 ** max(math.floor(logs.min(initial=top - 1)), top - most), 10.0**top
 
 
-def calm(axes: Axes) -> None:
+def calm(axes: Axes, size: float = 1.0) -> None:
     """Keep rounding noise in a constant from filling its panel."""
     low, high = axes.get_ylim()
-    least = max(1e-4 * abs(high), 1e-9)
+    least = max(1e-4 * abs(high), 1e-9 * size)
     if high - low < least:
         axes.set_ylim(low - 10 * least, high + 10 * least)

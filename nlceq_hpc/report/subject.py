@@ -4,7 +4,7 @@ import functools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,12 +19,13 @@ from nlceq_hpc.model.definition import stem
 from nlceq_hpc.problem.schema import validated
 from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.report.comparison_folder import Comparison
-from nlceq_hpc.solution.columns import Reported
+from nlceq_hpc.solution.columns import Reported, quantities
 from nlceq_hpc.solution.long_run.ergodic import Ergodic
 from nlceq_hpc.solution.long_run.settling import Columns
-from nlceq_hpc.solution.simulation import Simulation, last_period
+from nlceq_hpc.solution.simulation import Simulation, date_column
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.solution.stoch_simul.output import StochSimul
+from nlceq_hpc.steady_state.scales import Scales
 
 T = TypeVar("T")
 MOST_SHOWN = 12
@@ -86,6 +87,15 @@ class Subject:
         self.pair = [model.state_names.index(name) for name in pair]
 
     @property
+    def policy_errors(self) -> dict[str, Any]:
+        """The best solution's `errors.policy`, which an old or unmeasured one lacks."""
+        return dict(self.solution.summary.get("errors", {}).get("policy", {}))
+
+    @property
+    def dated(self) -> bool:
+        return date_column(self.model) is not None
+
+    @property
     def resting_place(self) -> str:
         count = self.box.dimensions
         steady = np.array_equal(self.rest[:count], self.steady.states(self.model)[:count])
@@ -104,6 +114,15 @@ class Subject:
             return " The domain is slanted, so the other states move as their correlations imply."
         names = "state is" if others == 1 else f"{others:,} states are"
         return f" The other {names} held at {self.resting_place}."
+
+    def size(self, name: str) -> float:
+        """Return a column's typical size, beside which rounding is judged."""
+        return self._sizes.get(name, 0.0)
+
+    @functools.cached_property
+    def _sizes(self) -> dict[str, float]:
+        known = quantities(self.model, self.steady)
+        return dict(zip(known, Scales(self.model, self.steady).of([*known.values()]).tolist()))
 
     def number(self, label: str) -> int:
         return list(self.solutions).index(label)
@@ -153,8 +172,11 @@ class Subject:
         """The best solution's ergodic distribution, or why it has none."""
         solution = self.solution
         if not self.experiment.burn:
-            finite = last_period(solution.policy) is not None
-            return "the model has a finite horizon" if finite else "the model has no steady state"
+            if solution.policy.last_period is not None:
+                return "the model has a finite horizon"
+            return (
+                "the model changes with the date" if self.dated else "the model has no steady state"
+            )
         if not selection.main_shocks(solution):
             return "the model has no shocks"
         with warnings.catch_warnings():

@@ -44,10 +44,10 @@ def assess(
     errors = measured.summary() | {"sample": settings.sample, "rule": rule, "draws": len(draws)}
     if solver is not None:
         errors |= _against_paths(solution, settings, solver, meter, measured, draws, work)
-    return errors | {"policy": _in_variables(solution, settings, solver, meter, measured, work)}
+    return errors | {"policy": in_variables(solution, settings, solver, meter, measured, work)}
 
 
-def _in_variables(
+def in_variables(
     solution: Solution,
     settings: ErrorSettings,
     solver: NodeSolver | None,

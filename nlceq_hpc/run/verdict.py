@@ -20,6 +20,10 @@ def with_percent(error: float) -> str:
     return f"{error:.1e}" if "e" in percent else f"{error:.1e} ({percent}%)"
 
 
+def grade(error: float) -> str:
+    return next((word for limit, word in _GRADES if error <= limit), "Poor")
+
+
 def largest_error(errors: dict[str, Any]) -> float:
     """Return the larger of the equations' and the variables' errors."""
     found = [errors[part]["max"] for part in ("global", "policy") if part in errors]
@@ -60,19 +64,19 @@ def verdict(solution: Solution, errors: dict[str, Any] | None) -> str:
             f"Do not use this solution: its equations have no finite value at {errors['not_finite']:,} "
             f"of {errors['points']:,} {where}. Use {remedy}, or a narrower domain."
         )
-    grade = next((word for limit, word in _GRADES if largest_error(errors) <= limit), "Poor")
+    word = grade(largest_error(errors))
     name = max(errors["equations"], key=lambda name: errors["equations"][name]["max"])
     equations = (
         f'at {errors["points"]:,} {where} is {with_percent(errors["global"]["max"])}, in "{name}".'
     )
     variables = errors.get("policy")
     if variables is None:
-        text = f"{grade}: the equations' largest error {equations}"
+        text = f"{word}: the equations' largest error {equations}"
     elif variables["max"] is None:
         text = f"Poor: the variables' error is unknown. The equations' largest error {equations}"
     else:
         text = (
-            f"{grade}: the largest error in the variables is estimated at {with_percent(variables['max'])}, "
+            f"{word}: the largest error in the variables is estimated at {with_percent(variables['max'])}, "
             f'in "{variables["variable"]}". The equations\' largest error {equations}'
         )
         if variables["unsolved"]:

@@ -8,7 +8,7 @@ import numpy as np
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.arrays import Arrays, Booleans, Floats
 from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError
-from nlceq_hpc.model.definition import describe_state
+from nlceq_hpc.model.definition import Model, describe_state
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.columns import Reported
 from nlceq_hpc.solution.policies.base import Policy
@@ -49,19 +49,17 @@ def follow(
     return states, variables
 
 
-def visited(policy: Policy) -> Floats | None:
-    return getattr(policy, "visited", None)
-
-
-def last_period(policy: Policy) -> int | None:
-    return getattr(policy, "last_period", None)
+def date_column(model: Model) -> int | None:
+    """Return the place among the states of the date, if the model has one."""
+    dates = (k for k, s in enumerate(model.states) if s.chain and s.chain.final is not None)
+    return next(dates, None)
 
 
 def periods_left(policy: Policy, starts: Floats, wanted: int) -> int:
     """Cut a number of periods short where a finite horizon ends."""
-    if (last := last_period(policy)) is None:
+    if (last := policy.last_period) is None:
         return wanted
-    date = np.atleast_2d(starts)[:, policy.model.state_names.index("t")].max()
+    date = np.atleast_2d(starts)[:, date_column(policy.model)].max()
     return min(wanted, last - round(date) + 1)
 
 
@@ -95,7 +93,7 @@ class Histories:
         length = periods_left(self.policy, self.start, self.burn + self.periods)
         if length <= self.burn:
             raise InputError(
-                f"the horizon ends at t = {last_period(self.policy)}, which leaves no period to keep"
+                f"the horizon ends at date {self.policy.last_period}, which leaves no period to keep"
             )
         normals = np.zeros((span[1] - span[0], length, self.policy.processes.loading.shape[1]))
         if self.seed is None:

@@ -2,6 +2,7 @@
 
 import functools
 import html
+import typing
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,10 +18,10 @@ from nlceq_hpc.model.definition import Model, describe_state
 from nlceq_hpc.solution import storage
 from nlceq_hpc.solution.columns import Reported, States, state_array
 from nlceq_hpc.solution.long_run.ergodic import Ergodic
-from nlceq_hpc.solution.long_run.responses import impulse_response, named_starts
+from nlceq_hpc.solution.long_run.responses import impulse_response, named_starts, usual_start
 from nlceq_hpc.solution.long_run.rest import stochastic_steady_state
 from nlceq_hpc.solution.policies.base import Policy
-from nlceq_hpc.solution.simulation import Histories, Simulation
+from nlceq_hpc.solution.simulation import Histories, Simulation, date_column
 from nlceq_hpc.solution.stoch_simul import matfile
 from nlceq_hpc.solution.stoch_simul.output import StochSimul
 from nlceq_hpc.solution.summary import summary_rows, summary_text
@@ -281,8 +282,12 @@ def load(path: str | Path) -> Solution:
 
 def starting_state(policy: Policy, start: States | None) -> Floats:
     model, steady = policy.model, policy.steady
+    start, usual = {} if start is None else start, usual_start(policy)
+    if hasattr(start, "keys") and (policy.visited is not None or date_column(model) is not None):
+        given = dict(typing.cast(Any, start))
+        start = {k: x for k, x in zip(model.state_names, usual) if k not in given} | given
     # The steady state is the expected start; a guess, such as the middle of a trend, is not.
-    states = state_array(model, steady, {} if start is None else start, note=bool(steady.failure))
+    states = state_array(model, steady, start, note=bool(steady.failure))
     if len(states) != 1:
         raise InputError(f"a simulation starts from one state, not from {len(states)}")
     return states

@@ -102,11 +102,12 @@ def test_dollar_signs_are_not_mathematics_when_the_user_saves(solution, tmp_path
 
 
 def test_parts_that_cannot_be_made_say_why(closed_form, tmp_path):
-    calm = nlceq_hpc.solve(closed_form[0], {"errors.points": 0}, parameters={"sigma": 0})
+    unmeasured = {"errors.points": 0, "risk.treatment": "none"}
+    calm = nlceq_hpc.solve(closed_form[0], unmeasured, parameters={"sigma": 0})
     page = nlceq_hpc.write_report(calm, tmp_path / "page.html", figures=tmp_path).read_text()
     reasons = re.findall("Not shown: (.*?)</p>", page)
-    assert ["no shocks" in reason for reason in reasons] == [False, True, True, True, True]
-    assert "errors.points was 0" in reasons[0]
+    assert ["no shocks" in reason for reason in reasons] == [False] * 2 + [True] * 4
+    assert "not estimated" in reasons[0] and "errors.points was 0" in reasons[1]
     assert "nothing is known" in page
     saved = {path.stem: path.read_bytes()[:4] for path in tmp_path.glob("*.pdf")}
     assert saved == dict.fromkeys(["policies", "error-map", "grid", "timings"], b"%PDF")

@@ -9,6 +9,7 @@ from nlceq_hpc.cli.main import main
 EVERY_FIGURE = [
     "policies",
     "binding",
+    "variable-errors",
     "errors",
     "error-map",
     "responses",

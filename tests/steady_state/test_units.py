@@ -188,3 +188,19 @@ def test_a_steep_ramp_does_not_loosen_its_equation():
         m.equation("tax", y == x - 0.5 * minimum(maximum(y - 1, 0), 1e-8) / 1e-8)
 
     assert solve_paths(ramped, {"x": [0.8, 2]})["y"] == pytest.approx([0.8, 1.5], rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_moments_of_third_order_and_of_stoch_simul(seed):
+    def spreads(seed, order):
+        units, parameters = drawn(floor, seed)
+        job = {"method.name": "perturbation", "perturbation.order": order, "errors.points": 0}
+        found = solve(floor, job, parameters=parameters)
+        stored = found.summary["perturbation"]["moments"]
+        own = (
+            found.stoch_simul(["c", "i"]).own.sd if order == 1 else [stored[n]["sd"] for n in "ci"]
+        )
+        return np.array(own) / [units["c"], units["i"]]
+
+    for order in (1, 3):
+        assert spreads(seed, order) == pytest.approx(spreads(0, order), rel=1e-7)

@@ -56,6 +56,13 @@ def resting_points(found: "Ergodic") -> tuple[dict[str, dict[str, float]], str]:
         return points, f" {str(error).capitalize()}."
 
 
+def worth_a_row(found: "Ergodic") -> list[str]:
+    """Pass over a Dynare file's lags and shocks, which repeat what its variables say."""
+    file = found.policy.model.dynare
+    hidden = set(found.policy.model.state_names) - set(file.variables) if file else set()
+    return [name for name in found.names if name not in hidden]
+
+
 def moment_rows(found: "Ergodic", names: Sequence[str]) -> list[list[str]]:
     points, kinds = resting_points(found)[0], next(iter(found.moments.values()))
     rows = [["variable", *points, *(kind.replace("_", " ") for kind in kinds)]]
@@ -102,11 +109,12 @@ def method_note(found: "Ergodic") -> str:
 
 
 def as_text(found: "Ergodic", premia: Pairs = ()) -> str:
-    tables = [moment_rows(found, found.names[:_MOST_ROWS])]
+    names = worth_a_row(found)
+    tables = [moment_rows(found, names[:_MOST_ROWS])]
     tables += [binding_rows(found, list(found.binding)[:_MOST_ROWS])] if found.binding else []
     tables += [premium_rows(found, premia)] if premia else []
     note = method_note(found)
-    if max(len(found.names), len(found.binding)) > _MOST_ROWS:
+    if max(len(names), len(found.binding)) > _MOST_ROWS:
         note += f" Only the first {_MOST_ROWS} rows are shown; the JSON form has all."
     return "\n\n".join([*map(aligned, tables), note])
 

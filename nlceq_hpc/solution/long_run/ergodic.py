@@ -23,7 +23,7 @@ MOMENTS = ("mean", "sd", "skewness", "excess_kurtosis", "autocorrelation")
 MOST_BINS = 1000
 _FEWEST_HISTORIES, _MOST_HISTORIES, _SHORTEST = 32, 4096, 128
 _EFFORT, _MOST_PERIODS = 40_000_000, 2_500_000  # numbers and periods simulated in all, by default
-_BATCH, _SAMPLE = 6_000_000, 2_000_000  # numbers in a batch, and kept for histograms
+_BATCH, _SAMPLE = 12_000_000, 2_000_000  # numbers in a batch, and kept for histograms
 
 
 class Estimate(NamedTuple):
@@ -109,7 +109,8 @@ class Ergodic:
             self._centre,
             -(-self.histories * self.periods * len(self.names) // _SAMPLE),
         )
-        size = min(max(_BATCH // (width * (self.periods + self.burn)), 4), 1024)
+        drawn = len(policy.model.shocks) * (self.periods + self.burn)
+        size = min(max(_BATCH // (width * self.periods + drawn), 4), 1024)
         found = (work or Work()).gather("simulate", task, self.histories, size, save=False)
         self._sample, weights = found["sample"], regression_weights(found["luck"])
         self._estimates = self._moments(np.tensordot(weights, found["averages"], 1))

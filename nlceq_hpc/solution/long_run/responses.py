@@ -15,8 +15,9 @@ from nlceq_hpc.solution.long_run.ergodic import Ergodic
 from nlceq_hpc.solution.long_run.rest import regime_shares, stochastic_steady_state
 from nlceq_hpc.solution.long_run.settling import Columns, flat, settle
 from nlceq_hpc.solution.policies.base import Policy
-from nlceq_hpc.solution.simulation import Histories, follow, outside, warn_outside
+from nlceq_hpc.solution.simulation import Histories, date_column, follow, outside, warn_outside
 from nlceq_hpc.solution.table import Table
+from nlceq_hpc.solution.wandering import first_state
 from nlceq_hpc.steady_state.processes import processes_of
 
 STARTS = ("ergodic-mean", "stochastic-steady-state", "ergodic-distribution")
@@ -42,6 +43,23 @@ def named_starts(
         raise NumericalError("there is no stochastic steady state: no state comes to rest")
     usual = policy.steady.states(model)
     return in_a_regime(policy, np.where(np.isnan(state), usual, state)), histories
+
+
+def usual_start(policy: Policy) -> Floats:
+    """Return where a history starts unless told otherwise, (states,).
+
+    That is a dated model's first state, or the steady state. Where the economy never comes near
+    one, it is the mean of the states that it visits.
+    """
+    state, known = first_state(policy.model, policy.steady), policy.visited
+    if known is None or date_column(policy.model) is not None:
+        return state
+    count = len(policy.model.continuous_states)
+    room = np.ptp(known, axis=0) / 2 + 1e-9 * np.abs(state)
+    far = (state < known.min(axis=0) - room) | (state > known.max(axis=0) + room)
+    if policy.steady.failure or far[:count].any():
+        return in_a_regime(policy, known.mean(axis=0))[0]
+    return state
 
 
 def period_ends(policy: Policy, states: Floats) -> Floats:

@@ -8,7 +8,7 @@ from nlceq_hpc.arrays import Booleans, Floats
 from nlceq_hpc.exceptions import InputError, NumericalError, suggestion
 from nlceq_hpc.solution.columns import Reported
 from nlceq_hpc.solution.policies.base import Policy
-from nlceq_hpc.solution.simulation import follow, last_period, visited
+from nlceq_hpc.solution.simulation import date_column, follow
 
 _SHORTEST, _LONGEST = 128, 8192  # periods in a stretch
 _MOST_NUMBERS = 20_000_000
@@ -61,13 +61,16 @@ class Settling:
 
 def first_states(policy: Policy) -> Floats:
     """Return states that the policy is known to visit; failing those, its steady state."""
-    if last_period(policy) is not None:
+    if policy.last_period is not None:
         raise InputError(
             "the model has a finite horizon, so it has no long run; simulate it, which follows "
             "it date by date"
         )
-    known = visited(policy)
-    return policy.steady.states(policy.model)[None] if known is None else known
+    known = policy.visited
+    states = policy.steady.states(policy.model)[None] if known is None else known.copy()
+    if (dates := date_column(policy.model)) is not None:  # the long run begins at the last date
+        states[:, dates] = policy.model.chains[policy.model.state_names[dates]].values[-1]
+    return states
 
 
 def settle(policy: Policy, seed: int = 0) -> Settling:

@@ -8,7 +8,7 @@ from nlceq_hpc.arrays import Floats
 from nlceq_hpc.expansions.derivatives import Expansion
 from nlceq_hpc.expansions.first_order import FirstOrder
 from nlceq_hpc.expansions.kinks import resting_values
-from nlceq_hpc.expansions.moments import split_roots, wanders
+from nlceq_hpc.expansions.moments import Roots
 from nlceq_hpc.model.calculus import evaluate
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import Expr
@@ -17,6 +17,7 @@ from nlceq_hpc.solution.long_run.responses import orthogonal_impulses
 from nlceq_hpc.solution.stoch_simul.figures import Figures, percentages
 from nlceq_hpc.solution.stoch_simul.options import Options
 from nlceq_hpc.steady_state.equations import equation_inputs
+from nlceq_hpc.steady_state.scales import Scales
 
 _ROUNDING = 1e-12  # of a response, beside the terms that cancel in it
 
@@ -34,12 +35,13 @@ class Linear:
         self.levels = np.array(evaluate(expressions, values), dtype=float)
         self.reading, self.transition = by_state + by_variable @ solved.rule, solved.transition
         self.impact = solved.impact @ orthogonal_impulses(model)
-        self._wandering, self._stable, self._motion = split_roots(solved.transition)
+        roots, sizes = Roots(model, solved.transition), Scales(model).of(expressions)
+        self._stable, self._part, self._motion = roots.basis, roots.part, roots.motion
+        self._lasting = np.array(list(map(roots.wanders, self.reading, sizes)))
         self._variance = self._variance_from(self.impact)
 
     def figures(self, options: Options, periods: int) -> Figures:
-        lasting = np.array([wanders(row, self._wandering).any() for row in self.reading])
-        lasting &= not options.filter_name
+        lasting = self._lasting & (not options.filter_name)
         found, parts = self._filtered(options) if options.filter_name else self._plain(options.ar)
         spread = np.sqrt(np.abs(((self._stable @ self._variance) * self._stable).sum(axis=1)))
         still = parts.sum(axis=1) <= (_ROUNDING * np.abs(self.reading) @ spread) ** 2
@@ -68,7 +70,7 @@ class Linear:
         return found
 
     def _variance_from(self, impact: Floats) -> Floats:
-        stable = self._stable.T @ impact
+        stable = self._part @ impact
         return geometric_sum(self._motion, stable @ stable.T, self._motion.T)
 
     def _plain(self, lags: int) -> tuple[Floats, Floats]:
