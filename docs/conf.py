@@ -14,7 +14,6 @@ release = nlceq_hpc.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
-smartquotes = False  # it would turn a flag's two hyphens into a dash
 
 default_role = "code"
 add_module_names = False
@@ -24,6 +23,7 @@ napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
+html_static_path, html_css_files = ["static"], ["site.css"]
 html_math_renderer = "mathml"
 html_show_copyright = html_copy_source = False
 
@@ -39,7 +39,7 @@ def typeset(writer, node):
     """Browsers draw MathML themselves, whereas Sphinx's default fetches a script."""
     block = isinstance(node, nodes.math_block)
     try:
-        markup = tex2mathml(node.astext(), as_block=block)
+        markup = tex2mathml(node.astext().replace("'", r"^{\prime}"), as_block=block)
     except MathError as error:
         getLogger(__name__).warning("cannot typeset: %s", error, location=node)
     else:

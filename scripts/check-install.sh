@@ -50,12 +50,12 @@ PY
         nlceq run world --set errors.points=50 > /dev/null
         nlceq doctor | grep "^note *IPOPT"
         nlceq init
-        by_ipopt="nlceq run job.toml --solver ipopt --set grid.degree=2 --overwrite"
+        by_ipopt="nlceq run model.py --set grid.kind=chebyshev --solver ipopt --set grid.degree=2 --overwrite"
         if $by_ipopt 2> refusal; then exit 1; fi
         grep "pip install cyipopt" refusal
         (cd "$scratch" && install ipopt)
         $by_ipopt > /dev/null
-        nlceq report results/job
+        nlceq report results/model
         nlceq slurm many-machines rbc200 | grep "^#SBATCH --ntasks"
     )
 done

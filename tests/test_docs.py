@@ -5,6 +5,8 @@ import re
 import shlex
 from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
 
 from nlceq_hpc.cli.main import COMMANDS
@@ -12,19 +14,24 @@ from nlceq_hpc.problem.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+GALLERY = sorted(page for page in (ROOT / "docs/gallery").glob("*.md") if page.stem != "index")
 RUNNABLE = [
     "README.md",
     *(f"docs/{name}.md" for name in ("tutorial", "how-to", "models", "python")),
+    *(f"docs/gallery/{page.name}" for page in GALLERY),
 ]
 
 
 @pytest.mark.filterwarnings("ignore::nlceq_hpc.NlceqWarning")
 @pytest.mark.parametrize("page", RUNNABLE)
 def test_examples_run(page, nlceq):
-    """A block that begins with a file's name is saved as that file."""
+    """A block that begins with a file's name is saved as that file.
+
+    The gallery's pictures are those that its pages draw here: `--basetemp` keeps them.
+    """
     ran = 0
     for language, text in re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
-        if named := re.match(r"# (\w+\.\w+)\n", text):
+        if named := re.match(r"(?:#|//) (\w+\.\w+)\n", text):
             Path(named[1]).write_text(text[named.end() :])
         elif language == "python":
             exec(compile(text, page, "exec"), {"__name__": "example"})
@@ -35,6 +42,14 @@ def test_examples_run(page, nlceq):
                 assert done.status == 0, (line, done.err)
                 ran += 1
     assert ran
+
+
+def test_the_notebook_runs_in_a_kernel(tmp_path):
+    notebook = nbformat.read(ROOT / "docs/gallery/risk-premium.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path)
+    shown = [item.get("data", {}) for cell in notebook.cells for item in cell.get("outputs", [])]
+    assert any("Very accurate" in item.get("text/html", "") for item in shown)
+    assert any("image/png" in item for item in shown)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)

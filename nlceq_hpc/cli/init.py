@@ -16,9 +16,9 @@ def model(m):
     beta = m.parameter("beta", 0.96, above=0, below=1)
     delta = m.parameter("delta", 0.1)
 
-    # States are known when a period begins. Policies are fitted on their domains.
-    k = m.state("k", domain=(2, 6))
-    a = m.ar1("a", rho=0.9, sigma=0.02, logs=True, domain=(0.8, 1.25))
+    # States are known when a period begins.
+    k = m.state("k", guess=3)
+    a = m.ar1("a", rho=0.9, sigma=0.02, logs=True)
 
     # Controls are chosen in the period. The guesses start the search for the steady state.
     c = m.control("c", guess=1.2)
@@ -40,15 +40,9 @@ file = "model.py"
 [model.parameters]
 beta = 0.96
 
-[horizon]
-periods = 60        # the length of each node's deterministic path
-
-[grid]
-kind = "chebyshev"  # or smolyak, multilinear, adaptive, dimension-adaptive
-degree = 8
-
-[errors]
-points = 1000       # random states at which the equations are checked
+[target]
+tolerance = 1e-3    # the largest relative error to accept
+seconds = 100       # the time that the run may take to reach it
 """
 
 

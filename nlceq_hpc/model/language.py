@@ -255,10 +255,17 @@ class Builder:
         return Quantity(symbol("exogenous", name))
 
     def date(self, name: str, periods: int, *, final: bool = False) -> Quantity:
-        """Declare the date, a state that counts from 0 to `periods - 1`, with a policy for each.
+        """Declare the date or age, a state that counts from 0 and has a policy for each value.
 
-        With `final`, nothing follows the last date, as in a life cycle: terms with leads drop out
-        there, and a planner gets the terminal value, or none. Otherwise the last date lasts for ever.
+        Args:
+            name: The name of its column.
+            periods: The number of dates.
+            final: If true, nothing follows the last date, as in a life cycle: terms with leads drop
+                out there, and a planner gets the terminal value, or none. Otherwise the last date
+                lasts for ever.
+
+        Example:
+            >>> income = where(m.date("age", 40, final=True) < 30, 1, 0.4)
         """
         if (
             isinstance(periods, bool)
