@@ -43,3 +43,33 @@ long cubic(long dimensions, const long *counts, const double *knots, const doubl
     }
     return 0;
 }
+
+/* Entry (i, j) of a matrix with three diagonals on each side, stored as (7, n). */
+#define BAND(i, j) band[(3 + (i) - (j)) * n + (j)]
+
+/* Factor in place, with the pivots inverted. The splines' matrix is totally positive, so it needs
+   no exchange of rows. */
+long factor_band(double *band, long n) {
+    FOR(k, n) {
+        BAND(k, k) = 1 / BAND(k, k);
+        for (long i = k + 1; i < n && i < k + 4; i++) {
+            BAND(i, k) *= BAND(k, k);
+            for (long j = k + 1; j < n && j < k + 4; j++) BAND(i, j) -= BAND(i, k) * BAND(k, j);
+        }
+    }
+    return 0;
+}
+
+/* Solve along the middle axis of `values` (lines, n, inner), in place. */
+long solve_band(const double *band, long n, double *values, long lines, long inner) {
+    for (double *x = values; x < values + lines * n * inner; x += n * inner) {
+        FOR(i, n) for (long k = i < 3 ? 0 : i - 3; k < i; k++)
+            if (BAND(i, k) != 0) FOR(c, inner) x[i * inner + c] -= BAND(i, k) * x[k * inner + c];
+        for (long i = n - 1; i >= 0; i--) {
+            for (long k = i + 3 < n ? i + 3 : n - 1; k > i; k--)
+                if (BAND(i, k) != 0) FOR(c, inner) x[i * inner + c] -= BAND(i, k) * x[k * inner + c];
+            FOR(c, inner) x[i * inner + c] *= BAND(i, i);
+        }
+    }
+    return 0;
+}

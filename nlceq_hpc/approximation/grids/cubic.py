@@ -29,14 +29,27 @@ class CubicGrid:
         self.box = Box([axis[0] for axis in axes], [axis[-1] for axis in axes])
         self._knots = [np.r_[[axis[0]] * 4, axis[2:-2], [axis[-1]] * 4] for axis in axes]
         self._bands = [_band(knots, axis) for knots, axis in zip(self._knots, axes)]
+        self._library = optional_library(c_source("approximation/grids/cubic.c"))
+        for band in self._bands if self._library else ():
+            assert self._library
+            self._library.call("factor_band", band, band.shape[1])
 
     def points(self, start: int, stop: int) -> Floats:
         return tensor_points(self.axes[::-1], start, stop)[:, ::-1]
 
     def fit(self, values: Floats) -> "Cubic":
+        values = checked_values(values, self.size)
+        if self._library:
+            inner = values.shape[1]
+            for band in self._bands:
+                count = band.shape[1]
+                across = values.size // max(count * inner, 1)
+                self._library.call("solve_band", band, count, values, across, inner)
+                inner *= count
+            return Cubic(self.box, self._knots, values)
         from scipy.linalg import solve_banded
 
-        table = self.shaped(checked_values(values, self.size))
+        table = self.shaped(values)
         for axis, band in enumerate(self._bands[::-1]):
             lines = table.swapaxes(0, axis)
             solved = solve_banded((3, 3), band, lines.reshape(len(lines), -1), check_finite=False)
@@ -67,7 +80,8 @@ def _band(knots: Floats, nodes: Floats) -> Floats:
         nodes[:, None]
     )
     rows = np.arange(count) + np.arange(-3, 4)[:, None]
-    return np.where((rows >= 0) & (rows < count), sums[rows % count, np.arange(count) % 7], 0.0)
+    band = np.where((rows >= 0) & (rows < count), sums[rows % count, np.arange(count) % 7], 0.0)
+    return np.ascontiguousarray(band)
 
 
 class Cubic:

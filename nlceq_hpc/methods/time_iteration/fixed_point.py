@@ -13,11 +13,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nlceq_hpc.approximation import Approximant, Grid, Quadrature
-from nlceq_hpc.approximation.extrapolation import extended
 from nlceq_hpc.approximation.frame import Frame
 from nlceq_hpc.approximation.grids.scattered import ScatteredGrid
 from nlceq_hpc.arrays import Arrays, Booleans, Floats, Integers, finite
 from nlceq_hpc.exceptions import NumericalError
+from nlceq_hpc.methods.time_iteration.newton_step import Jacobian
 from nlceq_hpc.methods.time_iteration.sweep import Links, Rule, Sweep, Sweeper
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.policies.iterated.anchors import Anchors
@@ -209,6 +209,7 @@ class _Steps:
         used = np.flatnonzero(whole._first.links.mix[groups].any(axis=0))
         self._guess = whole._guesses[:, used]
         self._point: _Point | None = None
+        self._jacobian: tuple[_Point, Jacobian] | None = None
 
     def run(self, damping: float) -> Arrays:
         whole, effort = self._whole, self._effort
@@ -324,34 +325,21 @@ class _Steps:
         )
 
     def _newton(self, point: _Point, usable: Booleans, residual: Floats, damping: float) -> Floats:
-        from scipy.sparse.linalg import LinearOperator, gmres
-
-        whole, later = self._whole, self._sweeper.groups[self._links.regimes]
-        inside = np.flatnonzero(np.isin(later, self._groups))
-        # (links, things, nodes * draws), so that each link reads one fit at contiguous points
-        reads, reactions = (
-            np.ascontiguousarray(np.moveaxis(point.found[name][:, inside], 0, -2))
-            for name in ("reads", "reactions")
-        )
-        nodes, draws = reactions.shape[-2:]
-        points = [unit.reshape(len(unit), nodes * draws).T for unit in reads]
-        mix, places = self._links.mix[:, inside], np.searchsorted(self._groups, later[inside])
-        scale = np.where(usable[:, :, None], 1 / whole._coding.slopes(point.terms), 0.0)
-
-        def product(flat: Floats) -> Floats:
-            move = flat.reshape(residual.shape)
-            fits = [whole._fitted(*pair) for pair in zip(move, point.usable)]
-            moved = [
-                np.einsum(
-                    "ijnq,jnq->ni",
-                    reaction,
-                    extended(fits[place], unit).T.reshape(-1, nodes, draws),
-                )
-                for reaction, unit, place in zip(reactions, points, places)
-            ]
-            return (1 + damping) * flat - (np.tensordot(mix, moved, 1) * scale).ravel()
-
-        operator = LinearOperator((residual.size,) * 2, product, dtype=float)
+        if not self._jacobian or self._jacobian[0] is not point:
+            whole, later = self._whole, self._sweeper.groups[self._links.regimes]
+            inside = np.flatnonzero(np.isin(later, self._groups))
+            jacobian = Jacobian(
+                ExpectedFit(whole._frame, whole._coding, whole._fits),
+                whole._fitted,
+                point.usable,
+                whole._grid.points(0, whole._grid.size),
+                whole._first.rule.weights,
+                reads=point.found["reads"][:, inside],
+                reactions=point.found["reactions"][:, inside],
+                places=np.searchsorted(self._groups, later[inside]),
+                mix=self._links.mix[:, inside],
+                scale=np.where(usable[:, :, None], 1 / whole._coding.slopes(point.terms), 0.0),
+            )
+            self._jacobian = point, jacobian
         precision = float(np.clip(np.abs(residual).max(), 1e-4, 1e-2))
-        found = gmres(operator, residual.ravel(), rtol=precision, restart=100, maxiter=2)[0]
-        return (1 + damping) * found.reshape(residual.shape)
+        return (1 + damping) * self._jacobian[1].solve(residual, damping, precision)

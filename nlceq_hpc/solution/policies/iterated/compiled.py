@@ -78,6 +78,10 @@ def fit_structure(frame: Sequence[Floats], approximants: Sequence[Approximant]) 
     return Structure(len(frame[0]), approximants[0].outputs, room, *floats(*frame), *fields)
 
 
+def coefficients_of(item: Any) -> Floats:
+    return item.values if isinstance(item, Multilinear) else item.coefficients
+
+
 def _spline(degree: int, knots: Sequence[Floats], steps: Integers) -> tuple[Any, ...]:
     """`axes` has each dimension's splines and stride, and `edges` the offsets within a cell."""
     offsets = np.zeros(1, dtype=np.int64)

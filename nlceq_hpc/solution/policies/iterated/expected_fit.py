@@ -15,6 +15,7 @@ from nlceq_hpc.kernels.compiler import Library
 from nlceq_hpc.solution.policies.iterated.compiled import (
     Structure,
     call,
+    coefficients_of,
     fit_structure,
     period_library,
 )
@@ -57,6 +58,14 @@ class ExpectedFit:
         arrays = frame.floors, frame.centre, frame.matrix, coding.scales, coding.logs
         library, structure = period_library(), fit_structure(arrays, self.approximants)
         return (library, structure) if library and structure else None
+
+    def refitted(self, approximants: list[Approximant]) -> "ExpectedFit":
+        """Return this fit with other values on the same grids. It may be overwritten to that end."""
+        if not self.compiled:
+            return ExpectedFit(self.frame, self.coding, approximants)
+        for old, new in zip(self.approximants, approximants):
+            np.copyto(coefficients_of(old), coefficients_of(new))
+        return self
 
     def checked(self, points: Floats, groups: Integers, columns: int) -> tuple[Floats, Integers]:
         """Return both as compiled code will assume them to be."""
