@@ -5,12 +5,12 @@
 source "$(dirname "$0")/checks.sh"
 export NLCEQ_SILENCE_SECONDS=10
 
-long=(rbc200 --set model.parameters.countries=60 --set grid.level=2 --set errors.points=1000)
+long=("${wide[@]}" --set model.parameters.countries=50)
 nlceq run "${long[@]}" --out plain &>plain.log
 
 host() { bash "$here/test-host.sh" "$@"; }
 hosts_are_idle() { [[ $(sinfo --noheader --format=%t) == idle ]]; }
-hosts_have_saved() { (($(find "$1" -name '*.part' -size +0 2>/dev/null | wc -l) >= ranks / 2)); }
+hosts_have_saved() { [[ -d $1 ]] && (($(find "$1" -name "*.part" -size +0 | wc -l) >= ranks / 2)); }
 has_failed() { scontrol show job "$1" | grep -Eq 'JobState=(NODE_FAIL|FAILED)'; }
 
 # start NAME TEMPLATE OPTION...: submit the job, and return once every host has saved some nodes.

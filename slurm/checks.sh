@@ -13,7 +13,8 @@ ranks=2
 [[ -z ${PRIVATE_CLUSTER:-} ]] || ranks=$((2 * $(grep -c ' node' "$PRIVATE_CLUSTER/hosts")))
 
 # Its node values are many enough to bypass rank 0.
-wide=(rbc200 --set model.parameters.countries=30 --set grid.level=2 --set errors.points=200)
+wide=(rbc200 --set model.parameters.countries=30 --set grid.level=2 --set errors.points=24
+    --set errors.draws=50)
 
 nlceq() { "$python" -m nlceq_hpc "$@"; }
 

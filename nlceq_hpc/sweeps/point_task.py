@@ -18,6 +18,7 @@ from nlceq_hpc.model.definition import find_names
 from nlceq_hpc.parallel import group_work
 from nlceq_hpc.problem.schema import plain, validated
 from nlceq_hpc.problem.settings import Settings
+from nlceq_hpc.solution.simulation import Histories, Simulation
 from nlceq_hpc.solution.solution import Solution, load
 
 MOST_VARIABLES = 30  # whose moments are given, unless they are named
@@ -37,8 +38,13 @@ class Moments:
     seed: int = 0
 
     def of(self, solution: Solution) -> Row:
-        simulation = solution.simulate(
-            self.periods, histories=self.histories, burn=self.burn, seed=self.seed
+        # In one batch, since a period of a small model costs as much for one history as for all.
+        start = solution.starting_state()
+        histories = Histories(solution.policy, start, self.periods, self.burn, self.seed)
+        histories.check(self.histories)
+        paths = histories((0, self.histories))
+        simulation = Simulation(
+            solution.policy, paths["states"], paths["variables"], solution.domain
         )
         moments = simulation.moments
         columns = sorted(moments, key=set(solution.states).__contains__)
