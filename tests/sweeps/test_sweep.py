@@ -131,3 +131,13 @@ def test_neighbours_are_judged_by_each_keys_range():
     near.add(3)
     assert near.nearest(2) == 3
     assert near.order(2) == [0, 1, 2, 3] and near.order(1) == [0, 2, 1, 3]
+
+
+@pytest.mark.parametrize("first", [{}, {"risk.treatment": "none", "horizon.periods": 30}])
+def test_a_start_from_other_parameters_leaves_no_trace_of_them(sweep, first):
+    few = {"errors.points": 50}
+    earlier = nlceq_hpc.solve("model.py", few | first, parameters={"alpha": 0.3})
+    later = nlceq_hpc.solve("model.py", few, parameters={"alpha": 0.33}, start=earlier)
+    assert later.parameters["alpha"] == 0.33 and later.summary["target"]["met"]
+    k = np.array([0.16, 0.165])
+    assert later.evaluate({"k": k, "z": 0.0})["c"] == pytest.approx(0.703 * k**0.33, rel=1e-5)

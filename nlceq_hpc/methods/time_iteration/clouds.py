@@ -104,6 +104,18 @@ class Economy:
         states = self._with_regimes(self._guess[0].sample(300, self._rng))
         return self._clouds(states[:0], states[:0], self._as_decided(start, states))
 
+    def recalled(self, start: Policy) -> Clouds:
+        """Take the states that an earlier solution visited, and go on from them."""
+        assert start.visited is not None
+        with np.errstate(all="ignore"):
+            variables = start(start.visited)
+        if not np.isfinite(variables).all():
+            return self.follow(start, None)
+        self.visited = start.visited
+        if start.last_period is None:
+            self._latest = np.resize(self.visited, self._origin.shape)
+        return self._clouds(self.visited, variables, self._from_boxes(start))
+
     def follow(self, policy: Policy, frame: Frame | None) -> Clouds:
         """Half of the histories go on from the last round's, so that a slow economy settles."""
         form, count = self._form, len(self._origin)

@@ -14,7 +14,8 @@ from nlceq_hpc.approximation.rule_ladder import FINEST, rule_at
 from nlceq_hpc.exceptions import InputError, NoSolution, NumericalError
 from nlceq_hpc.expansions.first_order import first_order
 from nlceq_hpc.methods.time_iteration.clouds import Economy
-from nlceq_hpc.methods.time_iteration.fixed_point import Effort, Exploding, OutOfTime
+from nlceq_hpc.methods.time_iteration.earlier import as_settled, layout_of
+from nlceq_hpc.methods.time_iteration.fixed_point import Effort, Exploding, OutOfTime, Settled
 from nlceq_hpc.methods.time_iteration.iteration import Iteration
 from nlceq_hpc.methods.time_iteration.layouts import Given, Layout, Polynomials, Splines
 from nlceq_hpc.methods.time_iteration.start import LastPeriod, NodePaths, has_unit_root, starts
@@ -26,6 +27,8 @@ from nlceq_hpc.problem.build_grid import ADAPTIVE, grid_on
 from nlceq_hpc.problem.domain import given_intervals
 from nlceq_hpc.problem.problem import Problem, Result
 from nlceq_hpc.solution.expectations import quadrature
+from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.solution.policies.iterated.policy import IteratedPolicy
 from nlceq_hpc.solution.policies.iterated.post_decision import post_decision
 from nlceq_hpc.solution.wedge import wedge_of
 from nlceq_hpc.steady_state.search import steady_state
@@ -153,34 +156,14 @@ class TimeIteration:
     def _begun(self) -> Iteration:
         """Try each start in turn, on the coarsest grid, until one leads to a fixed point."""
         problem, model, failures = self._problem, self._problem.model, {}
-        kinked = model.kinked or problem.settings.grid.kind == "adaptive"
         for name, start in starts(problem):
-            economy = Economy(
-                start, *self._intervals, (problem.domain, problem.test), has_unit_root(model)
-            )
-            if isinstance(start, NodePaths | LastPeriod):  # too slow, or too still, to simulate
-                clouds = economy.guessed(start)
-            else:
-                clouds = economy.follow(start, None)
-                self._direction = wedge_of(start).direction(start, economy.visited[:8])
-            layout: Layout = Splines() if kinked and self._few else Polynomials()
-            rule = min(
-                self._rule(), rule_at(0, self._direction, kinked), key=lambda r: len(r.weights)
-            )
-            begun = Iteration(
-                self._sweeper,
-                economy,
-                clouds,
-                layout,
-                self._rule() if problem.settings.target.tolerance else rule,
-                self._effort,
-                self._work,
-            )
+            earlier = as_settled(start)
             try:
-                begun.settle_domain(start)
-                return begun
-            except Exploding:
-                raise
+                return self._begun_from(start, earlier)
+            except Exploding as error:
+                if not earlier:  # which may only be too far off
+                    raise
+                failures[name] = str(error)
             except OutOfTime:
                 failures[name] = "the time ran out"
                 break
@@ -196,6 +179,30 @@ class TimeIteration:
         if failure := first_order(model).failure:
             raise InputError(f"{failure}; and {text}")
         raise NumericalError(f"{text}. The model may have no solution under shocks this large")
+
+    def _begun_from(self, start: Policy, earlier: Settled | None) -> Iteration:
+        problem, model, target = self._problem, self._problem.model, self._problem.settings.target
+        kinked, self._level = model.kinked or problem.settings.grid.kind == "adaptive", 0
+        boxes = problem.domain, problem.test
+        economy = Economy(start, *self._intervals, boxes, has_unit_root(model))
+        if isinstance(start, NodePaths | LastPeriod):  # too slow, or too still, to simulate
+            clouds = economy.guessed(start)
+        else:
+            clouds = economy.recalled(start) if earlier else economy.follow(start, None)
+            self._direction = wedge_of(start).direction(start, economy.visited[:8])
+        layout: Layout = Splines() if kinked and self._few else Polynomials()
+        rule = min(self._rule(), rule_at(0, self._direction, kinked), key=lambda r: len(r.weights))
+        if target.tolerance:
+            if earlier and start.test_rule and earlier.usable.size <= target.max_nodes:
+                layout, draws = layout_of(earlier, clouds), len(start.test_rule.weights)
+                while self._level < FINEST and len(self._rule(1).weights) < draws:
+                    self._level += 1
+            rule = self._rule()
+        begun = Iteration(self._sweeper, economy, clouds, layout, rule, self._effort, self._work)
+        if earlier and isinstance(start, IteratedPolicy):
+            begun.policy, begun.last = start, earlier
+        begun.settle_domain(None if earlier else start)
+        return begun
 
     def _refined(self, done: Iteration) -> Iteration:
         self._direction = wedge_of(done.policy).direction(done.policy, done.economy.visited[:8])

@@ -10,6 +10,7 @@ from nlceq_hpc.accuracy.equation_errors import ErrorMeter
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.expansions.first_order import STABLE, first_order
+from nlceq_hpc.methods.time_iteration.earlier import as_rule_of
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.numerics.matrices import solve_each
 from nlceq_hpc.paths.denominators import signed_variables
@@ -40,7 +41,7 @@ def starts(problem: Problem) -> Iterator[tuple[str, Policy]]:
     if failure and "indeterminacy" in failure and not binds:
         first_order(model).require("a unique solution")
     if problem.start and problem.start.model.variable_names == model.variable_names:
-        yield "the earlier solution", problem.start
+        yield "the earlier solution", as_rule_of(model, steady, problem.start)
     if not failure:
         yield "the first-order solution", _linear_rule(model)
     if not failure or (model.planner and model.planner.terminal is not None):
