@@ -132,7 +132,7 @@ def solve(file, settings, seconds):
         command = [sys.executable, "-m", "nlceq_hpc", "run", str(file), "--out", "out", *keys]
         start = time.monotonic()
         status, text = limited([*command, "--workers", "1"], folder, seconds)
-        found = {"seconds": time.monotonic() - start, "error": None, "log": text[-3000:]}
+        found = {"seconds": time.monotonic() - start, "error": None, "log": text[-6000:]}
         summary = Path(folder, "out", "summary.json")
         if status is None or not summary.exists():
             found["error"] = "out of time" if status is None else text.strip().splitlines()[-1]
