@@ -37,8 +37,8 @@ def read_table(
 ) -> tuple[list[str], Floats]:
     """Return a file's column names, and its numbers as (rows, columns). "-" is standard input.
 
-    If `known` is given, every column of numbers must have one of those names. In a `dated` file,
-    the first column may hold dates, which are passed over. In a `timed` one, rows are periods.
+    If `known` is given, every column of numbers must have one of those names. A `dated` file may
+    have others too, and dates in its first column. In a `timed` one, rows are periods.
     """
     piped = str(path) == "-"
     text = read_text("/dev/stdin" if piped else path, SIZE_LIMIT)
@@ -59,7 +59,7 @@ def _parse(
     header = _names(opening[position], delimiter)
     remarks: set[int] = set()
     if known is not None:
-        header = _recased(header, known)
+        header = _recased(header, [name for name in known if not (dated and name in header)])
         remarks = _remarks(header, known, opening[position + 1 :], delimiter)
         if remarks:
             words = listing(header[column][:80] for column in sorted(remarks))
@@ -69,7 +69,7 @@ def _parse(
         remarks |= {0} if not header[0] or _DATE.fullmatch(first) else set()
     header = ["" if column in remarks else name for column, name in enumerate(header)]
     names = [name for name in header if name]
-    _check_names(names, known, opening[position][0])
+    _check_names(names, None if dated else known, opening[position][0])
     numbers = _Numbers(header, delimiter, remarks)
     for line in itertools.chain(opening[position + 1 :], lines):
         numbers.add(line)

@@ -153,3 +153,12 @@ def test_regimes_whose_equations_jump_rest_on_the_threshold_between_them(mod):
     [name='y', bind='tax'] y = x - 0.5; end; occbin_constraints; name 'tax'; bind y > 1; end;"""
     found = solve_paths(mod(text), {"x": [0.8, 1.2, 1.9]})
     assert found["y"] == pytest.approx([0.8, 1, 1.4], abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::nlceq_hpc.NlceqWarning")
+def test_data_file_reads_as_a_spreadsheet_saves_it(tmp_path):
+    rows = "".join(f"{2000 + t}Q1;12,5;1,5;7;checked\r\n" for t in range(102))
+    (tmp_path / "paths.csv").write_text("date;K;C;other;Remarks\r\n" + rows)
+    model = read_dynare(Path(shutil.copy(FAULTS / "datafile.mod", tmp_path)))
+    assert model.scenario.initial == {"k(-1)": 12.5, "x": 1}
+    assert 'holds "other"' in model.notes[0] and 'no values for "x"' in model.notes[1]

@@ -36,8 +36,8 @@ def read_series(command: Command, file: ModFile, lags: int) -> dict[str, Floats]
 
     first = row("first_obs", row("first_simulation_period", lags + 1) - lags) - 1
     last = row("last_obs", first + row("nobs", 10**9))
-    columns = _columns(path)
     names = file.names("var", *SHOCK_KINDS)
+    columns = _columns(path, names)
     series = {name: columns[name][first:last] for name in names if name in columns}
     if not series:
         raise InputError(f"{path}: no series has the name of a variable, such as {listing(names)}")
@@ -50,7 +50,7 @@ def read_series(command: Command, file: ModFile, lags: int) -> dict[str, Floats]
     return series
 
 
-def _columns(path: Path) -> dict[str, Floats]:
+def _columns(path: Path, known: list[str]) -> dict[str, Floats]:
     suffix = path.suffix.lower()
     if suffix in (".xls", ".xlsx"):
         raise InputError(f"{path}: a spreadsheet is not read; save it as CSV")
@@ -58,7 +58,7 @@ def _columns(path: Path) -> dict[str, Floats]:
         stored = read_data(path).items()
         return {name: value.ravel("F") for name, value in stored if isinstance(value, np.ndarray)}
     if suffix != ".m":
-        names, values = read_table(path, dated=True)
+        names, values = read_table(path, known, dated=True)
         return dict(zip(names, values.T))
     text = re.sub(r"%.*|\.\.\..*|(?:INIT|FREQ|NAMES|TEX)__.*", "", read_text(path))
     try:

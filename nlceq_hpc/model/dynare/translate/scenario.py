@@ -56,7 +56,11 @@ class Experiment:
         calibration.levels |= {name: float(values[last]) for name, values in series.items()}
         calibration.start, calibration.is_steady = None, steady and not file.has_path
         if absent := [name for name in file.names(*SHOCK_KINDS) if name not in series]:
-            file.remark(command.at, f"the data give no values for {listing(absent)}")
+            message = f"the data give no values for {listing(absent)}, so initval's are kept"
+            file.remark(command.at, message)
+            for name in absent if calibration.history else ():
+                kept = {(name, -lag): calibration.levels.get(name, 0.0) for lag in range(lags)}
+                calibration.history = kept | (calibration.history or {})
         self._dated = {
             (name, period): float(series[name][lags + period - 1])
             for name in file.names(*SHOCK_KINDS)
