@@ -30,7 +30,7 @@ class _Cover:
         both = np.vstack([clouds.simulated, clouds.boxed])
         least, most = both.min(axis=0), both.max(axis=0)
         with np.errstate(all="ignore"):
-            evener = np.abs(_skewness(np.log(both))) < np.abs(_skewness(both)) - 0.2
+            evener = np.abs(_skewness(np.log(both))) < np.abs(_skewness(both)) + 0.2
             wide = (least > 0) & (most > 1.05 * least) & ~np.isfinite(clouds.limits).any(axis=0)
             logged = wide & (clouds.positive | evener) & logs
             if last and wide.any():
@@ -66,7 +66,7 @@ class _Cover:
 
 
 def _straightening(points: Floats, allowed: Booleans, logged: Booleans, last: Settled) -> Booleans:
-    """Take in logarithms those arguments with which the last fit is nearest to a simple one."""
+    """Take in logarithms those arguments with which the last fit is nearest to a linear one."""
     unit, groups = (
         last.fit.frame.to_unit(points),
         range(0, len(last.values), -(-len(last.values) // 4)),
@@ -76,7 +76,7 @@ def _straightening(points: Floats, allowed: Booleans, logged: Booleans, last: Se
     def miss(logs: Booleans) -> float:
         warped = np.where(logs, np.log(points), points)
         warped = (warped - warped.mean(axis=0)) / (warped.std(axis=0) + 1e-300)
-        design = np.column_stack([np.ones(len(points)), warped, warped**2])
+        design = np.column_stack([np.ones(len(points)), warped])
         weights = np.linalg.solve(
             design.T @ design + 1e-7 * np.eye(design.shape[1]), design.T @ values
         )
