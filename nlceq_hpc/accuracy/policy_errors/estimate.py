@@ -102,7 +102,7 @@ def policy_errors(
     One part is given apart: `risk` for a `riskless` method, and otherwise what comes from
     `outside` the fitted region.
     """
-    yardstick = Yardstick(policy, sample)
+    yardstick = Yardstick(policy, np.vstack([sample, starts]))
     task: Carried | ByPaths
     if is_wide(policy.model):
         task = ByPaths(policy, draws, starts, long_paths(), riskless)

@@ -17,7 +17,7 @@ def model(m):
     for i, c, shares, bonds in ((1, c1, s.next, b.next), (2, c2, 1 - s.next, -b.next)):
         stock, bond = m.control(f"stock{i}", guess=0), m.control(f"bond{i}", guess=0)
         M = beta * (g.next * c.next / c) ** -gamma
-        m.equation(f"stock {i}", 1 == M * g.next * (p.next + d) / p + stock)
-        m.equation(f"bond {i}", 1 == M / q + bond)
+        m.equation(f"stock {i}", M * g.next * (p.next + d) / p + stock == 1)
+        m.equation(f"bond {i}", M / q + bond == 1)
         m.complementary(f"no short sales {i}", shares >= 0, stock >= 0)
         m.complementary(f"borrowing {i}", bonds + limit >= 0, bond >= 0)

@@ -17,9 +17,16 @@ def model(m):
     r, variance = 1 - 1 / psi, (sigma * exp(h)) ** 2
     # The shocks to consumption and dividends last one period, and are integrated out.
     growth = (1 - gamma) * (mu + x) + (1 - gamma) ** 2 * variance / 2
-    m.equation("certainty equivalent", ce == expect(exp(growth) * v.next ** (1 - gamma)) ** (1 / (1 - gamma)))
+    m.equation(
+        "certainty equivalent",
+        ce == expect(exp(growth) * v.next ** (1 - gamma)) ** (1 / (1 - gamma)),
+    )
     m.equation("value", v**r == 1 - delta + delta * ce**r)
-    M = delta * exp(-gamma * (mu + x) + gamma**2 * variance / 2) * (v.next / ce) ** (1 / psi - gamma)
+    M = (
+        delta
+        * exp(-gamma * (mu + x) + gamma**2 * variance / 2)
+        * (v.next / ce) ** (1 / psi - gamma)
+    )
     m.equation("bond", M * rf == 1)
     m.equation("stock", pd == M * exp(mu + leverage * x + 4.5**2 * variance / 2) * (1 + pd.next))
     m.output("log_pd", log(pd / 12))

@@ -12,9 +12,13 @@ def model(m):
     pi, R = m.control("pi", guess=1.006), m.control("R", guess=1.011)
     gap, M = pi / target, beta * patience.next * c / c.next
     m.equation("labour", w == c * (y / z) ** (1 / 3))
-    m.equation("euler", 1 == M * R / pi.next)
-    m.equation("prices", phi * (gap - 1) * gap == 1 - theta + theta * w / z + M * phi * (gap.next - 1) * gap.next * y.next / y)
+    m.equation("euler", M * R / pi.next == 1)
+    m.equation(
+        "prices",
+        phi * (gap - 1) * gap
+        == 1 - theta + theta * w / z + M * phi * (gap.next - 1) * gap.next * y.next / y,
+    )
     m.equation("goods", c == (1 - phi / 2 * (gap - 1) ** 2) * y)
     smoothing = m.parameter("smoothing", 0.3)
     m.law(shadow, shadow**smoothing * (target / beta * gap**2) ** (1 - smoothing))
-    m.equation("bound", R == maximum(1, shadow.next))
+    m.equation("bound", maximum(1, shadow.next) == R)

@@ -76,8 +76,10 @@ class PeriodSolver:
         guess = near.variables[near.nearest(states)]
         if not self._kinked:
             return guess * np.nan
-        for width in smoothings(0.1, stride=3)[:3]:
-            guess = self._newton(fit, states, groups, guess, width)[0]
+        # Close substitutes, as assets are, leave multipliers so small that only a slow path finds them.
+        for width in smoothings(0.03):
+            moved = self._newton(fit, states, groups, guess, width)[0]
+            guess = np.where(np.isnan(moved), guess, moved)
         return self._newton(fit, states, groups, guess)[0]
 
     def _by_steps(
