@@ -89,8 +89,7 @@ def grid(model: Model, settings: Settings, note: Note) -> Settings:
     elif chosen.kind == "auto" and dimensions <= 2:
         chosen, text = replace(chosen, kind="chebyshev"), f"Chebyshev, degree {chosen.degree}"
     else:
-        # Interior nodes keep clear of a domain's corners, but extrapolate a kink wildly.
-        rule = "fejer2" if chosen.kind == "auto" and not model.kinked else chosen.rule
+        rule = chosen.rule
         levels = range(_FINEST_LEVEL, 1, -1)
         level = next(
             (k for k in levels if smolyak_size(dimensions, k, rule) <= chosen.max_nodes), 1

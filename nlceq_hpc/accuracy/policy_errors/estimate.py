@@ -1,5 +1,7 @@
 """Choose the test states, estimate the variables' errors there, and summarise them."""
 
+import contextlib
+from nlceq_hpc.exceptions import InputError, NumericalError
 from collections.abc import Callable
 from typing import Any
 
@@ -113,6 +115,13 @@ def policy_errors(
     starts, errors = starts[answered], found["errors"][answered]
     today = policy(starts)
     whole, part = (yardstick(starts, today, today + errors[:, k]) for k in (0, 1))
+    if riskless and policy.model.chains and len(starts):
+        # A path sees a chain at its mean, where a policy has no value, so ask the path itself.
+        with contextlib.suppress(InputError, NumericalError):
+            calm = long_paths().solve(starts, strict=False).variables[:, 0]
+            calm = np.where(finite(calm)[:, None], calm, today + errors[:, 0])
+            doubt = yardstick(starts, calm, today) / 2  # the correction is only linear in this
+            part = np.maximum(part, yardstick(starts, calm, today + errors[:, 0]) - doubt)
     variables = by_stem(yardstick.names, whole)
     if (usual := ordinary[answered]).any():
         for name, entry in by_stem(yardstick.names, whole[usual]).items():
