@@ -89,12 +89,17 @@ def grid(model: Model, settings: Settings, note: Note) -> Settings:
     elif chosen.kind == "auto" and dimensions <= 2:
         chosen, text = replace(chosen, kind="chebyshev"), f"Chebyshev, degree {chosen.degree}"
     else:
-        rule = chosen.rule
         levels = range(_FINEST_LEVEL, 1, -1)
         level = next(
-            (k for k in levels if smolyak_size(dimensions, k, rule) <= chosen.max_nodes), 1
+            (k for k in levels if smolyak_size(dimensions, k, chosen.rule) <= chosen.max_nodes), 1
         )
-        chosen = replace(chosen, kind="smolyak", level=level, rule="fejer2" if level == 1 else rule)
+        # Interior nodes make more of a low degree, but extrapolate a kink wildly.
+        interior = level == 1 or (
+            chosen.kind == "auto" and level < _FINEST_LEVEL and not model.kinked
+        )
+        chosen = replace(
+            chosen, kind="smolyak", level=level, rule="fejer2" if interior else chosen.rule
+        )
         text = f"Smolyak, level {level}, {chosen.rule}"
     note(f"grid: {text}, for {dimensions} continuous states")
     return replace(settings, grid=chosen)

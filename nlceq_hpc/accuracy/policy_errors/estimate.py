@@ -1,7 +1,6 @@
 """Choose the test states, estimate the variables' errors there, and summarise them."""
 
 import contextlib
-from nlceq_hpc.exceptions import InputError, NumericalError
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ from nlceq_hpc.accuracy.policy_errors.by_paths import ByPaths
 from nlceq_hpc.accuracy.policy_errors.carried import HISTORIES, PERIODS, Carried
 from nlceq_hpc.approximation.rule_ladder import rule_at
 from nlceq_hpc.arrays import Booleans, Floats, finite
+from nlceq_hpc.exceptions import InputError, NumericalError
 from nlceq_hpc.model.calculus import walk
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import KINK

@@ -119,13 +119,19 @@ class TimeIteration:
         ) and done.widen()
         if widened and max(1 - outside, equations / worst) * shortfall < 1:
             return None
+        # Doubling a spline's nodes gains a factor of 16 in one dimension, and 2.5 in three.
+        slow = (
+            largest
+            == parts["grid"]
+            > earlier["grid"] / 16 ** (1 / max(len(self._form.arguments), 1))
+        )
+        unsteady = done.last.change > self._effort.tolerance
         if (
-            not widened
-            and self._few
+            self._few
             and isinstance(done.layout, Polynomials)
-            and parts["grid"] == largest > earlier["grid"] / 1.5
+            and (unsteady or (slow and not widened))
         ):
-            done.layout = Splines()  # polynomials stall at a kink
+            done.layout = Splines()
         rule = parts["quadrature"] > largest / 3 and not self._given_rule and self._level < FINEST
         if rule:
             self._level += 1
