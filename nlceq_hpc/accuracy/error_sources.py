@@ -9,15 +9,24 @@ from nlceq_hpc.accuracy.equation_errors import ErrorMeter
 from nlceq_hpc.accuracy.max_and_mean import by_stem, max_and_mean
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import NumericalError
+from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.node_solver import NodeSolver
 from nlceq_hpc.solution.columns import Reported
 from nlceq_hpc.solution.expectations import Draws, quadrature
 from nlceq_hpc.solution.policies.base import PathPolicy, Policy
+from nlceq_hpc.steady_state.scales import Scales
 
 
 def _distance(exact: Floats, other: Floats) -> Floats:
     return np.nan_to_num(np.abs(exact - other) / (1 + np.abs(exact)), nan=np.inf, posinf=np.inf)
+
+
+def relative_change(model: Model, old: Floats, new: Floats) -> Floats:
+    """Compare two sets of (points, variables), but for those of the terminal value. NaN is infinite."""
+    moved = np.abs(new - old) / (Scales(model).variables + np.abs(new))
+    kept = [item.role != "terminal" for item in model.variables]
+    return np.nan_to_num(moved[:, kept], nan=np.inf, posinf=np.inf)
 
 
 @dataclass(frozen=True)
@@ -65,8 +74,7 @@ def error_sources(
     # Without shocks, what a long horizon leaves is a Markov chain's risk, if there is a chain.
     left = long if model.chains else 0.0
     parts = {"horizon": short - left, "fit": fitted - short, "risk": risky - fitted + left}
-    reported = Reported(model, policy.steady)
-    parts["doubling"] = _distance(*(reported(states, path(states)) for path in reversed(fresh)))
+    parts["doubling"] = relative_change(model, *(path(states) for path in fresh))
     if not all(np.isfinite(part).all() for part in parts.values()):
         raise NumericalError("fresh paths leave an error or an output without a finite value")
     return {name: float(np.abs(part).max()) for name, part in parts.items()}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from nlceq_hpc.accuracy.error_sources import relative_change
 from nlceq_hpc.arrays import Arrays, Floats, Integers
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.definition import Model, Scenario
@@ -119,9 +120,7 @@ def _check_horizon(solver: NodeSolver, states: Floats, shocks: Floats | None) ->
         own.solve(states, shocks=shocks, strict=False).variables[:, 0]
         for own in (solver, solver.lengthened(2 * solver.periods))
     )
-    moved = np.abs(long - short) / (Scales(solver.declared).variables + np.abs(long))
-    moved = moved[:, [item.role != "terminal" for item in solver.model.variables]]
-    check_horizon(np.nan_to_num(moved, nan=np.inf, posinf=np.inf).max(), solver.periods)
+    check_horizon(relative_change(solver.declared, short, long).max(), solver.periods)
 
 
 def _scenario(shocks: Mapping[str, Any]) -> Scenario:

@@ -1,6 +1,7 @@
 """Units never matter: a model in random units gives the same answer, errors and nodes."""
 
 import functools
+import itertools
 import re
 from collections import defaultdict
 from pathlib import Path
@@ -14,10 +15,10 @@ from nlceq_hpc.steady_state.search import steady_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlceq_hpc.NlceqWarning")
 FAULTS = Path(__file__).parent.parent / "data" / "faults"
-SEEDS = [1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 13))]
+SEEDS = [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 13))]
 
 
-def floor(m):
+def floor(m, limited=True):
     """A planner with a floor on investment, rough guesses and no domain."""
     u = {name: m.parameter(f"unit_{name}", 1) for name in UNITS[floor]}
     k = m.state("k", guess=3 * u["k"])
@@ -27,7 +28,12 @@ def floor(m):
     m.maximize(-u["utility"] * u["c"] / c, discount=0.96)
     m.law(k, 0.9 * k + i / u["i"] * u["k"])
     m.constraint("lam", u["goods"] * (c / u["c"] + i / u["i"]) == u["goods"] * y)
-    m.constraint("mu", u["limit"] * i / u["i"] >= u["limit"] * 0.344)
+    if limited:
+        m.constraint("mu", u["limit"] * i / u["i"] >= u["limit"] * 0.344)
+
+
+def smooth(m):
+    floor(m, limited=False)
 
 
 def bound(m):
@@ -52,7 +58,10 @@ STATES = {
     floor: {"k": [3.2, 3.6, 4.2, 3.5], "a": [1.05, 1.0, 0.95, 0.93]},
     bound: {"b": [0.0, 0.009, -0.004, 0.005], "z": [0.004, -0.011, -0.012, 0.0]},
 }
+UNITS[smooth], STATES[smooth] = UNITS[floor], STATES[floor]
 JOBS = {
+    # With time to spare, no choice depends on the clock.
+    "with risk": {"target": {"tolerance": 3e-2, "seconds": 1e6}},
     "fixed grid": {"grid": {"kind": "multilinear", "points": 9}},
     "expectations": {"grid": {"kind": "chebyshev", "degree": 4, "fit": "expectations"}},
     "adaptive": {"grid": {"kind": "adaptive", "tolerance": 1e-2, "max_nodes": 3000}},
@@ -110,7 +119,7 @@ def test_the_steady_state(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("model", UNITS)
+@pytest.mark.parametrize("model", [floor, bound])
 @pytest.mark.parametrize(("solver", "within"), [("newton", 1e-10), ("ipopt", 1e-7)])
 def test_paths_and_their_constraints(model, seed, solver, within):
     usual = paths(model, 0, "newton")
@@ -123,17 +132,25 @@ def test_the_constraints_bind_at_some_of_the_states_only():
         assert binds.any() and not binds.all()
 
 
+QUICK = [(floor, "fixed grid"), (smooth, "with risk"), *((bound, job) for job in JOBS)]
+QUICK.remove((bound, "expectations"))
+
+
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("model", UNITS)
-@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize(
+    ("model", "job"),
+    [
+        pytest.param(*case, marks=() if case in QUICK else pytest.mark.slow)
+        for case in itertools.product(UNITS, JOBS)
+    ],
+)
 def test_the_answer_its_errors_and_its_nodes(model, seed, job):
     (usual, expected), (found, summary) = outcome(model, 0, job), outcome(model, seed, job)
     assert found == pytest.approx(usual, rel=1e-7, abs=1e-9)
     assert summary["nodes"] == expected["nodes"]
-    for key in ("max", "mean"):
-        assert summary["errors"]["global"][key] == pytest.approx(
-            expected["errors"]["global"][key], rel=1e-4
-        )
+    for kind, key in itertools.product(("global", "policy"), ("max", "mean")):
+        error = expected["errors"][kind][key]
+        assert summary["errors"][kind][key] == pytest.approx(error, rel=1e-4, abs=1e-11)
     words = [re.sub(r"\d[\d.e+-]*", "", item["verdict"]) for item in (summary, expected)]
     assert words[0] == words[1]
 
@@ -149,7 +166,9 @@ def test_a_tiny_multiplier_is_not_taken_for_zero(nlceq):
     file = FAULTS / "tiny_multiplier.mod"
     checked = nlceq("check", file)
     assert checked.status == 0 and "6.308442e-23" in checked.out
-    response = solve(file, {"method.name": "perturbation", "errors.points": 0})
+    response = solve(
+        file, {"method.name": "perturbation", "perturbation.order": 1, "errors.points": 0}
+    )
     moved = response.evaluate({"k(-1)": [379892.5353815] * 2, "a": [0, 0.01]})["c"]
     assert np.diff(moved) / 1e4 == pytest.approx([0.00576895], rel=1e-5)
 

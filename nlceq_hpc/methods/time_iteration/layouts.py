@@ -61,7 +61,7 @@ class _Cover:
         if np.isfinite(self.given).any():
             return np.diag(1 / spread)
         unit = (self.points - self.points.mean(axis=0)) / spread
-        variances, axes = np.linalg.eigh(unit.T @ unit / len(unit))
+        variances, axes = _principal(unit.T @ unit / len(unit))
         return axes / np.sqrt(variances + _THICKNESS) / spread[:, None]
 
 
@@ -91,6 +91,12 @@ def _straightening(points: Floats, allowed: Booleans, logged: Booleans, last: Se
     return best
 
 
+def _principal(matrix: Floats) -> tuple[Floats, Floats]:
+    """Return eigenvalues and axes. Rounding would pick the axes' signs, and so the nodes."""
+    values, axes = np.linalg.eigh(matrix)
+    return values, axes * np.where(np.sqrt(np.arange(2, len(axes) + 2)) @ axes < 0, -1, 1)
+
+
 def _skewness(points: Floats) -> Floats:
     gaps = points - points.mean(axis=0)
     return (gaps**3).mean(axis=0) / (gaps**2).mean(axis=0) ** 1.5
@@ -114,7 +120,7 @@ class Polynomials:
         bends = _bends(white, (cover.core[:100] - white.centre) @ white.matrix, last)
         strengths, matrix = np.diag(bends), white.matrix
         if not np.isfinite(cover.given).any():
-            strengths, axes = np.linalg.eigh(bends)
+            strengths, axes = _principal(bends)
             matrix = matrix @ axes
         # A term's coefficient falls by about e² a degree, and faster where the fit is straighter.
         costs = 2 - np.log(np.maximum(strengths / (strengths.max() or 1), 1e-4)) / 2
