@@ -13,7 +13,8 @@ cd "$root"
 [ $# -gt 0 ] || set -- $(sed -n 's/.*Python :: \(3\.[0-9]*\).*/\1/p' pyproject.toml) oldest
 # Between them, these use every dependency.
 : "${TESTS:=tests/release tests/paths/test_reference.py tests/approximation/test_grids.py
-    tests/cli/test_doctor.py tests/report/test_exports.py}"
+    tests/cli/test_doctor.py tests/report/test_exports.py
+    tests/test_docs.py::test_examples_run[docs/gallery/portfolio.md]}"
 
 least_versions() {
     "$1" - <<'PY'
