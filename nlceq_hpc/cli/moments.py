@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_premium(parser)
     form = parser.add_mutually_exclusive_group()
     form.add_argument("--json", action="store_true", help="print every figure as JSON")
+    form.add_argument("--latex", action="store_true", help="print the tables as LaTeX")
     form.add_argument("--histogram", metavar="NAME", help="print a variable's histogram as CSV")
     parser.add_argument("--bins", type=options.at_least(1), default=40, help="of the histogram")
     suited = "default: suited to the model's memory"
@@ -76,6 +77,8 @@ def add_stoch_simul(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if arguments.histogram and (arguments.show or arguments.option or arguments.premium):
         raise InputError("--histogram prints one table, and takes no --show, --option or --premium")
+    if arguments.latex and (arguments.show or arguments.option):
+        raise InputError("--latex prints the ergodic tables only, and takes no --show or --option")
 
     def main(work: "Work") -> None:
         from nlceq_hpc.solution.long_run import display
@@ -90,7 +93,8 @@ def run(arguments: argparse.Namespace) -> int:
         for name in filter(None, (arguments.histogram, *(n for pair in premia for n in pair))):
             columns.place(name)
         show, chosen = names_in(arguments.show), dict(arguments.option)
-        if show or chosen or (has_command(solution.model) and not arguments.histogram):
+        ergodic_only = arguments.histogram or arguments.latex
+        if show or chosen or (has_command(solution.model) and not ergodic_only):
             dynare = solution.stoch_simul(show, options=chosen, seed=arguments.seed)
         sizes, found = (arguments.histories, arguments.periods, arguments.burn), None
         try:
@@ -101,6 +105,8 @@ def run(arguments: argparse.Namespace) -> int:
             work.note(f"note: {error}")
         if found and arguments.histogram:
             found.histogram(arguments.histogram, arguments.bins).to_csv(sys.stdout)
+        elif found and arguments.latex:
+            print(display.as_latex(found, premia))
         elif arguments.json:
             record = display.as_record(found, premia) if found else {}
             record |= {"stoch_simul": as_record(dynare)} if dynare else {}

@@ -8,7 +8,7 @@ import numpy as np
 
 from nlceq_hpc.exceptions import NumericalError, listing
 from nlceq_hpc.solution.long_run.settling import Columns
-from nlceq_hpc.tables import aligned
+from nlceq_hpc.tables import aligned, latex_table, latex_text
 
 if TYPE_CHECKING:
     from nlceq_hpc.solution.long_run.ergodic import Ergodic
@@ -108,7 +108,7 @@ def method_note(found: "Ergodic") -> str:
     return text + resting_points(found)[1]
 
 
-def as_text(found: "Ergodic", premia: Pairs = ()) -> str:
+def _tables_and_note(found: "Ergodic", premia: Pairs) -> tuple[list[list[list[str]]], str]:
     names = worth_a_row(found)
     tables = [moment_rows(found, names[:_MOST_ROWS])]
     tables += [binding_rows(found, list(found.binding)[:_MOST_ROWS])] if found.binding else []
@@ -116,7 +116,17 @@ def as_text(found: "Ergodic", premia: Pairs = ()) -> str:
     note = method_note(found)
     if max(len(names), len(found.binding)) > _MOST_ROWS:
         note += f" Only the first {_MOST_ROWS} rows are shown; the JSON form has all."
+    return tables, note
+
+
+def as_text(found: "Ergodic", premia: Pairs = ()) -> str:
+    tables, note = _tables_and_note(found, premia)
     return "\n\n".join([*map(aligned, tables), note])
+
+
+def as_latex(found: "Ergodic", premia: Pairs = ()) -> str:
+    tables, note = _tables_and_note(found, premia)
+    return "\n\n".join([*(latex_table(rows[:1], rows[1:]) for rows in tables), latex_text(note)])
 
 
 def as_record(found: "Ergodic", premia: Pairs = ()) -> dict[str, Any]:
