@@ -212,8 +212,8 @@ def plot(source: Stored | Comparison, name: str, *, show: Sequence[str] = ()) ->
 
     Args:
         source: A solution, a comparison, or the folder of either.
-        name: "policies", "binding", "errors", "error-map", "responses", "paths", "distribution",
-            "stoch-simul", "grid" or "timings".
+        name: "policies", "binding", "variable-errors", "errors", "error-map", "responses",
+            "paths", "distribution", "stoch-simul", "grid" or "timings".
         show: The variables, states and shocks to draw; by default the first few.
 
     Example:

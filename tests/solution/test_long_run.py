@@ -168,6 +168,8 @@ def test_the_command_prints_tables_json_and_histograms(nlceq, claim):
     claim.save("claim.h5")
     small = ("moments", "claim.h5", "--histories", 300, "--periods", 50)
     assert "risky less safe" in nlceq(*small, "--premium", "risky,safe").out
+    latex = nlceq(*small, "--premium", "risky,safe", "--latex").out
+    assert latex.count(r"\end{tabular}") == 2 and "\nsafe & 1.0101 & " in latex
     record = json.loads(nlceq(*small, "--json").out)
     assert record["moments"]["z"]["sd"] == pytest.approx(0.1, abs=1e-3)
     assert record["steady_state"]["safe"] == pytest.approx(1 / 0.99)
