@@ -75,6 +75,6 @@ def _balanced(shocks: int, pairs: int, direction: Floats, seed: int) -> Quadratu
         wanted = np.sqrt(np.maximum(1 - direction**2, 0))
         draws = np.sign(draws) * margin[np.abs(draws).argsort(axis=0).argsort(axis=0)]
         for _ in range(5):
-            draws = draws @ basis.T @ basis
             draws *= wanted / np.maximum(np.sqrt((draws**2).mean(axis=0)), 1e-300)
+            draws = draws @ basis.T @ basis
     return Quadrature(np.vstack([draws, -draws]), np.full(2 * pairs, 0.5 / pairs))

@@ -37,7 +37,9 @@ def assess(
         states = uniform_states(model, solution.test, settings.points, settings.seed)
     rule = resolve_rule(model, settings.rule, settings.nodes)[0]
     draws = quadrature(model, settings.rule, settings.nodes, settings.draws, settings.seed)
-    if policy.test_rule and settings.rule == "auto" and not settings.nodes:
+    # The loop may solve with a finer rule than the usual one, whose own error would then be measured.
+    in_rounds = solution.job.get("target", {}).get("tolerance")
+    if in_rounds and policy.test_rule and settings.rule == "auto" and not settings.nodes:
         draws, rule = Draws(model, policy.test_rule), "finer than the solver's"
     meter = ErrorMeter(model, policy.steady)
     measured = equation_errors(policy, states, draws, solution.domain, work, meter)

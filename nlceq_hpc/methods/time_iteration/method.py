@@ -137,7 +137,7 @@ class TimeIteration:
             self._level += 1
             room *= len(done.rule.weights) / len(self._rule().weights)
         why_not: str | None = "neither the grid nor the quadrature can be made finer"
-        if parts["grid"] > largest / min(shortfall, 30):
+        if parts["grid"] > largest / min(shortfall, max(room, 3)):
             why_not = self._finer_grid(done, shortfall, room)
         return None if widened or rule else why_not
 
