@@ -280,9 +280,10 @@ class _Steps:
                     gain = 4 if plain else np.clip(before / (surprise + 1e-300), 2, 100)
                     self._point, self._guess = trial, trial.found["variables"]
                     change = float(np.abs(trial.residual[left]).max(initial=0))
-                    return self._state(
-                        trial, trial.values, usable, damping / gain, max(change, 2 * tolerance)
-                    )
+                    # Slow roots multiply a residual, so the next step must be small too.
+                    ahead = length * after / before if damping <= 1e-5 else np.inf
+                    change = max(change, min(ahead, 2 * tolerance))
+                    return self._state(trial, trial.values, usable, damping / gain, change)
             damping = max(8 * damping, 0.02)
 
     def _state(
