@@ -31,7 +31,10 @@ def assert_honest(solution, true):
 @pytest.mark.parametrize(
     ("name", "bound"),
     [
-        *((name, 1e-4) for name in ("burnside", "burnside_persistent", "buffer", "olg", "portfolio", "caldara")),
+        *(
+            (name, 1e-4)
+            for name in ("burnside", "burnside_persistent", "buffer", "olg", "portfolio", "caldara")
+        ),
         ("bianchi", 1e-3),
         ("lifecycle", 1e-3),
         pytest.param("olg_30", 1e-4, marks=SLOW),
@@ -48,7 +51,9 @@ def test_the_default_is_the_true_solution(name, bound):
     assert_honest(solution, true)
 
 
-@pytest.mark.parametrize("name", ["burnside", "burnside_persistent", "buffer", "lifecycle", "caldara", "burnside_wide"])
+@pytest.mark.parametrize(
+    "name", ["burnside", "burnside_persistent", "buffer", "lifecycle", "caldara", "burnside_wide"]
+)
 def test_ignored_risk_is_measured_and_named(name):
     solution = solved(name, "none")
     true = true_solutions.largest_error(name, solution)
@@ -61,7 +66,12 @@ def test_ignored_risk_is_measured_and_named(name):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"risk.treatment": "none"}, {"method.name": "perturbation", "perturbation.order": 2}, {"grid.degree": 2, "risk.treatment": "iterate"}],
+    [
+        {},
+        {"risk.treatment": "none"},
+        {"method.name": "perturbation", "perturbation.order": 2},
+        {"grid.degree": 2, "risk.treatment": "iterate"},
+    ],
     ids=["loop", "riskless", "second order", "coarse"],
 )
 def test_the_estimate_holds_on_random_calibrations(settings, seed):
@@ -80,9 +90,19 @@ def test_the_equity_premium_is_the_true_one():
     assert 4e4 * (found["er"] - found["rf"]) == pytest.approx(2.272, rel=0.02)
 
 
-@pytest.mark.parametrize("settings", [[], ["--set", "risk.treatment=none"], ["--set", "method.name=perturbation"]])
+@pytest.mark.parametrize(
+    "settings", [[], ["--set", "risk.treatment=none"], ["--set", "method.name=perturbation"]]
+)
 def test_an_infinite_price_gets_no_solution(nlceq, settings):
-    done = nlceq("run", true_solutions.CASES["burnside"][0], "--out", "run", "--set", "model.parameters.sigma=0.1", *settings)
+    done = nlceq(
+        "run",
+        true_solutions.CASES["burnside"][0],
+        "--out",
+        "run",
+        "--set",
+        "model.parameters.sigma=0.1",
+        *settings,
+    )
     assert done.status == 3 and 'equation "euler" grows without bound' in done.err
     assert not Path("run/solution.h5").exists()
 
@@ -161,7 +181,9 @@ def test_a_cake_is_eaten_by_the_final_date(bequest):
 
 def test_the_best_round_is_kept_when_the_time_ends(capsys):
     job = true_solutions.CASES["bianchi"][0]
-    with pytest.warns(NlceqWarning, match="not met: the next round would pass the budget of 0.01 s"):
+    with pytest.warns(
+        NlceqWarning, match="not met: the next round would pass the budget of 0.01 s"
+    ):
         solution = nlceq_hpc.solve(job, {"target.seconds": 0.01}, progress=True)
     assert capsys.readouterr().err.count("round ") == len(solution.summary["target"]["rounds"]) == 1
     assert solution.summary["errors"]["policy"]["max"] > 1e-4
@@ -169,18 +191,29 @@ def test_the_best_round_is_kept_when_the_time_ends(capsys):
 
 @pytest.mark.parametrize(
     ("name", "tolerance"),
-    [("long_run_risk", 1e-4), ("disasters", 1e-4), ("zero_bound", 1e-3), pytest.param("heaton_lucas", 1e-3, marks=SLOW)],
+    [
+        ("long_run_risk", 1e-4),
+        ("disasters", 1e-4),
+        ("zero_bound", 1e-3),
+        pytest.param("heaton_lucas", 1e-3, marks=SLOW),
+    ],
 )
 def test_models_from_the_literature_solve_unaided(name, tolerance):
-    assert nlceq_hpc.solve(LITERATURE / f"{name}.py", {"target.tolerance": tolerance}).summary["target"]["met"]
+    assert nlceq_hpc.solve(LITERATURE / f"{name}.py", {"target.tolerance": tolerance}).summary[
+        "target"
+    ]["met"]
 
 
 def test_long_run_risk_has_its_closed_form_at_unit_elasticity():
-    found = nlceq_hpc.solve(LITERATURE / "long_run_risk.py", parameters={"psi": 1 + 1e-6, "sigma_h": 0})
+    found = nlceq_hpc.solve(
+        LITERATURE / "long_run_risk.py", parameters={"psi": 1 + 1e-6, "sigma_h": 0}
+    )
     slope = 0.998 / (1 - 0.998 * 0.979)
     level = 0.998 / 0.002 * (0.0015 - 9 / 2 * 0.0078**2 * (1 + (0.044 * slope) ** 2))
     x = np.linspace(-0.003, 0.003, 5)
-    assert found.evaluate({"x": x, "h": 0})["v"] == pytest.approx(np.exp(level + slope * x), rel=1e-4)
+    assert found.evaluate({"x": x, "h": 0})["v"] == pytest.approx(
+        np.exp(level + slope * x), rel=1e-4
+    )
 
 
 @SLOW
@@ -193,5 +226,8 @@ def test_small_residuals_do_not_hide_a_large_error_in_investment():
     settings = {"grid": {"kind": "dimension-adaptive", "max_nodes": 30000, "fit": "expectations"}}
     solution = nlceq_hpc.solve("multicountry_floor", settings)
     errors = solution.summary["errors"]
-    assert errors["policy"]["variable"] in ("i", "mu") and errors["policy"]["max"] > 10 * errors["global"]["max"]
+    assert (
+        errors["policy"]["variable"] in ("i", "mu")
+        and errors["policy"]["max"] > 10 * errors["global"]["max"]
+    )
     assert not solution.summary["verdict"].startswith(("Accurate", "Very accurate"))

@@ -89,7 +89,8 @@ class Economy:
             test,
             guess,
         )
-        self._levels, self._lasting = start.processes.levels, lasting
+        levels = start.processes.levels
+        self._levels, self._lasting = levels[self._form.has_future(levels)], lasting
         self._rng = np.random.default_rng([0, 2**31 + 3])
         self._scales = Scales(model, steady).states[: len(fit)]
         self._limits = known_limits(model, steady)
@@ -155,7 +156,8 @@ class Economy:
         if not len(rows):
             return self.guessed(policy)
         self.visited = states[rows]
-        return self._clouds(self.visited, variables[rows], self._from_boxes(policy))
+        rows = rows[form.has_future(self.visited)]
+        return self._clouds(states[rows], variables[rows], self._from_boxes(policy))
 
     def boxes(self, stretch: float = 1.0) -> tuple[Box, Box]:
         """Return the domain of today's states, and the test domain."""

@@ -31,7 +31,8 @@ class _Cover:
         least, most = both.min(axis=0), both.max(axis=0)
         with np.errstate(all="ignore"):
             evener = np.abs(_skewness(np.log(both))) < np.abs(_skewness(both)) + 0.2
-            wide = (least > 0) & (most > 1.05 * least) & ~np.isfinite(clouds.limits).any(axis=0)
+            # A state that sits on a bound of zero is above it only by rounding.
+            wide = (least > 1e-4 * most * (clouds.limits[0] == 0)) & (most > 1.05 * least)
             logged = wide & (clouds.positive | evener) & logs
             if last and wide.any():
                 logged = _straightening(both[:: -(-len(both) // 600)], wide, logged, last)

@@ -42,8 +42,9 @@ class IteratedPolicy(Policy):
         return self._solver.feedback(self.fit, states, self.groups(states), variables)
 
     def extrapolates(self, states: Floats, variables: Floats) -> Booleans:
-        unit = self.fit.frame.to_unit(post_decision(self.model, self.steady).at(states, variables))
-        return np.asarray(np.abs(unit).max(axis=1, initial=0) > 1 + 1e-6)
+        form = post_decision(self.model, self.steady)
+        unit = self.fit.frame.to_unit(form.at(states, variables))
+        return form.has_future(states) & (np.abs(unit).max(axis=1, initial=0) > 1 + 1e-6)
 
     def to_arrays(self) -> Arrays:
         arrays = {"anchor/states": self.anchors.states, "anchor/variables": self.anchors.variables}

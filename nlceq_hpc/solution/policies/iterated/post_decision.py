@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nlceq_hpc.arrays import Floats
+from nlceq_hpc.arrays import Booleans, Floats
 from nlceq_hpc.expansions.first_order import STABLE
 from nlceq_hpc.model.calculus import evaluate, gradient, substitute, symbols
 from nlceq_hpc.model.definition import Model
@@ -66,12 +66,21 @@ class PostDecision:
             [s.symbol in read or s.name in felt for s in model.states], dtype=bool
         )
 
+        places = enumerate(model.chains.values(), -len(chains))
+        self._final = [(k, chain.values[-1]) for k, chain in places if chain.final]
         processes = processes_of(model)
         self.levels_felt = processes.levels * np.array([item in settled for item in chains])
         keys = [row.tobytes() for row in np.hstack([processes.transition, self.levels_felt])]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
         self.groups = np.array([numbers[key] for key in keys])
         self.examples = np.unique(self.groups, return_index=True)[1]
+
+    def has_future(self, states: Floats) -> Booleans:
+        """Mark the rows that are not at a final date. Their last columns are the chains'."""
+        going_on = np.ones(len(states), dtype=bool)
+        for column, date in self._final:
+            going_on &= states[:, column] < date - 0.5
+        return going_on
 
     def at(self, states: Floats, variables: Floats) -> Floats:
         """Map (points, states) and (points, variables) to (points, arguments)."""
