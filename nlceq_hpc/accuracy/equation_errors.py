@@ -39,34 +39,39 @@ class ErrorMeter:
                 raise InputError(f'error "{name}" uses tomorrow\'s values outside expect()')
         inputs = [[state.symbol for state in model.states], model.dated(0), [*marks.values()]]
         self._outer = Program(outer, inputs, steady.constants(model))
-        self._expectations = Expectations(model, steady, [item.args[0] for item in expected])
+        integrands = [item.args[0] for item in expected]
+        self.expectations = Expectations(model, steady, integrands, often=True)
 
-    def signed(
-        self, policy: Policy, draws: Draws, states: Floats, domain: Box | None = None
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return errors and their standard errors, (points, entries), and chances of leaving."""
+    def signed(self, policy: Policy, draws: Draws, states: Floats) -> Floats:
+        """Return every entry of every measure, (points, entries)."""
+        return self._measured(policy, draws, states, None)[0]
+
+    def _measured(
+        self, policy: Policy, draws: Draws, states: Floats, domain: Box | None
+    ) -> tuple[Floats, Floats, Floats, Floats]:
         today = policy(states)
-        means, outside = self._expectations(policy, draws, states, today, domain)
-        errors = self._outer(states, today, np.einsum("g,pgk->pk", draws.shares, means))
+        means, outside = self.expectations(policy, draws, states, today, domain)
+        errors = self._outer(states, today, draws.shares @ means)
         # A model's own measures may never read the variable that has no value.
         errors[~np.isfinite(today[:, self._used]).all(axis=1)] = np.nan
-        if not draws.random:
-            return errors, np.zeros_like(errors), outside
-        by_group = self._outer(states[:, None], today[:, None], means)
-        with np.errstate(invalid="ignore"):
-            spread = (by_group - by_group[:, :1]).std(axis=1, ddof=1)
-        return errors, spread / math.sqrt(len(draws.shares)), outside
+        return errors, today, means, outside
 
     def __call__(self, policy: Policy, draws: Draws, states: Floats, domain: Box | None) -> Arrays:
         """Return each measure's largest entry at each point, (points, measures). NaN is infinite."""
-        errors, spreads, outside = self.signed(policy, draws, states, domain)
-        errors = np.nan_to_num(np.abs(errors), nan=np.inf, posinf=np.inf)
+        errors, today, means, outside = self._measured(policy, draws, states, domain)
+        errors = np.abs(errors)
+        errors[np.isnan(errors)] = np.inf
         spans = zip(self._starts, self._starts[1:])
         worst = np.column_stack(
             [start + errors[:, start:stop].argmax(axis=1) for start, stop in spans]
         )
-        largest, spread = (np.take_along_axis(array, worst, axis=1) for array in (errors, spreads))
-        return {"errors": largest, "spreads": spread, "outside": outside}
+        largest, spreads = np.take_along_axis(errors, worst, axis=1), np.zeros(worst.shape)
+        if draws.random:
+            by_group = self._outer(states[:, None], today[:, None], means).swapaxes(0, 1)
+            by_group = np.take_along_axis(by_group, worst[None], axis=2)
+            with np.errstate(invalid="ignore"):
+                spreads = (by_group - by_group[0]).std(axis=0, ddof=1) / math.sqrt(len(by_group))
+        return {"errors": largest, "spreads": spreads, "outside": outside}
 
 
 @dataclass(frozen=True)
@@ -123,7 +128,11 @@ def equation_errors(
     quiet: bool = False,
 ) -> EquationErrors:
     meter = meter or ErrorMeter(policy.model, policy.steady)
-    size = min(max(_BATCH // (len(draws) * len(policy.model.variables)), 4), 2048)
+    size = _BATCH // (len(draws) * len(policy.model.variables))
+    # A wide policy's coefficients are read once for each batch, so a few more points come free.
+    size = min(max(size, min(4 * size, 48), 4), 2048)
+    if work and work.size > 1 and len(states):
+        meter.expectations.prepare(policy, draws, states[0])
     task = _Batch(meter, policy, draws, states, domain)
     found = (work or Work()).gather("errors", task, len(states), size, quiet=quiet)
     spreads = found["spreads"] if draws.random else None

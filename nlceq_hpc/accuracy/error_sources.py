@@ -69,8 +69,8 @@ def error_sources(
     model = policy.model
     calm = quadrature(model, "gauss-hermite", 1)
     fresh = [PathPolicy(model, solver), PathPolicy(model, solver.lengthened(2 * solver.periods))]
-    short, long = (meter.signed(path, calm, states)[0] for path in fresh)
-    fitted, risky = (meter.signed(policy, rule, states)[0] for rule in (calm, draws))
+    short, long = (meter.signed(path, calm, states) for path in fresh)
+    fitted, risky = (meter.signed(policy, rule, states) for rule in (calm, draws))
     # Without shocks, what a long horizon leaves is a Markov chain's risk, if there is a chain.
     left = long if model.chains else 0.0
     parts = {"horizon": short - left, "fit": fitted - short, "risk": risky - fitted + left}

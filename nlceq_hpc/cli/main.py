@@ -1,6 +1,8 @@
 """The command line: choose a command, and turn errors into messages and exit codes."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -46,6 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if refusal := objection():
         print(f"nlceq: error: {refusal}", file=sys.stderr)
         return NlceqError.exit_code
+    if argv is None:  # the process is ours; searching a wide model's graphs for garbage takes long
+        gc.set_threshold(1_000_000)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -67,6 +67,12 @@ INLINE vec read_lanes(const double *p, long stride, long count) {
     return x;
 }
 
+INLINE vec gathered(const double *const *at, long offset) {
+    vec x;
+    UNROLL FOR(i, LANES) x[i] = at[i][offset];
+    return x;
+}
+
 INLINE void write_lanes(double *p, long stride, long count, vec x) {
     if (stride == 1 && count >= LANES) store(p, x);
     else FOR(i, count < LANES ? count : LANES) p[i * stride] = x[i];
@@ -139,7 +145,7 @@ INLINE vec vlog(vec x) {
 #endif
 
 /* In a loop of their own the vectors overlap, which they cannot inside a long formula. */
-static APART void exp_of_run(loose_vec *to, const loose_vec *x, long n, double factor) {
+static APART void exp_of_run(loose_vec *to, const loose_vec *x, long n, vec factor) {
     FOR(k, n) to[k] = vexp(factor * x[k]);
 }
 static APART void log_of_run(loose_vec *to, const loose_vec *x, long n) { FOR(k, n) to[k] = vlog(x[k]); }

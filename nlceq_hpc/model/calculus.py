@@ -1,4 +1,4 @@
-"""Walk, rewrite, differentiate and evaluate expressions. Nothing recurses, so depth is no limit."""
+"""Walk, rewrite, differentiate and evaluate expressions. Depth is no limit."""
 
 import functools
 import math
@@ -31,6 +31,31 @@ SMOOTHING = symbol("setting", "smoothing")
 
 def walk(roots: Iterable[Expr], within: int = 0) -> list[Expr]:
     """List each node once, arguments first; with `within`, only nodes that have such a flag."""
+    roots = list(roots)
+    if within:
+        order: list[Expr] = []
+        try:
+            _visit(roots, within, set(), order.append)
+        except RecursionError:
+            pass
+        else:
+            return order
+    return _walk_deep(roots, within)
+
+
+def _visit(
+    items: Iterable[Expr], within: int, seen: set[Expr], put: Callable[[Expr], None]
+) -> None:
+    for item in items:
+        if item.flags & within and item not in seen:
+            seen.add(item)
+            if item.args:
+                _visit(item.args, within, seen, put)
+            put(item)
+
+
+def _walk_deep(roots: Iterable[Expr], within: int) -> list[Expr]:
+    """The same order with a stack of our own, which is slower."""
     order: list[Expr] = []
     seen: set[Expr] = set()
     pending: list[tuple[Expr | None, Any]] = [(None, iter(roots))]

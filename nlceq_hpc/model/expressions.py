@@ -258,7 +258,7 @@ _BUILDERS: dict[str, Callable[..., Expr]] = {"neg": neg, "mul": mul, "div": div,
 def building() -> Iterator[None]:
     """Collect garbage rarely. Graphs have no cycles, and rescanning them doubles the set-up time."""
     before = gc.get_threshold()
-    gc.set_threshold(max(before[0], 200_000), *before[1:])
+    gc.set_threshold(max(before[0], 1_000_000), *before[1:])
     try:
         yield
     finally:

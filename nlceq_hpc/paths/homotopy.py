@@ -81,6 +81,8 @@ class Continuation:
         """A node that fails is left unsolved in the outcome."""
         start, anchor = (self.path, self._factored) if guess is None else (guess, None)
         outcome = self.attempt(nodes, start, kept=kept, anchor=anchor)
+        if not self.orientation and outcome.solved.all():
+            return outcome
         if self.orientation:
             doubted = ~outcome.solved | (outcome.steps > _DIRECT)
             self._refuse_folded(outcome, nodes, doubted)

@@ -161,13 +161,15 @@ class NodeSolver:
         count, size = len(nodes.given), len(self.model.variables)
         # The value needs the last states, and a test for a maximum needs every period.
         whole = self.ending.worth is not None or self._often_doubted
-        variables = np.full((count, self.periods if whole else kept, size), np.nan)
-        value, open_ = np.full(count, np.nan), np.ones(count, dtype=bool)
+        length = self.periods if whole else kept
         if self._continuation:
-            outcome = self._continuation.solve(nodes, guess, variables.shape[1])
+            outcome = self._continuation.solve(nodes, guess, length)
             variables, value = outcome.values, outcome.objective
             open_ = ~outcome.solved | self._refused(nodes, guess, outcome) | np.isnan(value)
-        for row in np.flatnonzero(open_):
+        else:
+            variables, value = np.full((count, length, size), np.nan), np.full(count, np.nan)
+            open_ = np.ones(count, dtype=bool)
+        for row in open_.nonzero()[0]:
             state = np.r_[nodes.before[row, 0, self.model.carried], nodes.given[row, 0]]
             try:
                 path, value[row] = self._rescue(nodes[row : row + 1], state)
@@ -218,7 +220,7 @@ class NodeSolver:
         """Test the paths that raised doubt, and replace those that lie beyond a pole."""
         assert self._continuation
         refused = np.zeros(len(outcome.values), dtype=bool)
-        if not len(rows := np.flatnonzero(outcome.doubt & outcome.solved)):
+        if not len(rows := (outcome.doubt & outcome.solved).nonzero()[0]):
             return refused
         doubted, paths = nodes[rows], outcome.values[rows]
         if paths.shape[1] < self.periods:

@@ -19,6 +19,7 @@ from nlceq_hpc.steady_state.search import SteadyState
 # Draws times variables in one pass, which stays in the cache; a single point may take more.
 _PASS, _PASS_OF_ONE = 400_000, 1_200_000
 _GROUPS = 20
+_MANY = 100  # draws, or variables with leads
 _FEW_VALUES = 50_000
 
 
@@ -64,10 +65,16 @@ def quadrature(
 
 
 class Expectations:
-    """Takes the expectations of `integrands`, which may use today's and tomorrow's symbols."""
+    """Takes the expectations of `integrands`, which may use today's and tomorrow's symbols.
 
-    def __init__(self, model: Model, steady: SteadyState, integrands: Sequence[Expr]) -> None:
-        self.count, self._model = len(integrands), model
+    Say `often` if it will serve many points. A wide model's integrands are then compiled for
+    any rule of many draws, which takes a few tenths of a second, and not only for random ones.
+    """
+
+    def __init__(
+        self, model: Model, steady: SteadyState, integrands: Sequence[Expr], often: bool = False
+    ) -> None:
+        self.count, self._model, self._often = len(integrands), model, often
         self._columns = sorted(model.position[item.name] for item in symbols(integrands, LEAD))
         continuous = [state for state in model.exogenous_states if state.law]
         states, exogenous = [state.symbol for state in model.states], model.dated_exogenous(1)
@@ -98,10 +105,13 @@ class Expectations:
 
     def prepare(self, policy: Policy, draws: Draws, state: Floats) -> None:
         """Compile what these draws will need, before other ranks are sent this object."""
-        if self.count and self._columns and draws.random:
-            tomorrow = policy.ahead(policy(state[None]), 0, self._columns, True)
+        if len(self._columns) >= _MANY and self._worth_compiling(draws):
+            tomorrow = policy.ahead(policy(state[None]), 0, self._columns)
             if isinstance(tomorrow, Collapsed) and (fit := tomorrow.compressed):
                 self._substituted(fit)
+
+    def _worth_compiling(self, draws: Draws) -> bool:
+        return len(draws) >= _MANY and (draws.random or self._often)
 
     def _sum(
         self,
@@ -115,7 +125,11 @@ class Expectations:
         prepared = self._integrands.prepare(states, today)
         laws = self._laws.prepare(states)
         drawn = self._laws.draw(draws.shocks)
-        fit = tomorrow.compressed if isinstance(tomorrow, Collapsed) else None
+        fit = (
+            tomorrow.compressed
+            if self._worth_compiling(draws) and isinstance(tomorrow, Collapsed)
+            else None
+        )
         if fit and (compiled := self._substituted(fit)):
             assert isinstance(tomorrow, Collapsed)
             constant_terms = tomorrow.levels(fit, self._laws.finish(laws, drawn[0]))

@@ -51,6 +51,37 @@ def test_a_random_linear_system_is_solved_in_a_step_or_two(seed, size):
     expected = np.linalg.solve(matrix, right.reshape(11, -1).T).T
     assert outcome.values.reshape(11, -1) == pytest.approx(expected, abs=1e-10)
     assert outcome.steps.max() <= 2
+    # One node alone has its blocks across the lanes, and 14 do not fill them.
+    ends = {"before": before[:1], "after": after[:1], "forcing": forcing[:1] if seed else None}
+    alone = newton.solve(given[:1], 0.0, 1.0, **ends)
+    assert alone.values.ravel() == pytest.approx(expected[0], abs=1e-10)
+    assert alone.steps[0] <= 2 and newton._problem(True)[2]
+    with pytest.raises(ValueError, match="guess has the wrong shape"):
+        newton.solve(given, np.zeros(count + 1), 1.0)
+
+
+@pytest.mark.parametrize("terminal", ["value", "manifold"])
+def test_a_path_alone_is_the_path_in_a_batch(terminal):
+    unequal = {"countries": 9, "gamma": np.linspace(0.3, 0.9, 9), "eta": np.linspace(0.1, 1, 9)}
+    solver = NodeSolver(build(multicountry.model, unequal), 15, solver="newton", terminal=terminal)
+    states = np.random.default_rng(0).uniform(0.7, 1.3, (3, 18))
+    together, alone = solver.solve(states, 15), solver.solve(states[2:], 15)
+    assert alone.variables[0] == pytest.approx(together.variables[2], abs=1e-10)
+    assert alone.value[0] == pytest.approx(together.value[2], rel=1e-11)
+    method = solver._continuation
+    steps = [method.solve(solver.inputs(some)).steps[-1] for some in (states, states[2:])]
+    assert steps[0] == steps[1] <= 5
+
+
+def test_a_pivot_that_vanishes_at_some_nodes_is_exchanged():
+    x, y, z = variable("x"), variable("y"), exogenous("z")
+    for a, b in ((z, 1 - z), (1 - z, z)):  # whichever the kernel tries first
+        equations = [a * x + b * y - 1, b * x + a * y - 2]
+        system = System(["x", "y"], ["z"], (equations, equations), {})
+        newton = Newton(system, next(structures(system, 1)), None)
+        outcome = newton.solve(np.array([0, 1, 1e-13, 0.25]).reshape(4, 1, 1), 0.0, 1.0)
+        expected = np.array([[2, 1], [1, 2], [2, 1], [2.5, 0.5]])[:, :: 1 if a is z else -1]
+        assert outcome.values[:, 0] == pytest.approx(expected) and (outcome.steps == 1).all()
 
 
 def test_new_parameters_and_more_countries_compile_nothing():

@@ -34,7 +34,9 @@ def test_a_start_from_the_centres_factors_saves_steps_and_changes_no_answer(mode
     assert anchored.values == pytest.approx(plain.values, abs=1e-8)
     assert anchored.steps[1::6].sum() < plain.steps[1::6].sum()
     for row in (1, 8, 16):
-        assert (method.solve(nodes[[row]]).values == anchored.values[row]).all()
+        assert (method.solve(nodes[[row, 0]]).values[0] == anchored.values[row]).all()
+        # A node by itself has its blocks across the lanes, and so adds them up in another order.
+        assert method.solve(nodes[[row]]).values[0] == pytest.approx(plain.values[row], abs=1e-11)
 
 
 def test_the_stable_manifold_does_the_work_of_a_longer_horizon():

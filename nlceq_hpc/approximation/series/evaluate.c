@@ -261,3 +261,34 @@ long multilinear(long dimensions, const long *counts, const double *lower, const
     free(offset);
     return 0;
 }
+
+/* Put values' (terms, points) times coefficients (terms, outputs) into out (points, outputs). For a
+   few points this beats a matrix product, which first copies all the coefficients. */
+long weigh_rows(const double *values, long value_step, long terms, long points, const double *coefficients,
+                long term_step, long outputs, double *out) {
+    enum { STRIP = 128 }; /* outputs whose sums stay in the first-level cache */
+    memset(out, 0, points * outputs * sizeof(double));
+    for (long first = 0; first < outputs; first += STRIP) for (long t = 0; t < terms; t += 4) {
+        const long stop = MIN(outputs, first + STRIP);
+        const double *row[4];
+        double weight[points][4];
+        UNROLL FOR(k, 4) row[k] = coefficients + MIN(t + k, terms - 1) * term_step;
+        FOR(k, 4) FOR(p, points) weight[p][k] = t + k < terms ? values[(t + k) * value_step + p] : 0;
+        long o = first;
+        for (; o + 2 * LANES <= stop; o += 2 * LANES) {
+            vec low[4], high[4];
+            UNROLL FOR(k, 4) {
+                low[k] = load(row[k] + o), high[k] = load(row[k] + o + LANES);
+                __builtin_prefetch(row[k] + 4 * term_step + o);
+            }
+            FOR(p, points) {
+                double *to = out + p * outputs + o;
+                vec a = load(to), b = load(to + LANES);
+                UNROLL FOR(k, 4) a += weight[p][k] * low[k], b += weight[p][k] * high[k];
+                store(to, a), store(to + LANES, b);
+            }
+        }
+        for (; o < stop; o++) FOR(p, points) FOR(k, 4) out[p * outputs + o] += weight[p][k] * row[k][o];
+    }
+    return 0;
+}

@@ -7,12 +7,13 @@ import numpy as np
 from nlceq_hpc.approximation.box import Box
 from nlceq_hpc.approximation.interfaces import Columns, Slice, checked_points, take_columns
 from nlceq_hpc.approximation.series.basis import CHEBYSHEV, Basis, chunks
-from nlceq_hpc.approximation.series.compiled import with_adjacent_columns
+from nlceq_hpc.approximation.series.compiled import steps, with_adjacent_columns
 from nlceq_hpc.approximation.series.low_rank import Compressed, SingleProduct
 from nlceq_hpc.approximation.series.multi_indices import dimension_of, index_of
 from nlceq_hpc.arrays import Arrays, Floats
 
 _MANY_OUTPUTS = 24  # from here on, matrix products beat the fused loop
+_FEW_POINTS = 16
 _TERMS, _POINTS = 2048, 1024  # the largest block of a basis that is held at once
 _KEPT_COEFFICIENTS = 2**23
 
@@ -37,6 +38,11 @@ class Series:
         if self.outputs < _MANY_OUTPUTS and basis.run:
             basis.evaluate(points, coefficients, out)
             return out.T
+        if 1 < count <= _FEW_POINTS and basis.size <= _TERMS * _POINTS // count and basis.run:
+            values, out = basis.expand(points, slice(None)), out.reshape(count, self.outputs)
+            weights = coefficients, steps(coefficients)[0], self.outputs
+            basis.run("weigh_rows", values, steps(values)[0], basis.size, count, *weights, out)
+            return out
         with np.errstate(all="ignore"):
             for some in chunks(0, count, _POINTS):
                 for part in chunks(0, basis.size, _TERMS * _POINTS // min(count, _POINTS)):
@@ -123,8 +129,8 @@ class Collapsed:
 
     @property
     def compressed(self) -> Compressed | None:
-        """A short form of the series, if it has one and single precision will do."""
-        return self.series.compressed(self.leading) if self.single else None
+        """A short form of the series, if it has one. It is exact to single precision in the changes."""
+        return self.series.compressed(self.leading)
 
     def levels(self, fit: Compressed, anchors: Floats) -> Floats:
         """Return the constant terms, (fixed points, outputs), that make `fit` exact at one draw each."""

@@ -10,7 +10,7 @@ from nlceq_hpc.model.calculus import rewrite, substitute, walk
 from nlceq_hpc.model.expressions import VARYING, Expr, apply, symbol, total
 
 _WIDE = 40  # terms; a longer sum is an aggregate, which is added up once for all that read it
-_IN_RUNS = {"pow": "", "exp": ", 1", "log": ""}  # with their last arguments
+_IN_RUNS = {"pow": "", "exp": ", all(1)", "log": ""}  # with their last arguments
 
 
 @dataclass

@@ -6,10 +6,10 @@ enum { DEPTH = 128 }; /* vectors in a stretch, so that a member's rows stay in t
 /* The tape's functions for runs, which are compiled already. */
 typedef struct {
     void (*pow)(loose_vec *, const loose_vec *, long, double exponent, double accuracy);
-    void (*exp)(loose_vec *, const loose_vec *, long, double factor);
+    void (*exp)(loose_vec *, const loose_vec *, long, vec factor);
     void (*log)(loose_vec *, const loose_vec *, long);
 } Slow;
-#define ACCURACY 1e-10 /* of a power at the farthest draw; a compressed fit is no more exact */
+#define ACCURACY 1e-11 /* of a power at the farthest draw; a compressed fit is no more exact */
 
 /* For each group of draws in this stretch, its first vector and its last, and its weights. */
 typedef struct { long first, stop; const loose_vec *weights; double *sums; } Group;

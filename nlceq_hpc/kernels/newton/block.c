@@ -26,12 +26,18 @@
 #define EACH FOR
 #define TABLE(name, rows, columns, at) vec(*name)[columns] = (vec(*)[columns])(work->scratch + at)
 #endif
+#if TAPED
+#define CONSTANT double
+#else
+#define CONSTANT loose_vec
+#endif
+#define COUNTED(x) (c[NC] * (x)) /* a lane that only repeats a block adds nothing to the sums */
 #define MEMBER \
     const int64_t *column = table->places + member * PLACES, *equation = column + NV; \
     const int64_t *shared = equation + N, *border_place = shared + NO; \
-    const double *c = table->constants + member * NC; \
-    const double *own = table->closure + member * CLOSURE, *left = own + NF * NS; \
-    const double *right = left + NF * links; \
+    const CONSTANT *c = (const CONSTANT *)table->constants + member * (NC + 1); \
+    const loose_vec *own = table->closure + member * CLOSURE, *left = own + NF * NS; \
+    const loose_vec *right = left + NF * links; \
     stored *X = factors + member * (T * KEPT + NK * links); \
     vec *y[NV + 1]; \
     FOR(i, NV) y[i] = ROW(work, values, column[i]);
@@ -49,7 +55,7 @@ enum { OWN(unknowns) = N, OWN(columns) = NV };
 
 static Table OWN(alone)(const Problem *problem, const Table *table, long member) {
     const long links = problem->links;
-    return (Table){1, table->places + member * PLACES, table->constants + member * NC,
+    return (Table){1, table->places + member * PLACES, (const CONSTANT *)table->constants + member * (NC + 1),
                    table->closure + member * CLOSURE};
 }
 
@@ -57,7 +63,7 @@ static Table OWN(alone)(const Problem *problem, const Table *table, long member)
    The states' step is  dx(-1) = onward s + e.  A pass forward carries e, which holds the columns up
    to the next period's, and a pass backward carries s, which holds those from this period's on. */
 static APART void OWN(couple)(Work *work, const stored *X, vec *Y, vec *s, long columns,
-                              const int64_t *shared, const int64_t *border_place, const double *right) {
+                              const int64_t *shared, const int64_t *border_place, const loose_vec *right) {
     const long T = work->problem->periods, border = work->problem->border;
     const long links = work->problem->links, wide = work->size + 1;
     long *slot = work->slots;
@@ -148,7 +154,7 @@ static APART void OWN(couple)(Work *work, const stored *X, vec *Y, vec *s, long 
 }
 
 /* Given the border's step, take one block's. */
-static void OWN(step_one)(Work *work, const Table *table, stored *factors, long member) {
+static APART void OWN(step_one)(Work *work, const Table *table, stored *factors, long member) {
     const long T = work->problem->periods, links = work->problem->links;
     const long border = work->problem->border;
     const mask advance = work->advance, retreat = work->retreat;
@@ -193,13 +199,13 @@ static void OWN(step)(Work *work, const Table *table, stored *factors) {
 /* Add the blocks' states into the links of the terminal rule. */
 static void OWN(link)(Work *work, const Table *table, stored *factors) {
     const long T = work->problem->periods, links = work->problem->links;
-    if (NS) FOR(member, table->members) {
+    if (NS && BORDERED) FOR(member, table->members) {
         MEMBER
         FOR(r, links) FOR(j, NS) work->links[r] += right[r * NS + j] * y[OWN(state)[j]][T - 1];
     }
 }
 
-static APART void OWN(fill_runs)(const Work *work, vec *const *y, const double *c, vec *runs) {
+static APART void OWN(fill_runs)(const Work *work, vec *const *y, const CONSTANT *c, vec *runs) {
     const long T = work->problem->periods;
     RUNS
 }
@@ -219,13 +225,17 @@ static APART void OWN(fill_runs)(const Work *work, vec *const *y, const double *
     const vec *forcing = work->forcing; \
     Norms norms = work->norms;
 
-/* Ask for the next block's data while this one computes. */
+/* Ask for the next block's data while this one computes. A line holds several periods of a row. */
+#define LOOK_AHEAD \
+    const int64_t *next = column + (member + 1 < table->members) * PLACES; \
+    const char *next_factors = (const char *)(X + T * KEPT + NK * links); \
+    if (BORDERED && !TAPED) { \
+        FOR(i, NV) for (long t = 0; t < T; t += 64 / sizeof(vec)) __builtin_prefetch(ROW(work, values, next[i]) + t, 0, 2); \
+    }
 #define FETCH_AHEAD \
-    if (!TAPED && member + 1 < table->members) { \
-        const char *next = (const char *)(X + T * KEPT + NK * links + t * KEPT); \
-        EACH(i, (long)(KEPT * sizeof(stored) + 63) / 64) __builtin_prefetch(next + 64 * i, 0, 2); \
-        EACH(i, NV) __builtin_prefetch(ROW(work, values, column[PLACES + i]) + t, 0, 2); \
-        EACH(i, N) __builtin_prefetch(ROW(work, taken, column[PLACES + i]) + t, 0, 2); \
+    if (BORDERED && !TAPED) { \
+        EACH(i, (long)(KEPT * sizeof(stored) + 63) / 64) \
+            __builtin_prefetch(next_factors + t * KEPT * sizeof(stored) + 64 * i, 0, 2); \
     }
 
 /* Evaluate residuals and derivatives, and eliminate each block's unknowns. */
@@ -236,6 +246,7 @@ static void OWN(factor)(Work *work, const Table *table, stored *factors) {
     FOR(member, table->members) {
         MEMBER
         READY
+        LOOK_AHEAD
         TABLE(later, NF + 1, RIGHT, AT_LATER);
         for (long t = T - 1; t >= 0; t--) {
             TABLE(A, N + NO + 1, WIDE, 0);
@@ -245,8 +256,8 @@ static void OWN(factor)(Work *work, const Table *table, stored *factors) {
             FETCH_AHEAD
             { DERIVATIVES }
             if (forcing) EACH(i, N) A[i][WIDE - 1] += forcing[equation[i] * T + t];
-            EACH(i, N) note(&norms, A[i][WIDE - 1] * problem->weights[equation[i] * T + t]);
-            EACH(o, NO) work->shares[t * problem->border + shared[o]] += A[N + o][WIDE - 1];
+            EACH(i, N) note(&norms, A[i][WIDE - 1] * WEIGHT(equation[i], t));
+            EACH(o, NO) work->shares[t * problem->border + shared[o]] += COUNTED(A[N + o][WIDE - 1]);
 
             stored *here = X + t * KEPT;
             EACH(l, NL) {
@@ -275,7 +286,7 @@ static void OWN(factor)(Work *work, const Table *table, stored *factors) {
 #define KEEP(solved, first) \
             EACH(i, N) EACH(j, RIGHT) here[i * RIGHT + j] = PACK(solved[i][first + j]); \
             EACH(f, NF) EACH(j, RIGHT) later[f][j] = solved[OWN(forward)[f]][first + j]; \
-            EACH(o, NO) EACH(j, RIGHT) Y[(t * NO + o) * RIGHT + j] = solved[N + o][first + j];
+            EACH(o, NO) EACH(j, RIGHT) Y[(t * NO + o) * RIGHT + j] = COUNTED(solved[N + o][first + j]);
 #if IN_REGISTERS
             vec solved[N + NO + 1][RIGHT], growth = all(0);
             EACH(i, N + NO) EACH(j, RIGHT) solved[i][j] = all(0);
@@ -294,7 +305,7 @@ static void OWN(factor)(Work *work, const Table *table, stored *factors) {
 #endif
         }
         work->norms = norms;
-        if (NO || (NS && links)) OWN(couple)(work, X, Y, s, columns, shared, border_place, right);
+        if (BORDERED && (NO || (NS && links))) OWN(couple)(work, X, Y, s, columns, shared, border_place, right);
     }
 }
 
@@ -305,15 +316,16 @@ static void OWN(check)(Work *work, const Table *table, stored *factors) {
     FOR(member, table->members) {
         MEMBER
         READY
+        LOOK_AHEAD
         for (long t = T - 1; t >= 0; t--) {
             vec f[N + NO + 1 + NM];
             EACH(i, N + NO + 1 + NM) f[i] = all(0);
             FETCH_AHEAD
             { RESIDUALS }
             if (forcing) EACH(i, N) f[i] += forcing[equation[i] * T + t];
-            EACH(i, N) note(&norms, f[i] * problem->weights[equation[i] * T + t]);
-            EACH(o, NO) work->shares[t * problem->border + shared[o]] += f[N + o];
-            work->objective += f[N + NO] * problem->discounts[t];
+            EACH(i, N) note(&norms, f[i] * WEIGHT(equation[i], t));
+            EACH(o, NO) work->shares[t * problem->border + shared[o]] += COUNTED(f[N + o]);
+            work->objective += COUNTED(f[N + NO]) * work->discounts[t];
             EACH(i, NM) work->doubt |= ~(f[N + NO + 1 + i] <= 0.);
         }
         work->norms = norms;
@@ -337,7 +349,10 @@ static void OWN(check)(Work *work, const Table *table, stored *factors) {
 #undef TABLES
 #undef TABLE
 #undef MEMBER
+#undef CONSTANT
+#undef COUNTED
 #undef BORDER_STEP
 #undef READY
 #undef KEEP
+#undef LOOK_AHEAD
 #undef FETCH_AHEAD

@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from nlceq_hpc.kernels.newton.chord import Chord, Form
 from nlceq_hpc.kernels.newton.codegen import write_shape
 from nlceq_hpc.kernels.newton.in_numpy import StaticNewton
 from nlceq_hpc.kernels.newton.shapes import group_shapes
+from nlceq_hpc.kernels.newton.tables import Members, Problem, Tables, spreading_pays
 
 TOLERANCE = 1e-11
 # Newton stops above the tolerance only where rounding keeps it from going further.
@@ -21,7 +22,10 @@ ACCEPTED = 300 * TOLERANCE
 # Narrow enough to leave no trace, and wide enough to give a slope exactly at a kink.
 NO_SMOOTHING = 1e-14
 _FEWEST_BLOCKS_TO_ANCHOR = 16  # as in warm_start.c
+_SOLVED_ENOUGH_TO_ANCHOR = 1e-4
 _SMALLEST_CHORD_BLOCK = 48
+_ARRAYS = ("given", "guess", "before", "after", "forcing")
+_ZERO = np.zeros(1)
 _WIDTHS = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 2e-4, 3e-5, 3e-6, 1e-7, 1e-9)
 
 
@@ -79,7 +83,6 @@ class Newton:
         chords = self._dynamic and largest >= max(_SMALLEST_CHORD_BLOCK, self.unknowns / 2)
         self._forms = [Form(system, form, NO_SMOOTHING) for form in system.equations if chords]
         self._monitored = structure.fully_monitored
-        self._border_equations = np.array(structure.border_equations, dtype=np.int64)
         self._positive = np.array([n in system.positive for n in system.unknowns], dtype=np.int64)
         border_place = {unknown: k for k, unknown in enumerate(structure.border_unknowns)}
         sources = [
@@ -87,7 +90,7 @@ class Newton:
             c_source("kernels/eliminate.c"),
             c_source("kernels/newton/workspace.c"),
         ]
-        self._places, self._constants, self._ends = [], [], []
+        shapes, self._ends = [], []
         for number, shape in enumerate(group_shapes(system, structure)):
             layout = write_shape(number, shape, system, bool(border_place), self._dynamic)
             places = [
@@ -99,14 +102,21 @@ class Newton:
                 for member in shape.members
             ]
             columns = np.array([member.columns for member in shape.members], dtype=int)
-            self._places.append(np.array(places, dtype=np.int64))
-            self._constants.append(shape.values(layout.constants, system))
+            constants = shape.values(layout.constants, system)
+            sizes = len(layout.order), columns.shape[1], layout.taped
+            shapes.append(Members(*sizes, np.array(places, dtype=np.int64), constants, constants))
             self._ends.append((columns[:, layout.forward], columns[:, layout.states]))
             if layout.taped and c_source("kernels/tape/tape.c") not in sources:
                 sources.append(c_source("kernels/tape/tape.c"))
             sources.append(layout.source)
-        shapes = " ".join(f"SHAPE({number})" for number in range(len(self._places)))
-        sources.append(f"#define SHAPES {shapes}\n")
+        listed = " ".join(f"SHAPE({number})" for number in range(len(shapes)))
+        # Not by the count of blocks, so that a model's code serves for any count.
+        anchors = self._dynamic and len(structure.blocks) > 2
+        sources.append(f"#define SHAPES {listed}\n#define ANCHORS {int(anchors)}\n")
+        border = self.border, np.array(structure.border_equations, dtype=np.int64)
+        self._tables = Tables(
+            self.unknowns, self.inputs, shapes, *border, self._positive, np.zeros((0, 0))
+        )
         sources += [
             c_source(f"kernels/newton/{name}.c") for name in ("iterate", "warm_start", "entry")
         ]
@@ -120,10 +130,8 @@ class Newton:
     def close_with(self, closure: Closure | None) -> None:
         """Set the terminal rule. With none, the unknowns after the last period are as given."""
         right = closure.right if closure else np.zeros((0, self.unknowns))
-        self._closure, self._links = closure, len(right)
-        self._border_right = np.ascontiguousarray(right[:, self.border])
-        self._closures = []
-        for forward, states in self._ends:
+        self._closure, shapes = closure, []
+        for members, (forward, states) in zip(self._tables.shapes, self._ends):
             parts: list[Floats] = [np.zeros((len(forward), forward.shape[1], states.shape[1]))]
             if closure:
                 rows, columns = np.broadcast_arrays(forward[:, :, None], states[:, None, :])
@@ -135,11 +143,16 @@ class Newton:
                     ]
                 parts += [closure.left[forward], right[:, states].transpose(1, 0, 2)]
             flat = np.hstack([part.reshape(len(part), -1) for part in parts])
-            self._closures.append(np.ascontiguousarray(flat))
+            shapes.append(replace(members, closure=flat, linked=len(right) * states.shape[1]))
+        self._tables = replace(self._tables, shapes=shapes, border_right=right[:, self.border])
+        self._problems: dict[tuple[int, bool], tuple[Problem, int, bool]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_problems": {}}
 
     @property
     def workspace_bytes(self) -> int:
-        return self._bytes(self._problem()) * (1 + self._anchors)
+        return self._problem(False)[1] * (1 + self._anchors)
 
     def solve(
         self,
@@ -171,32 +184,17 @@ class Newton:
             y, *ends = self._in_numpy.solve(given[:, 0], start, scales, smoothing, iterations)
             return Outcome(y[:, None], ends[0], ends[1], np.zeros(nodes), np.ones(nodes, bool))
         kept = min(kept or periods, periods + self._dynamic)
-        values = np.empty((kept, n, nodes)).transpose(2, 0, 1)
-        report = np.empty((1, 4, nodes)).transpose(2, 0, 1)
-        discounts = np.zeros(periods) + (0 if discounts is None else discounts)
         nearly_solved = isinstance(anchor, Chord)
         if isinstance(anchor, Chord):
             assert before is not None and after is not None
             guess, anchor = anchor.improve(given, guess, before, after, forcing), None
-        problem = self._posed(given, guess, weights, before, after)
-        if forcing is not None:
-            problem.show("forcing", forcing, periods, n)
-        problem.show("solution", values, kept, n)
-        problem.show("report", report, 1, 4)
-        problem.discounts, problem.kept, problem.iterations = (
-            discounts.ctypes.data,
-            kept,
-            iterations,
-        )
-        problem.smoothing, problem.nearly_solved = smoothing, nearly_solved
-        memory = _workspace(self._bytes(problem))
-        self._library.functions.solve(
-            ctypes.byref(problem),
-            ctypes.c_void_p(memory.ctypes.data),
-            ctypes.c_void_p(None if anchor is None else anchor.ctypes.data),
-        )
-        residual, steps, objective, doubt = report[:, 0].T
-        return Outcome(values, residual, steps, objective, (doubt > 0) | (not self._monitored))
+        problem, size, spread = self._problem(nodes == 1)
+        arrays = given, guess, before, after, forcing
+        effort = smoothing, TOLERANCE, iterations, nearly_solved
+        memories = _workspace(size), None if spread else anchor
+        values, report = self._run(problem, arrays, kept, weights, discounts, effort, memories)
+        doubt = report[3] > 0 if self._monitored else np.ones(nodes, dtype=bool)
+        return Outcome(values, report[0], report[1], report[2], doubt)
 
     def factored(
         self, given: Floats, path: Floats, weights: Floats, before: Floats, after: Floats
@@ -210,96 +208,64 @@ class Newton:
             return Chord.about(self._forms, rule, weights, positive, given, path, before, after)
         if not self._anchors:
             return None
-        problem = self._posed(given, path, weights, before, after)
-        memory = np.empty(self._bytes(problem), dtype=np.uint8)
-        address = ctypes.c_void_p(memory.ctypes.data)
-        solved = self._library.functions.set_anchor(ctypes.byref(problem), address)
-        return memory if solved else None
+        problem, size, _ = self._problem(False)
+        arrays, effort = (given, path, before, after, None), (NO_SMOOTHING, TOLERANCE, -1, 0)
+        memory = np.empty(size, dtype=np.uint8)
+        report = self._run(problem, arrays, 1, weights, None, effort, (memory, None))[1]
+        return memory if report[0, 0] <= _SOLVED_ENOUGH_TO_ANCHOR else None
 
-    def _posed(
+    def _problem(self, alone: bool) -> tuple[Problem, int, bool]:
+        """Return the layout, its workspace's bytes, and whether the lanes hold different blocks."""
+        if (self.periods, alone) not in self._problems:
+            functions, periods = self._library.functions, self.periods if self._dynamic else None
+            spread = alone and self._dynamic and spreading_pays(self._tables, functions.lanes())
+            problem = Problem(self._tables, periods, functions.lanes(), spread)
+            functions.workspace_bytes.restype = ctypes.c_long
+            self._problems[self.periods, alone] = (
+                problem,
+                functions.workspace_bytes(problem),
+                spread,
+            )
+        return self._problems[self.periods, alone]
+
+    def _run(
         self,
-        given: Floats,
-        guess: Floats,
+        problem: Problem,
+        given: tuple[Any, ...],
+        kept: int,
         weights: Floats,
-        before: Floats | None,
-        after: Floats | None,
-    ) -> "_Problem":
-        problem, periods, n = self._problem(), self.periods, self.unknowns
-        problem.nodes, problem.smoothing, problem.tolerance = len(given), NO_SMOOTHING, TOLERANCE
-        problem.held = [np.ascontiguousarray(np.broadcast_to(weights, (n, periods)), dtype=float)]
-        problem.weights = problem.held[0].ctypes.data
-        problem.show("given", given, periods + self._dynamic, self.inputs)
-        problem.show("guess", guess, periods, n)
-        problem.show("before", 0.0 if before is None else before, 1, n)
-        problem.show("after", 0.0 if after is None else after, 1, n)
-        return problem
-
-    def _bytes(self, problem: "_Problem") -> int:
-        function = self._library.functions.workspace_bytes
-        function.restype = ctypes.c_long
-        return function(ctypes.byref(problem))
-
-    def _problem(self) -> "_Problem":
-        tables = (_Table * len(self._places))()
-        for table, *arrays in zip(tables, self._places, self._constants, self._closures):
-            table.members = len(arrays[0])
-            table.places, table.constants, table.closure = (array.ctypes.data for array in arrays)
-        return _Problem(
-            unknowns=self.unknowns,
-            inputs=self.inputs,
-            periods=self.periods,
-            span=self.periods + 2 * self._dynamic,
-            first=self._dynamic,
-            border=len(self.border),
-            links=self._links,
-            shapes=len(tables),
-            tables=tables,
-            border_unknowns=self.border.ctypes.data,
-            border_equations=self._border_equations.ctypes.data,
-            positive=self._positive.ctypes.data,
-            border_right=self._border_right.ctypes.data,
+        discounts: Floats | None,
+        effort: tuple[float, ...],
+        memories: tuple[np.ndarray, np.ndarray | None],
+    ) -> tuple[Floats, Floats]:
+        """Call `solve` in entry.c, which reads the arrays' shapes itself: that is far quicker."""
+        nodes, shape = len(given[0]), (self.unknowns, self.periods)
+        values, report = (
+            np.empty((kept, self.unknowns, nodes)).transpose(2, 0, 1),
+            np.empty((4, nodes)),
         )
+        if np.shape(weights) != shape:
+            weights = np.broadcast_to(weights, shape)
+        if discounts is None or np.shape(discounts) != shape[1:]:
+            discounts = np.zeros(self.periods) + (0 if discounts is None else discounts)
+        arrays = [np.asarray(_ZERO if item is None else item, float) for item in given]
+        arrays += values, report.T[:, None]
+        arrays += np.ascontiguousarray(weights, float), np.ascontiguousarray(discounts, float)
+        objects = (ctypes.c_size_t * len(arrays))(*map(id, arrays))
+        if given[4] is None:
+            objects[4] = 0
+        places = [
+            None if item is None else ctypes.byref(ctypes.c_char.from_buffer(item.data))
+            for item in memories
+        ]
+        if wrong := self._library.functions.solve(
+            problem, objects, (ctypes.c_double * 4)(*effort), *places
+        ):
+            raise ValueError(f"{_ARRAYS[wrong - 1]} has the wrong shape, {arrays[wrong - 1].shape}")
+        return values, report
 
 
 @functools.lru_cache(maxsize=2)
 def _workspace(size: int) -> np.ndarray:
     # Kept between calls: fresh pages cost more than solving a small batch.
     return np.empty(size, dtype=np.uint8)
-
-
-def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
-    return [(name, kind) for name in names.split()]
-
-
-class _View(ctypes.Structure):
-    _fields_ = _fields(ctypes.c_void_p, "data") + _fields(ctypes.c_long, "node column period")
-
-
-class _Table(ctypes.Structure):
-    _fields_ = _fields(ctypes.c_long, "members") + _fields(
-        ctypes.c_void_p, "places constants closure"
-    )
-
-
-class _Problem(ctypes.Structure):
-    _fields_ = [
-        *_fields(ctypes.c_long, "unknowns inputs periods span first border links shapes"),
-        *_fields(ctypes.c_long, "iterations kept nearly_solved"),
-        ("tables", ctypes.POINTER(_Table)),
-        *_fields(ctypes.c_void_p, "border_unknowns border_equations positive border_right"),
-        *_fields(ctypes.c_void_p, "weights discounts"),
-        *_fields(ctypes.c_double, "smoothing tolerance"),
-        *_fields(ctypes.c_long, "nodes"),
-        *_fields(_View, "before after given guess forcing solution report"),
-    ]
-
-    def show(self, name: str, array: Floats | float, periods: int, columns: int) -> None:
-        """Point a view at an array, and keep the array alive."""
-        array = np.asarray(array, dtype=float)
-        array = array[(None,) * (3 - array.ndim)]
-        shape = self.nodes, periods, columns
-        if any(n not in (1, wanted) for n, wanted in zip(array.shape, shape, strict=True)):
-            raise ValueError(f"{name} has the shape {array.shape}, not {shape}")
-        self.held.append(array)
-        node, period, column = (s // 8 * (n > 1) for n, s in zip(array.shape, array.strides))
-        setattr(self, name, _View(array.ctypes.data, node, column, period))

@@ -53,9 +53,9 @@ class Writer:
         lines = []
         for item in (item for item in walk(self._shifts, VARYING) if item in self._rows):
             first, last = min(self._shifts[item]), max(self._shifts[item])
-            run, (argument,), factor = f"{self._rows[item]} + {first}", item.args, "1"
+            run, (argument,), factor = f"{self._rows[item]} + {first}", item.args, "all(1)"
             if item.op == "exp" and argument.op == "mul" and not argument.args[0].flags & VARYING:
-                factor, argument = self._number(argument.args[0]), argument.args[1]
+                factor, argument = self._leaf(argument.args[0]), argument.args[1]
             if argument.op in (*_IN_RUNS, "variable", "exogenous"):
                 source = f"&{self._stored(argument, str(first))}"
             else:
@@ -92,16 +92,13 @@ class Writer:
         return statements(kept, self._leaf, _LONE if self.runs else None)
 
     def _leaf(self, item: Expr) -> str:
+        if item.op == "const" and math.isfinite(item.value):
+            return f"all({item.value!r})"
         if not item.flags & VARYING:
-            return f"all({self._number(item)})"
+            return f"c[{self.constants.setdefault(item, len(self.constants))}]"
         if item.op == "setting":
             return "work->smoothing" if item is SMOOTHING else item.name
         return self._stored(item, "t")
-
-    def _number(self, item: Expr) -> str:
-        if item.op == "const" and math.isfinite(item.value):
-            return repr(item.value)
-        return f"c[{self.constants.setdefault(item, len(self.constants))}]"
 
 
 @functools.lru_cache(maxsize=4096)

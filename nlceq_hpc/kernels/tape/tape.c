@@ -55,7 +55,7 @@ static APART void power_of_run(loose_vec *to, const loose_vec *x, long n, double
             }
     }
     log_of_run(to, x, n);
-    exp_of_run(to, to, n, exponent);
+    exp_of_run(to, to, n, all(exponent));
 }
 
 /* For means.c, which then need not compile them again. */
@@ -134,7 +134,7 @@ int run(const Step *tape, long steps, long registers, const double *constants, l
             case MUL: QUICK(*);
             case NEG: EACH(-a.at[k]);
             case DIV: EACH(A / B);
-            case EXP: exp_of_run(to, a.at, count, 1); break;
+            case EXP: exp_of_run(to, a.at, count, all(1)); break;
             case LOG: log_of_run(to, a.at, count); break;
             case POWER: power_of_run(to, a.at, count, b.at[0][0], 0x1p-53); break;
             case SQRT: EACH(vsqrt(a.at[k]));

@@ -67,12 +67,6 @@ static void chebyshev(const Fit *fit, const Piece *piece, const vec *u, const ch
         if (!list || wanted[list - 1]) add_products(piece, scratch, list, fit->terms, found + list * fit->terms);
 }
 
-INLINE vec gathered(const double *const *at, long offset) {
-    vec x;
-    UNROLL FOR(i, LANES) x[i] = at[i][offset];
-    return x;
-}
-
 INLINE void spline(const Fit *fit, const Piece *piece, const vec *u, const char *wanted, vec *found,
                    vec *scratch, const long degree) {
     const long dimensions = fit->dimensions, order = degree + 1, cell = piece->edges->shape[0];
