@@ -78,3 +78,19 @@ def error_sources(
     if not all(np.isfinite(part).all() for part in parts.values()):
         raise NumericalError("fresh paths leave an error or an output without a finite value")
     return {name: float(np.abs(part).max()) for name, part in parts.items()}
+
+
+@dataclass(frozen=True)
+class Sources:
+    """`error_sources` as a task for a range of `states`. Each row holds its batch's largest."""
+
+    policy: Policy
+    solver: NodeSolver
+    meter: ErrorMeter
+    draws: Draws
+    states: Floats
+
+    def __call__(self, span: tuple[int, int]) -> Arrays:
+        states = self.states[slice(*span)]
+        found = error_sources(self.policy, self.solver, self.meter, self.draws, states)
+        return {name: np.full(len(states), size) for name, size in found.items()}

@@ -6,9 +6,9 @@
 import collections
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from nlceq_hpc.parallel.dispatch import LEADER_WORKS_UP_TO
+from nlceq_hpc.parallel.dispatch import LEADER_WORKS_UP_TO, finer_batch
 from nlceq_hpc.parallel.keeping import POOLED_BYTES
 from nlceq_hpc.parallel.protocol import BROADCAST_BYTES
 
@@ -43,7 +43,8 @@ class Phase:
 
     Its task is a `body` and large arrays, which are `fresh` or are `placed` on the machines already.
     Its `results` pass through rank 0 unless they are `gathered` and large. `written` is what the
-    batches themselves store. A phase `by_columns` is a fit, of `results` bytes.
+    batches themselves store. A phase `by_columns` is a fit, of `results` bytes. One that is
+    `spread` has that many rows, and a row takes `alone` seconds in a batch of its own.
     """
 
     label: str
@@ -59,6 +60,16 @@ class Phase:
     gathered: bool = False
     saved: bool = False
     by_columns: bool = False
+    spread: int = 0
+    alone: float = 0.0
+
+    def on(self, ranks: int) -> "Phase":
+        size = math.ceil(self.spread / self.batches)
+        if not self.spread or (finer := finer_batch(self.spread, size, ranks)) == size:
+            return self
+        each = self.alone + (self.seconds / self.batches - self.alone) * (finer - 1) / (size - 1)
+        batches = math.ceil(self.spread / finer)
+        return replace(self, batches=batches, seconds=each * batches, longest=each)
 
     @property
     def pooled(self) -> bool:
@@ -98,7 +109,7 @@ def project(run: Run, ranks: int, cluster: Cluster = _ORDINARY) -> Projection:
     parts["storage"] = run.stored / cluster.storing
     messages = 3.0 * (ranks - 1)  # to end the run
     size = messages * _NOTICE_BYTES
-    for phase in run.phases:
+    for phase in (phase.on(ranks) for phase in run.phases):
         if ranks == 1 or (phase.batches == 1 and not phase.by_columns):
             parts["serial" if phase.batches == 1 else "work"] += phase.seconds + phase.start
             parts["storage"] += (phase.written + phase.saved * phase.results) / cluster.machine_disk

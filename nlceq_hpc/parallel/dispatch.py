@@ -17,6 +17,11 @@ _WAIT_SECONDS = 0.05
 _FEED_SECONDS = 0.004
 
 
+def finer_batch(count: int, size: int, ranks: int) -> int:
+    """Cut batches that would leave most of many ranks idle. A few ranks keep one process's rounding."""
+    return size if ranks <= LEADER_WORKS_UP_TO else max(min(size, -(-count // (ranks - 1))), 1)
+
+
 @dataclass
 class Assignment:
     """The state of one map. `item` makes an item from its index, when it is handed out.

@@ -94,6 +94,19 @@ class Rehearsal(Work):
             self._place(*arrays.values())
         return arrays
 
+    def spread(self, label: str, task: Callable[[Span], Arrays], count: int, size: int) -> Arrays:
+        phase = self._opened(label, task, count, saved=True, gathered=True, spread=count)
+        phase = replace(phase, batches=math.ceil(count / size))
+        row, alone = self._time(task, (0, 1))
+        if alone * count > self._sample and count > 1:  # a second row shows what more rows add
+            more = max(self._time(task, (0, 2))[1] - alone, 0)
+            self.filled, times = True, [alone + (count / phase.batches - 1) * more]
+            self._close(replace(phase, alone=alone), times, _bytes(row) * count)
+            return {name: np.repeat(array, count, axis=0) for name, array in row.items()}
+        spans = [(start, min(start + size, count)) for start in range(0, count, size)]
+        timed = self._timed(replace(phase, alone=alone), task, spans)
+        return joined(((spans[k][0], rows) for k, rows in timed), count)
+
     def splits(self, values: Floats) -> bool:
         return values.nbytes >= keeping.POOLED_BYTES
 

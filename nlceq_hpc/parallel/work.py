@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import copy
+import functools
 import sys
 import threading
 import time
@@ -17,7 +18,7 @@ from nlceq_hpc.exceptions import NlceqError, Stopped
 from nlceq_hpc.parallel import keeping
 from nlceq_hpc.parallel.checkpoint.folder_lock import locked
 from nlceq_hpc.parallel.checkpoint.journal import Journal, discard_checkpoint
-from nlceq_hpc.parallel.dispatch import Assignment, Dispatcher
+from nlceq_hpc.parallel.dispatch import Assignment, Dispatcher, finer_batch
 from nlceq_hpc.parallel.keeping import Keeper, Kept, Span
 from nlceq_hpc.parallel.progress import Progress
 from nlceq_hpc.parallel.protocol import Crew, Pool
@@ -153,6 +154,15 @@ class Work:
         if layout is None:
             return joined((keeper.rows.popitem() for _ in spans), count)
         return self._idle_pool().join(keeper.name, layout, keeper.rows)
+
+    def spread(self, label: str, task: Callable[[Span], Arrays], count: int, size: int) -> Arrays:
+        """As `gather`, for a few rows that do not depend on which others share their batch.
+
+        Many ranks get smaller batches, so only the whole is saved.
+        """
+        size = finer_batch(count, size, self.size)
+        whole = functools.partial(self.gather, label, task, count, size, quiet=True)
+        return self.remember(label, count, whole)
 
     def remember(self, label: str, identity: Any, compute: Callable[[], Arrays]) -> Arrays:
         """Return `compute()`, or what the checkpoint holds of it. `identity` is what it depends on.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nlceq_hpc.accuracy.equation_errors import EquationErrors, ErrorMeter, equation_errors
-from nlceq_hpc.accuracy.error_sources import approximation_errors, error_sources
+from nlceq_hpc.accuracy.error_sources import Sources, approximation_errors
 from nlceq_hpc.accuracy.policy_errors.estimate import policy_errors, test_count, test_draws
 from nlceq_hpc.accuracy.sample_points import simulated_states, uniform_states
 from nlceq_hpc.arrays import Booleans, Floats
@@ -105,11 +105,13 @@ def _against_paths(
         errors["approximation"] = approximation_errors(policy, solver, fresh, work)
     if settings.split and np.isfinite(measured.errors).all():
         chosen = _telling_points(measured, 2 if slow else _SPLIT_POINTS)[0]
+        task = Sources(policy, solver, meter, draws, chosen)
         try:
-            sources = error_sources(policy, solver, meter, draws, chosen)
+            found = work.spread("sources of error", task, len(chosen), len(chosen))
         except NumericalError as error:
             warnings.warn(f"the horizon could not be checked: {error}", NlceqWarning, stacklevel=2)
             return errors
+        sources = {name: float(sizes.max()) for name, sizes in found.items()}
         errors["horizon_doubling"] = moved = sources.pop("doubling")
         errors["sources"] = sources
         check_horizon(moved, solver.periods, sources["fit"])

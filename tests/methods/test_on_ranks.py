@@ -6,10 +6,13 @@ import pytest
 import nlceq_hpc
 from nlceq_hpc.api.solve import solve_job
 from nlceq_hpc.jobs import find_job
-from nlceq_hpc.parallel import Work, keeping
+from nlceq_hpc.methods.time_iteration import newton_step
+from nlceq_hpc.parallel import Work, dispatch, keeping
 from nlceq_hpc.parallel.launch import world
 
 pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.filterwarnings("ignore:the horizon")]
+
+TWO_COUNTRIES = {"model": {"name": "multicountry", "parameters": {"countries": 2}}}
 
 
 @pytest.mark.parametrize(
@@ -18,15 +21,23 @@ pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.filterwarnings("ignore:th
         ("rbc200", {"model.parameters.countries": 60, "errors.points": 120}),
         ("borrowing_risk", {"grid.points": 161, "risk.tolerance": 1e-3}),
         ("growth", {"grid.degree": 0}),
+        (TWO_COUNTRIES, {"target.tolerance": 1e-2, "target.seconds": 1e6, "errors.points": 40}),
     ],
 )
 def test_many_ranks_give_the_coefficients_and_errors_of_one(job, settings, monkeypatch):
     monkeypatch.setattr(keeping, "POOLED_BYTES", 2**12)  # as if the job were large
+    monkeypatch.setattr(newton_step, "_SPLIT_BYTES", 0)
+    monkeypatch.setattr(newton_step, "_BATCH_BYTES", 2**16)
+    monkeypatch.setattr(newton_step, "_MOST_DENSE", 0)
+    monkeypatch.setattr(dispatch, "LEADER_WORKS_UP_TO", 2)  # as if three ranks were many
     shared = nlceq_hpc.solve(job, settings)
     alone = solve_job(find_job(job, settings), Work())
     assert shared.summary["ranks"] > 1 == alone.summary["ranks"]
-    coefficients = [s.policy.to_arrays()["regime0/coefficients"] for s in (shared, alone)]
-    assert np.abs(coefficients[0] - coefficients[1]).max() <= 1e-10
+    ours, theirs = (solution.policy.to_arrays() for solution in (shared, alone))
+    fitted = [name for name in ours if name.endswith("coefficients")]
+    assert max(np.abs(ours[name] - theirs[name]).max() for name in fitted) <= 1e-10
+    ours, theirs = (solution.summary["errors"]["policy"]["max"] for solution in (shared, alone))
+    assert ours == pytest.approx(theirs, abs=1e-10)
     for name, errors in alone.summary["errors"]["equations"].items():
         assert shared.summary["errors"]["equations"][name] == pytest.approx(errors, abs=1e-10)
 

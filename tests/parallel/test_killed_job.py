@@ -9,9 +9,11 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 from parallel.test_processes import MPIRUN
 
+import nlceq_hpc
 from nlceq_hpc.parallel.threads import thread_settings
 
 JOB = ["rbc200", "--set", "model.parameters.countries=12", "--set", "grid.level=2"]
@@ -19,9 +21,9 @@ JOB = ["rbc200", "--set", "model.parameters.countries=12", "--set", "grid.level=
 RECORD_ID = ["sh", "-c", 'echo $$ >> "$0"; exec "$@"']
 
 
-def start(folder, ranks, ids):
+def start(folder, ranks, ids, job=JOB):
     ids.write_text("")
-    run = [sys.executable, "-m", "nlceq_hpc", "run", *JOB, "--out", folder, "--resume"]
+    run = [sys.executable, "-m", "nlceq_hpc", "run", *job, "--out", folder, "--resume"]
     # BLAS rounds by its thread count, which follows the ranks, and the results must be equal.
     one_thread = os.environ | thread_settings(1)
     return subprocess.Popen([MPIRUN, "-n", str(ranks), *RECORD_ID, ids, *run], env=one_thread)
@@ -52,3 +54,32 @@ def test_twenty_kills_at_random_moments_lose_nothing(tmp_path):
         assert process.returncode == 0
         assert errors(folder) == errors(tmp_path / "whole")
         finished += 1
+
+
+# Time iteration, and the wedge of a wide model. No budget may bind, or the plans follow the speed.
+WITH_RISK = """
+model = {{name = "multicountry", parameters = {{countries = {}}}}}
+target = {{tolerance = {}, seconds = 1e6}}
+errors = {{points = 40}}
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("countries", "tolerance"), [(2, 1e-4), (21, 1e-2)])
+def test_a_run_with_risk_resumes_on_other_ranks_and_on_workers(tmp_path, countries, tolerance):
+    job, ids, folder = tmp_path / "job.toml", tmp_path / "ids", tmp_path / "killed"
+    job.write_text(WITH_RISK.format(countries, tolerance))
+    journal, size = folder / "checkpoint.journal", 1000
+    for ranks, saves in ((3, 2), (2, 4)):
+        with start(folder, ranks, ids, [job]) as process:
+            while saves and process.poll() is None:
+                time.sleep(0.005)
+                if journal.exists() and journal.stat().st_size > size:
+                    size, saves = journal.stat().st_size, saves - 1
+            os.kill(int(ids.read_text().split()[-1]), signal.SIGKILL)
+        assert process.returncode and not (folder / "solution.h5").exists()
+    resumed, whole = nlceq_hpc.solve(job, out=folder, resume=True, workers=2), nlceq_hpc.solve(job)
+    states = {"k": np.random.default_rng(0).uniform(0.98, 1.02, (9, countries))}
+    assert resumed.evaluate(states).array == pytest.approx(whole.evaluate(states).array, rel=1e-10)
+    ours, theirs = (solution.summary["errors"]["policy"]["max"] for solution in (resumed, whole))
+    assert ours == pytest.approx(theirs, abs=1e-10)

@@ -105,12 +105,12 @@ def policy_errors(
     `outside` the fitted region.
     """
     yardstick = Yardstick(policy, np.vstack([sample, starts]))
-    task: Carried | ByPaths
     if is_wide(policy.model):
-        task = ByPaths(policy, draws, starts, long_paths(), riskless)
+        by_paths = ByPaths(policy, draws, starts, long_paths(), riskless)
+        found = work.spread("errors in the variables", by_paths, len(starts), 16)
     else:
         task = Carried(policy, draws, starts, yardstick.sizes, yardstick.signed, riskless)
-    found = work.gather("errors in the variables", task, len(starts), 16, quiet=True)
+        found = work.gather("errors in the variables", task, len(starts), 16, quiet=True)
     answered = finite(found["errors"].reshape(len(starts), -1))
     starts, errors = starts[answered], found["errors"][answered]
     today = policy(starts)

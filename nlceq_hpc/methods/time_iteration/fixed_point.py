@@ -328,7 +328,8 @@ class _Steps:
     def _newton(self, point: _Point, usable: Booleans, residual: Floats, damping: float) -> Floats:
         if not self._jacobian or self._jacobian[0] is not point:
             whole, later = self._whole, self._sweeper.groups[self._links.regimes]
-            inside = np.flatnonzero(np.isin(later, self._groups))
+            within = np.isin(later, self._groups)
+            inside = slice(None) if within.all() else within  # a copy would not be shared
             jacobian = Jacobian(
                 ExpectedFit(whole._frame, whole._coding, whole._fits),
                 whole._fitted,
@@ -340,6 +341,7 @@ class _Steps:
                 places=np.searchsorted(self._groups, later[inside]),
                 mix=self._links.mix[:, inside],
                 scale=np.where(usable[:, :, None], 1 / whole._coding.slopes(point.terms), 0.0),
+                work=whole._work,
             )
             self._jacobian = point, jacobian
         precision = float(np.clip(np.abs(residual).max(), 1e-4, 1e-2))

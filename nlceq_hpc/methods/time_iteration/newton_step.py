@@ -8,8 +8,9 @@ import numpy as np
 from nlceq_hpc.approximation import Approximant
 from nlceq_hpc.approximation.extrapolation import extended
 from nlceq_hpc.approximation.series.series import Series
-from nlceq_hpc.arrays import Booleans, Floats, Integers
+from nlceq_hpc.arrays import Arrays, Booleans, Floats, Integers
 from nlceq_hpc.numerics.krylov import gmres
+from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.policies.iterated.expected_fit import ExpectedFit
 
 Operator = Callable[[Floats], Floats]
@@ -18,6 +19,17 @@ _MOST_DENSE, _MOST_DENSE_PRODUCTS = 400, 3_000_000  # unknowns, and multiplicati
 _MOST_COARSE, _MOST_COARSE_WORK = 500, 1e9  # terms in all groups, and their cube times the outputs
 _WEAK = 0.2  # a direction that passes on less of itself needs no preconditioning
 _ITERATIONS = 100
+_SPLIT_BYTES, _BATCH_BYTES = 2**25, 2**21  # of reactions; a smaller product is quicker on one rank
+
+
+def _products(
+    fit: ExpectedFit, reads: Floats, reactions: Floats, places: Integers, span: tuple[int, int]
+) -> Arrays:
+    """Return how a range of nodes react to `fit`, (nodes, links, terms)."""
+    own = reads[slice(*span)].transpose(2, 1, 0, 3)
+    read = fit.fitted(own.reshape(len(own), -1).T, places.repeat(own[0, 0].size))
+    read = read.T.reshape(-1, *own.shape[1:])
+    return {"moved": np.einsum("nlijq,jlnq->nli", reactions[slice(*span)], read)}
 
 
 class Jacobian:
@@ -26,6 +38,7 @@ class Jacobian:
     `reads` is (nodes, links, arguments, draws), and `reactions` (nodes, links, terms, terms, draws).
     A link reads the group in `places`, and `mix` (groups, links) weighs it. `scale` turns the
     terms into what is fitted, and is zero at a failed node. `fit` takes the `usable` nodes' values.
+    Large products are split by nodes over the ranks of `work`, whose machines hold those arrays.
     """
 
     def __init__(
@@ -41,13 +54,16 @@ class Jacobian:
         places: Integers,
         mix: Floats,
         scale: Floats,
+        work: Work | None = None,
     ) -> None:
         self._fit, self._usable, self._nodes, self._weights = fit, usable, nodes, weights
         self._places, self._mix, self._scale = places, mix, scale
         self._shape = len(places), len(nodes), len(weights)
         points, terms = np.prod(self._shape), scale.shape[2]
         self._unit = reads.transpose(2, 1, 0, 3).reshape(reads.shape[2], points).T
-        self._reactions = reactions.transpose(2, 3, 1, 0, 4).reshape(terms, terms, points)
+        self._by_node = reads, reactions
+        large = reads.size and reactions.nbytes >= _SPLIT_BYTES
+        self._work = work if work and large and work.splits(reactions) else None
         self._groups = places.repeat(len(nodes) * len(weights))
         self._moved = ExpectedFit(like.frame, like.coding, self._fits(0 * scale))
         self._small = scale.size <= _MOST_DENSE
@@ -76,9 +92,19 @@ class Jacobian:
     def _fits(self, move: Floats) -> list[Approximant]:
         return [self._fit(*pair) for pair in zip(move, self._usable)]
 
+    @functools.cached_property
+    def _reactions(self) -> Floats:
+        terms = self._scale.shape[2]
+        return self._by_node[1].transpose(2, 3, 1, 0, 4).reshape(terms, terms, len(self._unit))
+
     def _times(self, move: Floats) -> Floats:
-        read = self._moved.refitted(self._fits(move)).fitted(self._unit, self._groups)
-        moved = np.einsum("ijp,jp->ip", self._reactions, read.T)
+        fit = self._moved.refitted(self._fits(move))
+        if self._work:
+            task = functools.partial(_products, fit, *self._by_node, self._places)
+            size = max(_BATCH_BYTES // self._by_node[1][0].nbytes, 1)
+            found = self._work.gather("products", task, move.shape[1], size, save=False, quiet=True)
+            return np.tensordot(self._mix, found["moved"], (1, 1)) * self._scale
+        moved = np.einsum("ijp,jp->ip", self._reactions, fit.fitted(self._unit, self._groups).T)
         return self._expected(moved) * self._scale
 
     def _expected(self, by_point: Floats) -> Floats:
@@ -140,7 +166,7 @@ class Jacobian:
             )
             onward[:, :, place] += self._mix[:, link, None, None] * mean
         moves = np.vstack([coefficients(v.reshape(nodes, -1), g) for g, v in enumerate(onward)])
-        reactions = self._expected(self._reactions.reshape(terms**2, -1))
+        reactions = np.tensordot(self._mix, self._by_node[1].sum(axis=4), (1, 1))
         reactions = reactions.reshape(-1, terms, terms) * self._scale.reshape(-1, terms, 1)
         usual = np.median(reactions[self._scale.any(axis=2).ravel()], axis=0)
         return _Coarse(moves, usual, coefficients, design(self._nodes), self._scale != 0)
