@@ -107,6 +107,7 @@ def dynares_objection(file):
     solvers = "stoch_simul perfect_foresight_solver dynare_estimation extended_path osr"
     with tempfile.TemporaryDirectory() as root:
         folder = copy_folder(file.parent, file.read_text("latin-1"), Path(root, "copy"))
+        (folder / f"{file.stem}.m").unlink(missing_ok=True)  # Octave would take it for the model
         # What follows the first solution is often hours of estimation, or plots.
         for name in solvers.split():
             first = "" if name == "perfect_foresight_solver" else "global M_ options_ oo_; "
