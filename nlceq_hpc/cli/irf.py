@@ -18,8 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--size",
         type=float,
-        default=1.0,
-        help="standard deviations, or the value that a chain jumps to",
+        help="standard deviations (default: 1), or the value that a chain jumps to (default: 1 if "
+        "it takes that value, or else its next one)",
     )
     parser.add_argument("--periods", type=options.at_least(1), default=40)
     parser.add_argument(
@@ -45,20 +45,30 @@ def run(arguments: argparse.Namespace) -> int:
 
     def main(work: "Work") -> None:
         from nlceq_hpc.exceptions import listing
-        from nlceq_hpc.solution.long_run.responses import impulse_response, named_starts
+        from nlceq_hpc.solution.long_run import responses
         from nlceq_hpc.solution.solution import starting_state
 
         policy, domain = policy_of(arguments, work)
-        known = [*policy.model.shocks, *policy.model.chains]
+        known = responses.impulse_names(policy.model)
         if arguments.shock is None and len(known) != 1:
             raise InputError(f"give --shock; the model has {listing(known) or 'none'}")
         histories, seed = arguments.histories, arguments.seed
         if arguments.origin:
-            start, histories = named_starts(policy, arguments.origin, histories, seed, work)
+            start, histories = responses.named_starts(
+                policy, arguments.origin, histories, seed, work
+            )
         else:
             start = starting_state(policy, options.start_state(arguments.start))
         shock, size, periods = arguments.shock or known[0], arguments.size, arguments.periods
-        found = impulse_response(policy, domain, shock, size, start, periods, histories, seed, work)
+        if shock in known and (chain := policy.model.chains.get(shock)):
+            if size is None and 1 not in chain.values:
+                size = responses.next_value(policy.model, shock, start[0])
+            lasting = "" if histories else ", and stays there; with --histories N it moves on"
+            work.note(f'"{shock}" jumps to {1 if size is None else size:g}{lasting}')
+        size = 1.0 if size is None else size
+        found = responses.impulse_response(
+            policy, domain, shock, size, start, periods, histories, seed, work
+        )
         found.to_csv(sys.stdout)
 
     return options.led(main, arguments)

@@ -19,6 +19,7 @@ from nlceq_hpc.model.definition import Model, stem
 from nlceq_hpc.model.expressions import VARIABLE
 from nlceq_hpc.solution.columns import binding_tests
 from nlceq_hpc.solution.long_run.responses import in_a_regime, usual_start
+from nlceq_hpc.solution.long_run.rest import regime_shares
 from nlceq_hpc.solution.simulation import Histories, Simulation, date_column
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.steady_state.processes import processes_of
@@ -69,7 +70,11 @@ def main_shocks(solution: Solution) -> list[str]:
     shocks = np.vstack([np.zeros(len(model.shocks)), np.diag(model.deviations)])
     after = policy.processes.advance(np.tile(policy.steady.exogenous, (len(shocks), 1)), shocks)
     moving = [name for name, row in zip(model.shocks, after[1:]) if (row != after[0]).any()]
-    chains = [name for name, chain in model.chains.items() if len(chain.values) > 1]
+    chains = [
+        name
+        for name, chain in model.chains.items()
+        if len(chain.values) > 1 and chain.final is None
+    ]
     return one_of_each([*moving, *chains])[:2]
 
 
@@ -106,7 +111,7 @@ def resting_state(solution: Solution, box: Box) -> Floats:
         return np.r_[
             known.mean(axis=0)[: box.dimensions], usual_start(solution.policy)[box.dimensions :]
         ]
-    if known is not None and (steady.failure or not inside):
+    if known is not None and not (inside and np.array_equal(usual_start(solution.policy), state)):
         return in_a_regime(solution.policy, known.mean(axis=0))[0]
     if steady.failure:
         return np.r_[box.centre, levels[0]]
@@ -134,7 +139,11 @@ class Experiment:
         if (dates := date_column(model)) is not None:
             final = len(model.chains[model.state_names[dates]].values)
             periods = final if policy.last_period is not None else max(2 * final, 100)
-            return cls(usual_start(policy)[None], 8 * count, periods, 0, seed)
+            # The other chains start in their long-run distribution.
+            starts, levels = np.tile(usual_start(policy), (8 * count, 1)), policy.processes.levels
+            drawn = np.random.default_rng(seed).choice(levels, len(starts), p=regime_shares(policy))
+            starts[:, len(model.continuous_states) :], starts[:, dates] = drawn, 0
+            return cls(starts, len(starts), periods, 0, seed)
         periods, burn = (100, 0) if policy.steady.failure and known is None else (500, BURN)
         if known is None:
             return cls(rest[None], count, periods, burn, seed)

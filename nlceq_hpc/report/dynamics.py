@@ -16,7 +16,7 @@ from nlceq_hpc.solution.long_run.responses import in_a_regime
 from nlceq_hpc.solution.table import Table
 
 _SIZE = 3.0  # standard deviations: large enough to reach a constraint, and show an asymmetry
-_RESPONSE_PERIODS, _PATH_PERIODS = 40, 150
+_RESPONSE_PERIODS, _PATH_PERIODS, _HISTORIES = 40, 150, 1000
 
 
 def responses(subject: Subject) -> tuple[Figure, str]:
@@ -37,6 +37,7 @@ def responses(subject: Subject) -> tuple[Figure, str]:
             now = start[subject.model.state_names.index(shock)]
             sizes = [max(chain.values, key=lambda value: abs(value - now))]
             event = f"{shock} = {sizes[0]:.4g}"
+            caption += f" After its jump {shock} moves on at random, so lines are averages."
         found, remarks = _responses(subject, shock, sizes, start)
         caption += remarks * (remarks not in caption)
         for name, axes in zip(subject.variables, group):
@@ -66,7 +67,10 @@ def _responses(
 ) -> tuple[dict[str, list[Table]], str]:
     def respond(label: str) -> list[Table]:
         irf = subject.solutions[label].irf
-        return [irf(shock, size, periods=_RESPONSE_PERIODS, start=start) for size in sizes]
+        count = _HISTORIES if shock in subject.model.chains else 0
+        return [
+            irf(shock, x, periods=_RESPONSE_PERIODS, start=start, histories=count) for x in sizes
+        ]
 
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", NlceqWarning)

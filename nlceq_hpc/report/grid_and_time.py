@@ -134,7 +134,7 @@ def timings(subject: Subject) -> tuple[Figure, str]:
     times = {label: _phases(solution) for label, solution in subject.solutions.items()}
     # A comparison sets solving times side by side; a run accounts for all of its time.
     omitted = ["errors"] * bool(subject.comparison)
-    phases = list(dict.fromkeys(p for t in times.values() for p in t if p not in omitted))
+    phases = list(dict.fromkeys(p for t in times.values() for p in t if t[p] and p not in omitted))
     phases.sort(key=lambda phase: phase == "other")
     if not phases:
         raise InputError("no times were recorded")

@@ -10,6 +10,7 @@ from nlceq_hpc.report import long_run, markup, sections, stoch_simul, style
 from nlceq_hpc.report.comparison_folder import make_folder
 from nlceq_hpc.report.figures import draw
 from nlceq_hpc.report.subject import Subject
+from nlceq_hpc.solution.long_run.responses import impulse_names
 from nlceq_hpc.solution.stoch_simul.output import has_command
 
 FIGURE_FORMATS = ("pdf", "png")
@@ -53,7 +54,7 @@ def _sections(subject: Subject, figure: Callable[[str], str]) -> dict[str, list[
 
     found = {"Comparison": [sections.comparison_table(subject)]} if subject.comparison else {}
     found["Policies"] = [figure("policies")]
-    if subject.reported.constraints:
+    if subject.reported.constraints and len(subject.pair) > 1:
         found["Policies"] += [heading("Where constraints bind"), figure("binding")]
     found["Errors"] = [heading("In the variables"), figure("variable-errors")]
     found["Errors"] += [sections.variable_table(subject), heading("In the equations")]
@@ -76,7 +77,7 @@ def _document(subject: Subject, parts: dict[str, list[str]]) -> str:
         about, facts = f"A comparison of {len(subject.comparison.findings.rows)} solutions", ""
     else:
         about, facts = f"Solved by {subject.best}", sections.key_facts(subject)
-    shocks = [*model.shocks, *model.chains]
+    shocks = impulse_names(model)
     sizes = {"state": model.states, "shock": shocks, "equation": model.equations}
     counts = (f"{len(items):,} {name}{'s' * (len(items) != 1)}" for name, items in sizes.items())
     links = "".join(f'<a href="#{markup.anchor(title)}">{title}</a>' for title in parts)

@@ -13,6 +13,7 @@ from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, listing
 from nlceq_hpc.report import style
 from nlceq_hpc.report.subject import Subject
+from nlceq_hpc.solution.simulation import date_column
 
 _MOST_REGIMES = 4
 
@@ -41,7 +42,8 @@ def policies(subject: Subject) -> tuple[Figure, str]:
             axes.set(title=style.short(name), xlabel=style.short(state), xlim=ticks[[0, -1]])
             style.calm(axes, subject.size(name))
     style.legend(figure, (lines if len(lines) > 1 else {}) | shades)
-    caption = f"Each panel varies one state over the test domain.{subject.held(1)}"
+    caption = f"Each panel varies one state over the test domain."
+    caption += subject.held(1, regimes=not subject.comparison)
     caption += f" The dotted line marks {subject.resting_place}."
     if shades:
         whose = f" under {subject.best}" if subject.comparison else ""
@@ -60,13 +62,19 @@ def _curves(subject: Subject, states: Floats) -> tuple[dict[str, tuple[int, Floa
         found, left_out = subject.each(values)
         return {label: (subject.number(label), found[label]) for label in found}, left_out
     curves = {}
+    if (dates := date_column(subject.model)) is not None:  # vary the date alone
+        others = np.arange(subject.box.dimensions, len(subject.rest)) != dates
+        levels = levels[(levels == subject.rest[subject.box.dimensions :])[:, others].all(axis=1)]
     chosen = np.unique(np.linspace(0, len(levels) - 1, _MOST_REGIMES).round().astype(int))
     for number, regime in enumerate(levels[chosen]):
         points = states.copy()
         points[:, subject.box.dimensions :] = regime
         curves[_regime(subject, regime)] = number, values(subject.best, points)
     held = _regime(subject, subject.rest[subject.box.dimensions :])
-    return curves, f" Each line is a Markov regime; any shading is for {held}."
+    return (
+        curves,
+        f" Each line is a {'date' if subject.dated else 'Markov regime'}; any shading is for {held}.",
+    )
 
 
 def _regime(subject: Subject, levels: Floats) -> str:

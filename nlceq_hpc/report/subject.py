@@ -21,6 +21,7 @@ from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.report.comparison_folder import Comparison
 from nlceq_hpc.solution.columns import Reported, quantities
 from nlceq_hpc.solution.long_run.ergodic import Ergodic
+from nlceq_hpc.solution.long_run.responses import impulse_names
 from nlceq_hpc.solution.long_run.settling import Columns
 from nlceq_hpc.solution.simulation import Simulation, date_column
 from nlceq_hpc.solution.solution import Solution
@@ -70,7 +71,7 @@ class Subject:
     def _choose(self, show: Sequence[str]) -> None:
         model = self.model
         states = [state.name for state in model.continuous_states]
-        kinds = (self.reported.names, states, [*model.shocks, *model.chains])
+        kinds = (self.reported.names, states, impulse_names(model))
         if len(show) > MOST_SHOWN:
             raise InputError(f"at most {MOST_SHOWN} names can be shown, not {len(show)}")
         chosen: list[list[str]] = [[], [], []]
@@ -105,9 +106,9 @@ class Subject:
             return "the middle of the test domain"
         return "the mean of the simulated states"
 
-    def held(self, varied: int) -> str:
-        """Say where the states are that a figure does not vary."""
-        others = len(self.model.states) - varied
+    def held(self, varied: int, regimes: bool = False) -> str:
+        """Say where the states are that a figure does not vary; it may vary the `regimes` too."""
+        others = len(self.model.states) - varied - regimes * len(self.model.chains)
         if others < 1:
             return ""
         if isinstance(self.box, SlantedBox):

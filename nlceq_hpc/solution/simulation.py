@@ -30,7 +30,7 @@ def follow(
     now = np.array(np.broadcast_to(starts, (count, len(model.states))))
     states = np.empty((count, length - burn, len(model.states)))
     variables = np.empty((count, length - burn, len(model.variables)))
-    rule = policy.follower()
+    rule, dates = policy.follower(), date_column(model)
     for t in range(length):
         today = rule(now)
         if not np.isfinite(today).all():
@@ -46,6 +46,10 @@ def follow(
         drawn = None if chances is None else chances[:, t]
         exogenous = policy.processes.step(now[:, first:], shocks[:, t], drawn)
         now = np.hstack([today[:, model.carried], exogenous])
+        if drawn is None and dates is not None:  # other chains stay, but time goes on
+            now[:, dates] = np.minimum(
+                now[:, dates] + 1, policy.processes.levels[-1, dates - now.shape[1]]
+            )
     return states, variables
 
 

@@ -48,15 +48,15 @@ def named_starts(
 def usual_start(policy: Policy) -> Floats:
     """Return where a history starts unless told otherwise, (states,).
 
-    That is a dated model's first state, or the steady state. Where the economy never comes near
-    one, it is the mean of the states that it visits.
+    That is a dated model's first state, or the steady state. Where there is none, or the economy
+    seldom goes there, it is the mean of the states that it visits.
     """
     state, known = first_state(policy.model, policy.steady), policy.visited
     if known is None or date_column(policy.model) is not None:
         return state
     count = len(policy.model.continuous_states)
-    room = np.ptp(known, axis=0) / 2 + 1e-9 * np.abs(state)
-    far = (state < known.min(axis=0) - room) | (state > known.max(axis=0) + room)
+    (low, high), rounding = np.quantile(known, [0.02, 0.98], axis=0), 1e-9 * np.abs(state)
+    far = (state < low - rounding) | (state > high + rounding)
     if policy.steady.failure or far[:count].any():
         return in_a_regime(policy, known.mean(axis=0))[0]
     return state
@@ -88,6 +88,18 @@ def orthogonal_impulses(model: Model) -> Floats:
         own = np.abs(column) > 1e-7 * np.array(model.deviations)
         impulses[:, np.argmax(own)] = column
     return impulses
+
+
+def impulse_names(model: Model) -> list[str]:
+    """Return the shocks, and the Markov chains other than the date."""
+    return [*model.shocks, *(name for name, chain in model.chains.items() if chain.final is None)]
+
+
+def next_value(model: Model, chain: str, state: Floats) -> float:
+    """Return a chain's next value above that in a state; from the highest, the next below."""
+    values, now = np.unique(model.chains[chain].values), state[model.state_names.index(chain)]
+    place = np.abs(values - now).argmin()
+    return float(values[place + 1 if place + 1 < len(values) else place - 1])
 
 
 def _impulse(model: Model, shock: str) -> Floats:
@@ -149,13 +161,13 @@ def impulse_response(
     if len(start) > 1:
         shocks = np.random.default_rng(seed).normal(size=(len(start), loading.shape[1])) @ loading.T
     calm = struck(model, start, shocks)
-    if shock in model.chains:
+    if shock in model.chains and shock in impulse_names(model):
         hit = calm.copy()
         hit[:, model.state_names.index(shock)] = size
     elif shock in model.shocks:
         hit = struck(model, start, shocks + size * _impulse(model, shock))
     else:
-        known = [*model.shocks, *model.chains]
+        known = impulse_names(model)
         hint = suggestion(shock, known) or f"; the model has {', '.join(known[:8]) or 'none'}"
         raise InputError(f'unknown shock "{shock}"{hint}')
     count, task = histories or 1, Histories(policy, calm, periods, seed=seed if histories else None)

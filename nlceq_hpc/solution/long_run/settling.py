@@ -63,8 +63,8 @@ def first_states(policy: Policy) -> Floats:
     """Return states that the policy is known to visit; failing those, its steady state."""
     if policy.last_period is not None:
         raise InputError(
-            "the model has a finite horizon, so it has no long run; simulate it, which follows "
-            "it date by date"
+            "the model has a finite horizon, so it has no long run; `simulate` follows it to its "
+            "last date, and `report` draws its distribution date by date"
         )
     known = policy.visited
     states = policy.steady.states(policy.model)[None] if known is None else known.copy()
