@@ -5,7 +5,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from nlceq_hpc.cli import options
-from nlceq_hpc.cli.simulate import SOURCE_HELP, policy_of
+from nlceq_hpc.cli.simulate import SOURCE_HELP, policy_of, start_of
 from nlceq_hpc.exceptions import InputError
 
 if TYPE_CHECKING:
@@ -46,7 +46,6 @@ def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
         from nlceq_hpc.exceptions import listing
         from nlceq_hpc.solution.long_run import responses
-        from nlceq_hpc.solution.solution import starting_state
 
         policy, domain = policy_of(arguments, work)
         known = responses.impulse_names(policy.model)
@@ -58,7 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
                 policy, arguments.origin, histories, seed, work
             )
         else:
-            start = starting_state(policy, options.start_state(arguments.start))
+            start = start_of(arguments, policy, work)
         shock, size, periods = arguments.shock or known[0], arguments.size, arguments.periods
         if shock in known and (chain := policy.model.chains.get(shock)):
             if size is None and 1 not in chain.values:

@@ -11,6 +11,7 @@ from nlceq_hpc.exceptions import InputError
 
 if TYPE_CHECKING:
     from nlceq_hpc.approximation import Box
+    from nlceq_hpc.arrays import Floats
     from nlceq_hpc.parallel import Work
     from nlceq_hpc.solution.policies.base import Policy
 
@@ -50,14 +51,25 @@ def policy_of(arguments: argparse.Namespace, work: "Work") -> tuple["Policy", "B
     return PathPolicy(model, gridless_solver(model, job.settings, work)), None
 
 
+def start_of(arguments: argparse.Namespace, policy: "Policy", work: "Work") -> "Floats":
+    """Return the starting state, with a note if it is not the one that a user would expect."""
+    from nlceq_hpc.model.definition import describe_state
+    from nlceq_hpc.solution.solution import starting_state
+
+    start = starting_state(policy, options.start_state(arguments.start))
+    steady = policy.steady.states(policy.model)
+    if policy.visited is not None and (policy.steady.failure or (start != steady).any()):
+        work.note(f"starting at {describe_state(policy.model, start[0], steady)}")
+    return start
+
+
 def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
         from nlceq_hpc.solution.simulation import Histories, Simulation
-        from nlceq_hpc.solution.solution import starting_state
         from nlceq_hpc.solution.table import inert
 
         policy, domain = policy_of(arguments, work)
-        start = starting_state(policy, options.start_state(arguments.start))
+        start = start_of(arguments, policy, work)
         task = Histories(policy, start, arguments.periods, arguments.burn, arguments.seed)
         simulation = Simulation(policy, *task.run(arguments.histories, work), domain)
         for name, share in list(simulation.binding.items())[:10]:

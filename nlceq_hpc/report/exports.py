@@ -113,6 +113,8 @@ def _protocol(findings: Findings) -> str:
     text += f"and lower bounds at {findings.bound_points:,} of them."
     if _has_residuals(findings):
         text += " Errors are the model's own measures; the residual covers all of its equations."
+    if any(row.moments for row in findings.rows):
+        text += " Moments come from a short simulation, with the same shocks for all."
     if findings.reference is None:
         return text
     return (

@@ -42,7 +42,7 @@ def policies(subject: Subject) -> tuple[Figure, str]:
             axes.set(title=style.short(name), xlabel=style.short(state), xlim=ticks[[0, -1]])
             style.calm(axes, subject.size(name))
     style.legend(figure, (lines if len(lines) > 1 else {}) | shades)
-    caption = f"Each panel varies one state over the test domain."
+    caption = "Each panel varies one state over the test domain."
     caption += subject.held(1, regimes=not subject.comparison)
     caption += f" The dotted line marks {subject.resting_place}."
     if shades:

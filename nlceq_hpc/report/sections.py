@@ -112,7 +112,10 @@ def error_tables(subject: Subject) -> str:
     parts = [html_table([["equation", "largest", "mean"], *rows])]
     note = f"Measured at {record['points']:,} points."
     if record["draws"] > 1:
-        note += f' Expectations use the rule "{record["rule"]}", with {record["draws"]:,} draws.'
+        rule = (
+            f"a rule {record['rule']}" if " " in record["rule"] else f'the rule "{record["rule"]}"'
+        )
+        note += f" Expectations use {rule}, with {record['draws']:,} draws."
     if len(equations) > len(names):
         note += f" These are the worst of {len(equations):,}; summary.json has all."
     if spread := record["global"].get("standard_error"):

@@ -126,8 +126,7 @@ def test_declarations_on_the_fly_and_changes_of_type_are_followed(read):
 def test_one_note_lists_everything_skipped():
     (note,) = read_dynare(MODELS / "latin1.mod").notes
     assert note.endswith(
-        "skipped MATLAB (lines 2, 3, 7, 10, 11, 34, 35, 36), verbatim (line 24), "
-        "resid (line 32), stoch_simul (line 33)"
+        "skipped MATLAB (lines 2, 3, 7, 10, 11, 34, 35, 36), verbatim (line 24), resid (line 32)"
     )
 
 

@@ -2,6 +2,7 @@ import html
 import re
 import tomllib
 from dataclasses import replace
+from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -11,6 +12,7 @@ import nlceq_hpc
 from nlceq_hpc import InputError
 from nlceq_hpc.approximation.slanted import SlantedBox
 from nlceq_hpc.cli.main import main
+from nlceq_hpc.report import sections
 from nlceq_hpc.report.job_text import job_text
 from nlceq_hpc.report.subject import Subject
 from nlceq_hpc.run import driver
@@ -156,3 +158,24 @@ def test_wrong_names_are_refused_with_a_hint(solution):
         nlceq_hpc.plot(solution, "responses", show=["ashock"])
     with pytest.raises(InputError, match="no occasionally binding constraint"):
         nlceq_hpc.plot(solution, "binding")
+
+
+def test_the_banner_follows_the_error_in_the_variables_and_names_ignored_risk():
+    """Burnside's price is far off without risk, though its equation nearly holds."""
+    file = Path(__file__).parents[1] / "data/risk/burnside.py"
+    found = nlceq_hpc.solve(file, {"risk.treatment": "none", "errors.points": 100})
+    assert found.summary["errors"]["global"]["max"] < 5e-2
+    banner = sections.verdict(Subject(found))
+    assert 'class="bad"' in banner
+    moved = re.search(r'class="risk">Risk was ignored: it moves .*? by up to (\S+)', banner)
+    assert float(moved[1]) == pytest.approx(0.23, rel=0.3)
+    drawn = nlceq_hpc.plot(found, "error-map").axes[0]
+    (low, high), errors = drawn.get_ylim(), drawn.lines[0].get_ydata()
+    assert np.ptp(errors) > 0.5 * (high - low)
+    marks = nlceq_hpc.plot(found, "variable-errors").axes[0].lines[1].get_xdata()
+    assert marks == pytest.approx([found.summary["errors"]["policy"]["max"]])
+
+    unestimated = {"global": {"max": 1e-9}}
+    old = replace(found, summary={"errors": unestimated, "verdict": "Very accurate: yes."})
+    banner = sections.verdict(Subject(old))
+    assert 'class="middling"' in banner and "was not estimated" in banner

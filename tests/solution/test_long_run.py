@@ -1,6 +1,7 @@
 """Ergodic figures and responses, against closed forms and distributions found on a grid."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -177,3 +178,35 @@ def test_the_command_prints_tables_json_and_histograms(nlceq, claim):
     assert 'did you mean "safe"' in nlceq(*small, "--premium", "risky,saf").err
     done = nlceq("irf", "claim.h5", "--from", "stochastic-steady-state", "--periods", 1)
     assert done.column("z") == pytest.approx([0.06])
+
+
+def dated(m):
+    t, e = m.date("t", 5, final=True), m.markov("e", [2, 3], [[0.75, 0.25], [0.25, 0.75]])
+    b = m.state("b", guess=1, domain=(0, 40))
+    m.equation("saving", b.next == b + t * e)
+
+
+def test_time_goes_on_in_a_response_and_a_chain_jumps_to_its_next_value(nlceq):
+    solution = nlceq_hpc.solve(dated, {"errors.points": 16})
+    solution.save("dated.h5")
+    done = nlceq("irf", "dated.h5")
+    assert done.column("b(+1)") == pytest.approx(np.cumsum(range(5)), abs=1e-8)
+    assert '"e" jumps to 3' in done.err
+    fading = solution.irf("e", 3, histories=4000)["e"]
+    assert fading == pytest.approx(0.5 ** np.arange(5), abs=0.03)
+    assert "finite horizon" in nlceq("moments", "dated.h5").err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "mean", "sd", "binds"), [("buffer", 9.1, 10.4, None), ("bianchi", -0.910, None, 0.114)]
+)
+def test_default_solutions_have_the_ergodic_figures_of_independent_solvers(name, mean, sd, binds):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NlceqWarning)
+        solution = nlceq_hpc.solve(DATA / f"risk/{name}.py", {"target.tolerance": 1e-3})
+    found = solution.ergodic()
+    assert found.moments["b"]["mean"] == pytest.approx(mean, abs=0.05 if sd else 1e-3)
+    assert sd is None or found.moments["b"]["sd"] == pytest.approx(sd, abs=0.05)
+    assert binds is None or found.binding["collateral"].value == pytest.approx(binds, abs=2e-3)
+    assert solution.starting_state()[0, 0] != solution.policy.steady.states(solution.model)[0]

@@ -93,6 +93,11 @@ def test_simulated_figures_are_those_of_a_lognormal(lognormal):
         np.expm1(lagged) / np.expm1(variance), 0.01
     )
     assert found.own.decomposition[0] == pytest.approx(100 * spread(parts) / spread(variance), 0.02)
+    assert found.own.correlations[0, 0, 1] == pytest.approx(
+        found.first_order.correlations[0, 0, 1] * (variance / np.expm1(variance)) ** 0.5,
+        abs=4 * errors["correlations"][0, 0, 1],
+    )
+    assert errors["correlations"].max() < 2e-3 and 0 < errors["decomposition"].max() < 2
     true = np.exp(variance / 2) * np.expm1(weights[0, :, 0])
     assert found.irf("u")["y"] == pytest.approx(true, rel=0.05)
     assert found.notes == ['The option "spectral_density" of stoch_simul is not used.']

@@ -84,6 +84,8 @@ def notes(file: ModFile) -> tuple[str, ...]:
     for script in filter(None, (*_setters(file), file.steady_script)):
         doubts.insert(0, f"{script} is not run; any parameter that it sets keeps the file's value")
     done = {command.at for command in file.commands if _FOLLOWED.fullmatch(command.name)}
+    if shown := file.command("stoch_simul"):  # the first one chooses the output
+        done.add(shown.at)
     left = [item for item in file.skipped if item.name not in file.used and item.at not in done]
     listed = _skipped(file, left)
     found = list(dict.fromkeys(listed + file.remarks + doubts))

@@ -48,16 +48,16 @@ def named_starts(
 def usual_start(policy: Policy) -> Floats:
     """Return where a history starts unless told otherwise, (states,).
 
-    That is a dated model's first state, or the steady state. Where there is none, or the economy
-    seldom goes there, it is the mean of the states that it visits.
+    That is a dated model's first state, or the steady state. Where there is none, or it is in a tail
+    of every endogenous state, it is the mean of the states that it visits.
     """
     state, known = first_state(policy.model, policy.steady), policy.visited
     if known is None or date_column(policy.model) is not None:
         return state
-    count = len(policy.model.continuous_states)
-    (low, high), rounding = np.quantile(known, [0.02, 0.98], axis=0), 1e-9 * np.abs(state)
+    count = len(policy.model.carried)
+    (low, high), rounding = np.quantile(known, [0.1, 0.9], axis=0), 1e-9 * np.abs(state)
     far = (state < low - rounding) | (state > high + rounding)
-    if policy.steady.failure or far[:count].any():
+    if policy.steady.failure or (count and far[:count].all()):
         return in_a_regime(policy, known.mean(axis=0))[0]
     return state
 

@@ -94,6 +94,10 @@ def notes(found: "StochSimul") -> str:
             f"The solution's figures come from {simulator.histories} histories of "
             f"{simulator.periods:,} periods, with standard errors in round brackets."
         )
+    for kind, what in (("correlations", "correlations"), ("decomposition", "shares of variance")):
+        errors = found.own.standard_errors.get(kind, np.zeros(0))
+        if largest := errors[np.isfinite(errors)].max(initial=0):
+            parts.append(f"The standard errors of the {what} reach {largest:.1g}.")
     if len(found.shocks) > 1 and not options.nodecomposition:
         if len(found.shocks) > MOST_DECOMPOSED and found.method in ("simulation", "pruning"):
             parts.append(f"Past {MOST_DECOMPOSED} shocks, only first order is decomposed.")

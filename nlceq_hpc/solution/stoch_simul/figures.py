@@ -13,7 +13,8 @@ class Figures:
 
     `autocovariances` is (1 + ar, n, n), of today's value with a lagged one, after any filter.
     `decomposition` (n, shocks) gives each orthogonalised shock's percentage of the variance.
-    `responses` is (shocks, periods, n). `standard_errors` has `mean` and `sd`, if they were simulated.
+    `responses` is (shocks, periods, n). `standard_errors` has those of the `mean`, `sd`,
+    `correlations` and `decomposition`, as far as they were simulated.
     """
 
     mean: Floats

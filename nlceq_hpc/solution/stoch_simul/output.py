@@ -104,8 +104,12 @@ class StochSimul:
             form = lagged_form(model, policy.polynomial, shown)
             if exact := pruned_moments(form, model.covariance, self.options.ar):
                 moves = np.outer(self.own.sd > 0, self.own.sd > 0)
+                errors = {k: x for k, x in self.own.standard_errors.items() if k == "decomposition"}
                 self.own = replace(
-                    self.own, mean=exact[0], autocovariances=exact[1] * moves, standard_errors={}
+                    self.own,
+                    mean=exact[0],
+                    autocovariances=exact[1] * moves,
+                    standard_errors=errors,
                 )
                 self.method = "pruning"
 

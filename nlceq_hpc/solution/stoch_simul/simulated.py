@@ -66,10 +66,10 @@ class Simulator:
         exact = self._control[1] if self._control else None
         variance = exact.variance if exact else np.nan
         settled, moving = self._settling.settled[self._places], self._settling.moving[self._places]
-        (mean, mean_error), own, other = self._run(self._active, self.histories)
+        (mean, mean_misses), own, other = self._run(self._active, self.histories)
         kept = np.where(settled | bool(self._options.filter_name), moving, np.nan)
         with np.errstate(all="ignore"):
-            found, errors = _less_luck(
+            found, misses = _less_luck(
                 _products(own, self._options.ar),
                 _products(other, self._options.ar),
                 exact.autocovariances if exact else np.nan,
@@ -80,15 +80,26 @@ class Simulator:
                 _less_luck((own**k).mean(axis=1), (other**k).mean(axis=1), normal)[0] / sd**k
                 for k, normal in ((3, 0.0), (4, 3 * variance**2))
             )
-            sd_error = np.where(moving, errors[0].diagonal() / (2 * sd), 0.0)
+            # Each history's share of the error in the logarithm of sd, and in the correlations.
+            scaled, sizes = misses / np.outer(sd, sd), misses[:, 0].diagonal(0, 1, 2) / (2 * sd**2)
+            scaled -= found / np.outer(sd, sd) * (sizes[:, :, None] + sizes[:, None])[:, None]
+            shares, share_errors = self._decomposition(sd**2)
+            errors = {
+                "mean": _error(mean_misses),
+                "sd": np.where(moving, sd * _error(sizes), 0.0),
+                "correlations": _error(scaled),
+                "decomposition": np.hypot(share_errors, 2 * shares * _error(sizes)[:, None]),
+            }
+            if len(self._active) == 1:
+                del errors["decomposition"]
         return Figures(
             np.where(settled, mean, np.nan),
             found,
-            self._decomposition(sd**2),
+            shares,
             self.responses(periods, shocks),
             skewness,
             kurtosis - 3,
-            {"mean": mean_error, "sd": sd_error},
+            errors,
         )
 
     def responses(self, periods: int, shocks: Sequence[int]) -> Floats:
@@ -107,27 +118,28 @@ class Simulator:
             found[k] = table.array[:, 1:][:, self._places]
         return found
 
-    def _decomposition(self, variance: Floats) -> Floats:
-        """Give the variance under each shock alone, as a percentage of that under all."""
-        parts = np.zeros((len(variance), len(self._impulses)))
+    def _decomposition(self, variance: Floats) -> tuple[Floats, Floats]:
+        """Give the variance under each shock alone as a percentage of that under all, and its error."""
+        parts, errors = np.zeros((2, len(variance), len(self._impulses)))
         many = len(self._active) > MOST_DECOMPOSED
         if many or self._options.nodecomposition or self._policy.model.chains:
-            return parts * np.nan
+            return parts * np.nan, errors
         if len(self._active) == 1:
             parts[:, self._active[0]] = variance
-            return percentages(parts, variance)
+            return percentages(parts, variance), errors
         count = max(self.histories // max(len(self._active), 1), _FEWEST_HISTORIES)
         for k in self._active.tolist():
             exact = self._control[1] if self._control else None
             truth = exact.decomposition[:, k] * exact.variance / 100 if exact else np.nan
             _, own, other = self._run([k], count)
-            parts[:, k] = _less_luck((own**2).mean(axis=1), (other**2).mean(axis=1), truth)[0]
-        return percentages(np.maximum(parts, 0), variance)
+            parts[:, k], misses = _less_luck((own**2).mean(axis=1), (other**2).mean(axis=1), truth)
+            errors[:, k] = _error(misses)
+        return percentages(np.maximum(parts, 0), variance), percentages(errors, variance)
 
     def _run(
         self, shocks: Sequence[int] | np.ndarray, count: int
     ) -> tuple[tuple[Floats, Floats], Floats, Floats]:
-        """Return the mean with its error, and the policy's and the control's filtered deviations."""
+        """Return the mean with its misses, and the policy's and the control's filtered deviations."""
         policy, random = self._policy, np.random.default_rng(self._seed)
         normals = np.zeros((count, self._length, len(self._impulses)))
         normals[:, :, shocks] = random.standard_normal((count, self._length, len(shocks)))
@@ -170,11 +182,17 @@ def _products(paths: Floats, lags: int) -> Floats:
 
 
 def _less_luck(own: Floats, other: Floats, truth: Floats | float) -> tuple[Floats, Floats]:
-    """Estimate the mean of `own` over histories, and its error, given the true mean of `other`."""
+    """Estimate the mean of `own` over histories, given the true mean of `other`.
+
+    What is left of each history's miss comes with it.
+    """
     mean, luck = own.mean(axis=0), other.mean(axis=0) - truth
     gaps, others = own - mean, other - other.mean(axis=0)
     spread = (others**2).sum(axis=0)
     usable = np.isfinite(luck) & (spread > 0)
     slope = np.where(usable, (gaps * others).sum(axis=0) / np.where(usable, spread, 1), 0.0)
-    error = (gaps - slope * others).std(axis=0, ddof=2) / math.sqrt(len(own))
-    return mean - slope * np.where(usable, luck, 0.0), error
+    return mean - slope * np.where(usable, luck, 0.0), gaps - slope * others
+
+
+def _error(misses: Floats) -> Floats:
+    return np.asarray(misses.std(axis=0, ddof=2) / math.sqrt(len(misses)))
