@@ -79,3 +79,11 @@ def markov_prices():
 def sample(count=40, seed=0):
     generator = np.random.default_rng(seed)
     return {"k": generator.uniform(0.12, 0.22, count), "a": generator.uniform(0.9, 1.1, count)}
+
+
+def orchard(m):
+    """Many Lucas trees, each with the price `tree_price`."""
+    j = m.index("trees", 5)
+    d = m.ar1("d", RHO, 0.1, logs=True, over=j, domain=(0.5, 1.9), test=(0.8, 1.25))
+    p = m.control("p", over=j, guess=10)
+    m.equation("price", p == 0.9 * expect(p.next + d.next))

@@ -2,13 +2,16 @@
 
 import numpy as np
 import pytest
+from closed_forms import orchard
 
 import nlceq_hpc
-from nlceq_hpc.api.solve import solve_job
+from nlceq_hpc.api.solve import on_all_ranks, solve_job
 from nlceq_hpc.jobs import find_job
+from nlceq_hpc.methods.nlceq.rounds import Rounds
 from nlceq_hpc.methods.time_iteration import newton_step
 from nlceq_hpc.parallel import Work, dispatch, keeping
 from nlceq_hpc.parallel.launch import world
+from nlceq_hpc.run.driver import pose
 
 pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.filterwarnings("ignore:the horizon")]
 
@@ -40,6 +43,22 @@ def test_many_ranks_give_the_coefficients_and_errors_of_one(job, settings, monke
     assert ours == pytest.approx(theirs, abs=1e-10)
     for name, errors in alone.summary["errors"]["equations"].items():
         assert shared.summary["errors"]["equations"][name] == pytest.approx(errors, abs=1e-10)
+
+
+def test_many_ranks_give_the_wedge_of_one(monkeypatch):
+    monkeypatch.setattr(keeping, "POOLED_BYTES", 2**12)
+    job = find_job(orchard, {"model.parameters.trees": 3, "target.tolerance": 1e-6})
+    states = np.linspace([0.8, 1, 1.2], [1.2, 0.9, 1.1], 5)
+
+    def third_round(work):
+        planner = Rounds(pose(job.model(), job.settings, work), work)
+        for _ in range(2):
+            planner.solve()
+            assert planner.improve({}, 1000, 1e6) is None
+        return planner.solve().policy(states)
+
+    shared = on_all_ranks(third_round, 1, False, None)
+    assert shared == pytest.approx(third_round(Work()), rel=1e-10)
 
 
 def test_parts_of_the_ranks_solve_different_models_at_once():

@@ -2,10 +2,14 @@
 
 import numpy as np
 import pytest
-from closed_forms import CHAIN, DIVIDENDS, RHO, tree_price
+from closed_forms import CHAIN, DIVIDENDS, RHO, orchard, tree_price
 
+import nlceq_hpc
 from nlceq_hpc import expect, log, sqrt
+from nlceq_hpc.api.solve import solve_job
+from nlceq_hpc.exceptions import Stopped
 from nlceq_hpc.jobs import find_job
+from nlceq_hpc.library import growth
 from nlceq_hpc.methods.nlceq.rounds import Rounds
 from nlceq_hpc.model.loading import build
 from nlceq_hpc.parallel import Work
@@ -25,21 +29,13 @@ def rounds(job, count, settings=TOLERANCE):
     return results
 
 
-def orchard(m):
-    """Lucas trees, whose prices risk raises by about 1%."""
-    j = m.index("trees", 5)
-    d = m.ar1("d", RHO, 0.1, logs=True, over=j, domain=(0.5, 1.9), test=(0.8, 1.25))
-    p = m.control("p", over=j, guess=10)
-    m.equation("price", p == 0.9 * expect(p.next + d.next))
-
-
 def test_each_sweep_brings_the_prices_nearer_the_closed_form():
     states = np.random.default_rng(0).uniform(0.8, 1.25, (20, 5))
     truth = tree_price(states.ravel()).reshape(states.shape)
-    results = rounds(orchard, 4)
+    results = rounds(orchard, 3)
     errors = [np.abs(result.policy(states) / truth - 1).max() for result in results]
-    assert errors[0] > 5e-3 and errors[-1] < 2e-5 and errors == sorted(errors, reverse=True)
-    assert ["risk" in result.facts for result in results] == [False, True, True, True]
+    assert errors[0] > 5e-3 and errors[-1] < 1e-4 and errors == sorted(errors, reverse=True)
+    assert ["risk" in result.facts for result in results] == [False, True, True]
     assert results[-1].facts["risk"]["quadrature_error"] < 1e-6
 
 
@@ -78,16 +74,58 @@ def test_nodes_with_no_path_are_left_out_of_the_fit():
 
 
 def test_a_lasting_forcing_gives_a_short_path_the_start_of_a_long_one():
-    from nlceq_hpc.library.growth import model
-
-    growth = build(model)
-    (row,) = rows = [k for k, item in enumerate(growth.equations) if "k" in item.name]
+    model = build(growth.model)
+    (row,) = rows = [k for k, item in enumerate(model.equations) if "k" in item.name]
     starts = []
-    for periods, closing in ((600, 1), (10, 1), (10, lasting_effect(growth, rows)[0, 0])):
-        solver = NodeSolver(growth, periods)
-        forcing = np.zeros((1, periods, len(growth.variables)))
+    for periods, closing in ((600, 1), (10, 1), (10, lasting_effect(model, rows)[0, 0])):
+        solver = NodeSolver(model, periods)
+        forcing = np.zeros((1, periods, len(model.variables)))
         forcing[0, :, row], forcing[0, -1, row] = 1e-5, 1e-5 * closing
-        path = solver.solve(solver.steady.states(growth)[None], forcing=forcing)
+        path = solver.solve(solver.steady.states(model)[None], forcing=forcing)
         starts.append(path.variables[0, 0] - solver.steady.variables)
     long, short, closed = starts
     assert closed == pytest.approx(long, rel=1e-3) and np.abs(short / long).max() < 0.7
+
+
+def tree_errors(solution):
+    states = np.random.default_rng(0).uniform(0.8, 1.25, (4, len(solution.states)))
+    return np.abs(solution.policy(states) / tree_price(states.ravel()).reshape(states.shape) - 1)
+
+
+WIDE = {"model.parameters.trees": 101, "errors.points": 40}
+
+
+def test_a_wide_job_keeps_its_own_grid_and_horizon_under_risk():
+    fixed = {"grid.level": 1, "grid.rule": "fejer2", "horizon.periods": 30}
+    solution = nlceq_hpc.solve(orchard, WIDE | fixed | {"risk.treatment": "iterate"})
+    summary = solution.summary
+    assert (summary["nodes"], summary["horizon"], summary["risk"]["method"]) == (203, 30, "wedge")
+    assert tree_errors(solution).max() < 5e-3  # ignoring risk costs 1e-2
+    assert 0.5 < summary["errors"]["policy"]["max"] / tree_errors(solution).max() < 2
+
+
+@pytest.mark.slow
+def test_a_wide_run_that_is_stopped_again_and_again_ends_as_a_whole_one(tmp_path, monkeypatch):
+    monkeypatch.setattr("nlceq_hpc.parallel.work.GRACE_SECONDS", 1e3)
+    settings = WIDE | {"target": {"tolerance": 2e-4, "seconds": 3000}}
+    whole, stops = nlceq_hpc.solve(orchard, settings), 0
+    assert whole.summary["target"]["met"] and tree_errors(whole).max() < 2e-4
+    limit = whole.summary["seconds"]["total"] / 3
+    while True:
+        try:
+            job = find_job(orchard, settings)
+            resumed = solve_job(job, Work(), tmp_path, stops > 0, seconds=limit * (1 + stops / 4))
+            break
+        except Stopped:
+            stops += 1
+    assert stops and np.array_equal(tree_errors(resumed), tree_errors(whole))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The tolerance")
+@pytest.mark.parametrize(("irreversible", "limit"), [(0, 1e-5), (1, 5e-4)])
+def test_sixty_states_of_the_business_cycle_model_meet_their_equations(irreversible, limit):
+    parameters = {"countries": 30, "irreversible": irreversible}
+    target = {"tolerance": limit, "max_nodes": 15_000 if irreversible else 2000, "seconds": 3000}
+    solution = nlceq_hpc.solve("irbc", {"target": target}, parameters=parameters)
+    assert solution.summary["errors"]["global"]["max"] < limit

@@ -63,7 +63,10 @@ class Trials:
         top = self._beyond(now)
         courses = [Course(top, self._solvers[top], variants[0])]
         truth = self._probe(courses[0])
-        error = self.distance(self._probe(now), truth)
+        known = self._probe(now)
+        if 2 * np.isfinite(truth).sum() <= np.isfinite(known).sum():
+            return math.inf, [now]
+        error = self.distance(known, truth)
         goal = max(goal, _NEXT_SWEEP * error)
         for rung, solver in enumerate(self._solvers[:top]):
             trials = [Course(rung, solver, variant) for variant in variants]

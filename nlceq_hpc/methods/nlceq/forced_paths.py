@@ -5,17 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlceq_hpc.approximation import Approximant
-from nlceq_hpc.arrays import Booleans, Floats
+from nlceq_hpc.arrays import Booleans, Floats, finite
+from nlceq_hpc.exceptions import NodeError
 from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.methods.nlceq.region import Region
 from nlceq_hpc.model.calculus import gradient
-from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.definition import Model, describe_state
 from nlceq_hpc.model.expressions import EXOGENOUS, total
 from nlceq_hpc.paths.lasting import lasting_effect
 from nlceq_hpc.paths.node_solver import NodeSolver, Paths
 from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.policies.expected_terms import ExpectedTerms
 from nlceq_hpc.steady_state.equations import equation_inputs
+
+_MEMORY = 3
+_SETTLING = 0.3  # a node whose forcing still changes by this share of the first is astray
 
 
 class Forcing:
@@ -40,6 +44,7 @@ class Forcing:
 @dataclass(frozen=True)
 class FittedWedge:
     """`fit` maps points of the `region` to each regime's wedges, (points, regimes * terms).
+    They are kept within `limits`, (2, regimes * terms).
 
     A `relative` wedge is a share of its term. Forcing is frozen along the last path, so each node
     is solved again `passes` times. Paths end on the stable manifold as a lasting wedge shifts it.
@@ -50,16 +55,19 @@ class FittedWedge:
     fit: Approximant
     relative: Booleans
     region: Region
+    limits: Floats
     ending: "tuple[Policy, FittedWedge | None] | None" = None
     passes: int = 1
 
     def solve(self, solver: NodeSolver, states: Floats, strict: bool) -> tuple[Paths, Floats]:
         """Return whole paths, and the wedges of their first period, (nodes, terms)."""
         paths = solver.solve(states, solver.periods, strict=strict)
-        first: Floats = np.zeros((len(states), len(self.relative)))
+        mixer, count = _Mixer(), len(self.relative)
         for _ in range(self.passes):
-            wedges, forcing = self._along(solver, states, paths)
-            first, going = wedges[:, 0], np.isfinite(forcing).all(axis=(1, 2))
+            wanted = mixer(np.hstack(self._along(solver, states, paths)))
+            forcing = np.zeros_like(paths.variables)
+            forcing[:, :, self.forcing.rows] = wanted[:, count:].reshape(*forcing.shape[:2], -1)
+            going = finite(wanted)
             rows = slice(None) if going.all() else np.flatnonzero(going)
             paths.variables[~going] = np.nan
             if going.any():
@@ -70,10 +78,14 @@ class FittedWedge:
                     strict=strict,
                     forcing=forcing[rows],
                 ).variables
-        return paths, first
+        paths.variables[mixer.astray] = np.nan
+        for row in np.flatnonzero(~finite(paths.variables[:, 0]))[: int(strict)]:
+            where = describe_state(solver.model, states[row], solver.steady.states(solver.model))
+            raise NodeError(f"the path from {where} does not settle under the terms for risk")
+        return paths, wanted[:, :count]
 
     def _along(self, solver: NodeSolver, starts: Floats, paths: Paths) -> tuple[Floats, Floats]:
-        """Return the wedges (nodes, periods - 1, terms), and the forcing of every equation."""
+        """Return the first wedges (nodes, terms), and the forcing (nodes, periods * rows)."""
         y, z, form = paths.variables, paths.exogenous, self.forcing
         states = paths.states(solver.model, starts)
         states[:, :, len(solver.model.carried) :] = z  # chains follow their means
@@ -83,10 +95,12 @@ class FittedWedge:
         last = added[:, -1] @ form.lasting
         if self.ending:
             closing = self._closing(solver, states[:, -1], y[:, -1])
-            last = np.where(np.isfinite(closing).all(axis=1, keepdims=True), closing, last)
-        forcing = np.zeros_like(y)
-        forcing[:, :-1, form.rows], forcing[:, -1, form.rows] = added, last
-        return wedges, forcing
+            # The policy counts less as a path's end nears the edge of its nodes.
+            box = self.region.box
+            reach = np.abs(box.to_unit(self.region.points(states[:, -1, : box.dimensions])))
+            trust = np.clip(10 * (1 - reach.max(axis=1, initial=0)), 0, 1) * finite(closing)
+            last += trust[:, None] * np.nan_to_num(closing - last, posinf=0, neginf=0)
+        return wedges[:, 0], np.hstack([added.reshape(len(added), -1), last])
 
     def _closing(self, solver: NodeSolver, states: Floats, today: Floats) -> Floats:
         """Return the last period's forcing that puts `ending` in the place of the solver's rule."""
@@ -112,10 +126,38 @@ class FittedWedge:
         processes, (count, periods, _) = solver.processes, states.shape
         inside = self.region.points(states[:, :, : self.region.box.dimensions])
         shares = self.fit(inside.reshape(count * periods, -1))
-        shares = shares.reshape(count, periods, len(processes.levels), -1)
+        shares = np.clip(shares, *self.limits).reshape(count, periods, len(processes.levels), -1)
         if len(processes.levels) == 1:
             return shares[:, :, 0]
         chances = [np.eye(len(processes.levels))[processes.regimes(starts)]]
         for _ in range(periods - 1):
             chances.append(chances[-1] @ processes.transition)
         return np.einsum("tnr,ntrk->ntk", chances, shares)
+
+
+class _Mixer:
+    """Anderson's acceleration for each row by itself, from a first iterate of zero."""
+
+    def __init__(self) -> None:
+        self._images: list[Floats] = []
+        self._misses: list[Floats] = []
+        self.astray: Booleans | slice = slice(0)
+
+    def __call__(self, image: Floats) -> Floats:
+        """Take what the last iterate maps to, and return the next."""
+        if not self._images:
+            self._iterate, self._first = 0 * image, np.abs(image)
+            # Each column counts by its own size, within reason.
+            self._first += 0.01 * self._first.mean(axis=1, keepdims=True) + 1e-300
+        miss = (image - self._iterate) / self._first
+        self._images = [*self._images[-_MEMORY:], image]
+        self._misses = [*self._misses[-_MEMORY:], miss]
+        self._iterate = image
+        if len(self._images) > 2:
+            self.astray = np.abs(miss).mean(axis=1) > _SETTLING
+            changes = np.nan_to_num(np.diff(self._misses, axis=0)).transpose(1, 0, 2)
+            gram = changes @ changes.transpose(0, 2, 1)
+            gram += (1e-8 * gram + 1e-20) * np.eye(gram.shape[1])
+            weights = np.linalg.solve(gram, changes @ np.nan_to_num(miss)[:, :, None])[:, :, 0]
+            self._iterate = image - np.einsum("nk,kni->ni", weights, np.diff(self._images, axis=0))
+        return self._iterate

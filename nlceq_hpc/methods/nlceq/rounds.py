@@ -1,9 +1,11 @@
 """Rounds of NLCEQ with risk, for a wide model: refine the grid, the horizon or the wedge."""
 
 import functools
+import itertools
 import math
 import time
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +20,7 @@ from nlceq_hpc.methods.nlceq.adaptive_grid import target_scales
 from nlceq_hpc.methods.nlceq.courses import Course, Trials
 from nlceq_hpc.methods.nlceq.method import grid_and_values
 from nlceq_hpc.methods.nlceq.region import Region
-from nlceq_hpc.methods.nlceq.wedge_sweep import Sweeper, Swept
+from nlceq_hpc.methods.nlceq.wedge_sweep import DEGREE, Sweeper, Swept
 from nlceq_hpc.methods.nlceq.wide_grid import KnownNodes, Structure, wide_grid
 from nlceq_hpc.methods.node_values import NodeValues, SplitFit
 from nlceq_hpc.parallel import Work
@@ -33,6 +35,7 @@ _TESTS, _PROBES = 64, 8
 _FIRST_SCALES, _GROWTHS, _LARGEST_SCALE = (1.0, 0.6, 0.3), (3.0, 2.0, 1.4), 30
 _FINEST_SWEEP, _MOST_SWEEPS = 3, 12
 _PERSISTENCE = 30  # about what slow roots make of an error that is in every period's wedge
+_SURPLUS = 1e-2  # of the tolerance: a sparse node that adds less needs no finer ones
 _ROUNDING = 1e-9
 
 
@@ -65,7 +68,7 @@ class Rounds:
         self._trials = Trials(solver, fixed, self._scales, self._probe)
         self._swept: Swept | None = None
         self._scale, self._sweeps, self._deadline = 0.0, 0, math.inf
-        self._first_error = 0.0  # of paths with no wedge
+        self._path_errors: list[float] = []
         self._solved_by: Counter[str] = Counter(newton=0, ipopt=0)
         self._grid_errors: list[tuple[float, float]] = []  # each round's scale and error
         self._follow(Course(0, solver, None))
@@ -94,10 +97,12 @@ class Rounds:
         """The error is `shortfall` times the tolerance, and a round may cost `room` times the last."""
         clock, of_grid = self._problem.clock, self._grid_errors[-1][1]
         until, self._began = clock.total + room * (clock.total - self._began), clock.total
+        # With time to spare, no plan should depend on how quick the last round was.
+        until = max(until, (self._problem.settings.target.seconds or 0) / 2)
         # Nothing is worth taking far below what is needed, or below what the grid will leave.
         goal = max(of_grid * max(self._hope(), 1 / shortfall / 2) / 2, _ROUNDING)
         swept, of_paths, courses = self._sweep(goal)
-        refine = of_grid > max(max(of_grid, of_paths) / min(2 * shortfall, 300), _ROUNDING)
+        refine = of_grid > max(max(of_grid, of_paths) / min(2 * shortfall, 30), _ROUNDING)
         scales = []
         if refine and self._grid_gains():
             scales = [self._scale * g for g in _GROWTHS] if self._scale else [*_FIRST_SCALES]
@@ -161,10 +166,11 @@ class Rounds:
             raise NodeError(f"no path was found from {(~solved).sum()} of {_TESTS} test states")
         self._tests, truth = tests[solved], truth[solved]
         grid: Grid
+        enough = (self._tolerance or 0) * _SURPLUS
         with self._problem.clock("fit"):
             if self._scale:
                 grid, values = wide_grid(
-                    region, self._structure, self._scale, self._scales, self._known, work
+                    region, self._structure, self._scale, self._scales, enough, self._known, work
                 )
             else:
                 grid = coarse = SmolyakGrid(region.box, 1, "fejer2")
@@ -209,19 +215,26 @@ class Rounds:
         now, swept, policy = self._course, self._swept, self._policy
         # A coarse grid lacks cross terms, so it gives curvature only where risk dwarfs its error.
         fine = self._grid.size > 2 * self._region.box.dimensions + 1 and not 0 < self._scale < 1
-        fine |= self._grid_errors[-1][1] < 0.01 * self._first_error
+        of_grid = self._grid_errors[-1][1]
+        fine |= of_grid < 0.01 * max(self._path_errors, default=0)
         with self._problem.clock("risk"):
+            fits: Iterable[Swept | None] = [swept]
             if self._has_risk and now.solver.has_newton and not swept:
                 far = self._trials.far_sighted(now)
-                swept = self._sweeper.from_paths(policy, now, far, self._region)
+                fits = [self._sweeper.from_paths(policy, now, far, self._region)]
             elif swept and fine:
                 coarse = _PERSISTENCE * (swept.quadrature or 0) > goal or not swept.rules.level
                 level = min(swept.rules.level + coarse, _FINEST_SWEEP)
-                swept = self._sweeper(policy, now, self._region, level)
-            wedge, ending = swept.wedge if swept else None, policy if fine else None
-            error, courses = self._trials.compare(now, wedge, ending, goal)
-        self._first_error = self._first_error or error
-        return swept, error, courses
+                fits = self._sweeper(policy, now, self._region, level, swept.degree or DEGREE)
+            # A wedge that changes more at each sweep is feeding on itself, and needs a lower degree.
+            most = max(self._path_errors[-1:] + [3 * of_grid]) if swept else math.inf
+            for fit in itertools.chain(fits, [swept]):
+                wedge = fit.wedge if fit else None
+                error, courses = self._trials.compare(now, wedge, policy if fine else None, goal)
+                if error <= most and error < math.inf:
+                    break
+        self._path_errors.append(error)
+        return fit, error, courses
 
     def _hope(self) -> float:
         """Return the share of the grid's error that the next grid may be expected to leave."""
@@ -286,6 +299,7 @@ class Rounds:
                 "method": "wedge",
                 "sweeps": self._sweeps,
                 "points": swept.points,
+                "degree": swept.degree,
                 "draws": len(rules(0).weights),
                 "passes": course.wedge.passes,
                 "quadrature_error": swept.quadrature,

@@ -1,6 +1,7 @@
 """One sweep of quadrature: measure what risk adds to each expected term, and fit it."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,8 +29,10 @@ from nlceq_hpc.steady_state.scales import Scales
 _POINTS, _FEW_POINTS, _SIGN_TESTS = 20 * BLOCK, 4, 24
 _A_BATCH = 8  # points that share their draws
 _CHECKS = 16  # points that are measured again with a finer rule
-_DEGREE = 4  # a sweep differentiates twice, so it would magnify the wiggles of a closer fit
-_LEAST_SHARE = 0.01  # of a term's largest value, for its wedge to be relative to it
+_INSIDE = 0.85  # of the box, so that most draws stay within it
+_WILD, _NEGLIGIBLE = 30, 1e-6  # times the usual wedge; and of a term
+DEGREE = 4  # a sweep differentiates twice, so it would magnify the wiggles of a closer fit
+_LEAST_SHARE = 0.05  # of a term's median, for its wedge to be relative to it
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class Swept:
     wedge: FittedWedge
     rules: Rules
     points: int
+    degree: int
     quadrature: float | None
 
 
@@ -110,30 +114,43 @@ class Sweeper:
         self._expectations = Expectations(model, solver.steady, terms.integrands)
         self._typical = Scales(model, solver.steady).of(terms.integrands)
 
-    def __call__(self, policy: Policy, course: Course, region: Region, level: int) -> Swept:
-        """`policy` was fitted to the paths of `course`."""
+    def __call__(
+        self, policy: Policy, course: Course, region: Region, level: int, degree: int = DEGREE
+    ) -> Iterator[Swept]:
+        """Yield fits of ever lower degree. `policy` was fitted to the paths of `course`."""
         points, focused = self._points(region, _POINTS * (1 + level))
         rules = self._rules(policy, region, level)
         task = _Expected(policy, self._expectations, rules, region.states(points))
         sizes, gaps, usable = self._measured(task, course, _A_BATCH)
         relative = _keep_their_sign(sizes)
         shares = (gaps / np.where(relative, sizes, 1.0)).reshape(len(gaps), -1)
+        # Where draws leave the box, a polynomial policy can give any wedge at all.
+        usual = np.quantile(np.abs(shares), 0.75, axis=0)
+        usual += _NEGLIGIBLE * np.resize(np.where(relative, 1.0, self._typical), len(usual))
+        tame = (np.abs(shares) <= _WILD * usual).all(axis=1)
+        tame |= tame.mean() < 0.5
+        sample, shares = GivenNodes(points[usable][tame], focused[usable][tame]), shares[tame]
         owners = self._structure.owners
         if len(owners) != len(relative):  # the targets are variables, not these terms
             owners = np.full(len(relative), -1)
-        grid = AggregateGrid(
-            SmolyakGrid(region.box, 0),
-            GivenNodes(points[usable], focused[usable]),
-            self._structure.groups,
-            np.resize(owners, shares.shape[1]),
-            self._work,
-            self._structure.aggregates,
-            _DEGREE,
-            linear=8 * region.box.dimensions <= len(points),
-        )
-        fit = grid.fit(np.vstack([shares.mean(axis=0), shares]))
-        wedge = FittedWedge(self._forcing, fit, relative, region)
-        return Swept(wedge, rules, len(points), self._quadrature_error(task, relative))
+        error = self._quadrature_error(task, relative)
+        least, most = shares.min(axis=0), shares.max(axis=0)
+        limits = np.array([1.5 * least - most / 2, 1.5 * most - least / 2])
+        while degree:
+            grid = AggregateGrid(
+                SmolyakGrid(region.box, 0),
+                sample,
+                self._structure.groups,
+                np.resize(owners, shares.shape[1]),
+                self._work,
+                self._structure.aggregates,
+                degree,
+                linear=8 * region.box.dimensions <= len(points),
+            )
+            fit = grid.fit(np.vstack([np.median(shares, axis=0), shares]))
+            wedge = FittedWedge(self._forcing, fit, relative, region, limits)
+            yield Swept(wedge, rules, len(points), degree, error)
+            degree //= 2
 
     def from_paths(self, policy: Policy, now: Course, far: NodeSolver, region: Region) -> Swept:
         """Take a constant wedge from fresh paths, since `policy` is too coarse to give curvature.
@@ -149,14 +166,16 @@ class Sweeper:
         relative = _keep_their_sign(np.concatenate([sizes, others]))
         mean = (gaps / np.where(relative, sizes, 1.0)).mean(axis=0)
         fit = SmolyakGrid(region.box, 0).fit(mean.reshape(1, -1))
-        return Swept(FittedWedge(self._forcing, fit, relative, region), rules, len(points), None)
+        wedge = FittedWedge(self._forcing, fit, relative, region, np.tile(mean.ravel(), (2, 1)))
+        return Swept(wedge, rules, len(points), 0, None)
 
     def _points(self, region: Region, count: int) -> tuple[Floats, Booleans]:
         """Paths spend most of their time nearer the steady state than where they start."""
         points, focused = region.sample(count, 2, self._structure.groups)
         for first, onward in enumerate(region.onward):
             points[first::7] = region.mean + (points[first::7] - region.mean) @ onward.T
-        return np.clip(points, region.box.lower, region.box.upper), focused
+        reach = _INSIDE * region.box.radius
+        return np.clip(points, region.box.centre - reach, region.box.centre + reach), focused
 
     def _rules(self, policy: Policy, region: Region, level: int) -> Rules:
         states = with_regime(region.states(region.tests(4)), policy.processes.levels[0])
@@ -197,5 +216,8 @@ class Sweeper:
 
 
 def _keep_their_sign(sizes: Floats) -> Booleans:
-    least, most = sizes.min(axis=(0, 1)), sizes.max(axis=(0, 1))
-    return np.maximum(least, -most) > _LEAST_SHARE * np.maximum(most, -least)
+    """A steep term falls far below its median, but then rises far above it too."""
+    middle = np.median(sizes, axis=(0, 1))
+    with np.errstate(all="ignore"):
+        least, most = (extreme(sizes / middle, axis=(0, 1)) for extreme in (np.min, np.max))
+        return np.asarray(least > np.minimum(_LEAST_SHARE, most**-3.0))

@@ -102,16 +102,25 @@ class KnownNodes:
 
 
 def wide_grid(
-    region: Region, structure: Structure, scale: float, scales: Floats, solve: Solve, work: Work
+    region: Region,
+    structure: Structure,
+    scale: float,
+    scales: Floats,
+    enough: float,
+    solve: Solve,
+    work: Work,
 ) -> tuple[AggregateGrid, Floats]:
-    """Return the grid, and its values (nodes, regimes, targets). Failed random nodes are left out."""
+    """Return the grid and its values (nodes, regimes, targets), less the random nodes that fail.
+
+    The sparse grid stops growing where it misses each target by less than `enough` of its scale.
+    """
     box, groups, (sparse, random) = region.box, structure.groups, structure.sizes(scale)
     regimes = solve(box.centre[None], True).shape[1]
     rounds = Rounds(lambda at: solve(at, True).reshape(len(at), -1), box.dimensions, sparse)
     spaces = Subspaces(box, "clenshaw-curtis", region.focus, rounds, np.tile(scales, regimes))
     linked = [list(range(box.dimensions))] if box.dimensions <= _FEW_DIMENSIONS else groups
     spaces.link(pair for group in linked for pair in itertools.combinations(group, 2))
-    spaces.grow(1e-11)
+    spaces.grow(enough)
     points, focused = region.sample(random, 1, groups)
     values = solve(points, False)
     solved = np.isfinite(values).all(axis=(1, 2))
