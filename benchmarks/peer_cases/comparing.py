@@ -63,13 +63,19 @@ def _judge(row, ours, theirs, problem):
     expected, found = np.array(ours["answers"]), np.array(theirs["answers"])
     row.difference = float(np.abs(found - expected[: len(found)]).max())
     row.ratio, notes = row.seconds / row.our_seconds, []
+    if "with_reading" in theirs:
+        reading = f"{row.ratio:.1f} times from loaded models"
+        row.seconds, row.our_seconds = theirs["with_reading"], ours["with_reading"]
+        row.ratio = row.seconds / row.our_seconds
+    elif "with_reading" in ours:
+        reading = f"{row.seconds / ours['with_reading']:.1f} times if we read the model too"
     if not row.difference <= problem.agreement:
         row.fault = f"the answers differ by more than {problem.agreement:g}"
     if "residual" in ours:
         notes.append(f"our largest residual {ours['residual']:.0e}")
     if problem.accuracy:
         notes.append(f"largest error {theirs['error']:.1e}, ours {ours['error']:.1e}")
-        notes.append(f"{row.seconds / ours['with_reading']:.1f} times if we read the model too")
+        notes.append(reading)
         if not np.max([ours["error"], theirs["error"]]) <= problem.accuracy:
             row.fault = f"an error is above {problem.accuracy:g}"
     if "with_blas" in theirs:

@@ -4,6 +4,7 @@ import csv
 from dataclasses import asdict, dataclass, fields
 
 OURS = "nlceq"
+ALONE = 20  # the target against CasADi for a path that is solved by itself
 NAMES = {OURS: "nlceq-hpc", "casadi": "CasADi", "dynare": "Dynare", "tasmanian": "Tasmanian"}
 
 
@@ -74,10 +75,10 @@ def markdown(rows):
 def _verdict(row):
     if row.ratio is None:
         return ""
-    return "; ".join(
-        f"{target}: {'met' if row.ratio >= float(target) else '**missed**'}"
-        for target in row.targets.split()
-    )
+    targets = {target: row.ratio >= float(target) for target in row.targets.split()}
+    if row.tool == "casadi" and row.our_alone:
+        targets[f"{ALONE} alone"] = row.seconds >= ALONE * row.our_alone
+    return "; ".join(f"{name}: {'met' if met else '**missed**'}" for name, met in targets.items())
 
 
 def _read(path):

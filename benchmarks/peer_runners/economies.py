@@ -1,5 +1,6 @@
 """The benchmark's models, written apart from nlceq_hpc so that they can check it."""
 
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -26,6 +27,13 @@ def floor():
     p.k = ((1 / p.beta - 1 + p.delta) / p.alpha) ** (1 / (p.alpha - 1))
     p.floor = 0.975 * p.delta * p.k
     return p
+
+
+def buffer():
+    """The saver of tests/data/risk/buffer.py, whose true consumption lies beside that file."""
+    file = Path(__file__).resolve().parents[2] / "tests" / "data" / "risk" / "buffer.py"
+    truth = np.loadtxt(file.with_suffix(".csv"), delimiter=",", skiprows=1)
+    return SimpleNamespace(R=1.04, beta=0.998 / 1.04, limit=-10.0, file=file, truth=truth)
 
 
 def smooth_policy(request):

@@ -2,6 +2,7 @@
 
 from importlib.metadata import version
 from pathlib import Path
+from types import SimpleNamespace
 
 import economies
 import numpy as np
@@ -56,6 +57,21 @@ exogenous: !Normal
     Σ: [[2*{p.sigma}^2, {p.sigma}^2], [{p.sigma}^2, 2*{p.sigma}^2]]
 """
 
+# The state is the square root of wealth above the debt limit, so that nodes crowd near the limit.
+BUFFER = """
+symbols: {{states: [x], controls: [saved], exogenous: [y], parameters: [beta]}}
+definitions: |
+    c[t] = {p.R}*(x[t]^2 + {p.limit}) + y[t] - saved[t] - ({p.limit})
+equations:
+    arbitrage: |
+        1 - beta*{p.R}*(c[t]/c[t+1])^2 | 0.0 <= saved[t] <= inf
+    transition: |
+        x[t] = (saved[t-1] + 1e-14)^0.5
+calibration: {{beta: {p.beta}, x: 3.0, y: 1.0, saved: x^2}}
+exogenous: !MarkovChain
+    values: [[0.7], [1.3]]
+    transitions: [[0.9, 0.1], [0.1, 0.9]]
+"""
 
 _gmres = scipy.sparse.linalg.gmres
 # dolo passes the tolerance under a name that SciPy has dropped.
@@ -64,8 +80,20 @@ scipy.sparse.linalg.gmres = lambda matrix, side, tol: _gmres(matrix, side, rtol=
 
 def load(request):
     """Return the model, and the yardstick's policy as a function of dolo's rule and the states."""
-    ends = 1 + np.array([-1, 1]) * request["options"]["reach"]
-    if request["model"] == "investment_floor":
+    ends = 1 + np.array([-1, 1]) * request["options"].get("reach", 0)
+    if request["model"] == "buffer":
+        p = economies.buffer()
+        text, domain = (
+            BUFFER.format(p=p),
+            {"x": [0.0, (request["options"]["most"] - p.limit) ** 0.5]},
+        )
+
+        def policy(rule, states):
+            (b, y), x = states.T, np.sqrt(states[:, :1] - p.limit)
+            saved = np.where(y < 1, rule(0, x)[:, 0], rule(1, x)[:, 0])
+            return (p.R * b + y - np.maximum(saved, 0) - p.limit)[:, None]
+
+    elif request["model"] == "investment_floor":
         p = economies.floor()
         text, domain = FLOOR.format(p=p), {"k": (p.k * ends).tolist(), "a": ends.tolist()}
 
@@ -94,7 +122,9 @@ def load(request):
 def solve(model, options):
     """Take some plain steps from a first guess, and finish with improved time iteration."""
     common = {
-        "dprocess": model.exogenous.discretize(N=options["nodes"]),
+        "dprocess": model.exogenous.discretize(
+            **({"N": options["nodes"]} if options["nodes"] else {})
+        ),
         "interp_method": options["interpolation"],
         "ignore_constraints": not options["bounded"],
         "tol": options["tol"],
@@ -102,13 +132,17 @@ def solve(model, options):
         "details": False,
     }
     rule = None
+    if model.symbols["controls"] == ["saved"]:  # begin by keeping wealth as it is
+        rule = SimpleNamespace(eval_is=lambda _, states: states**2)
     if not options["bounded"]:
         rule = linear = perturb(model).dr
         rule.eval_is = lambda _, states: linear.eval_s(states)  # which the improved method calls
     if options["plain_steps"]:
         rule = time_iteration(model, dr0=rule, maxit=options["plain_steps"], **common)
     if options["improved"]:
-        rule = improved_time_iteration(model, dr0=rule, maxit=15, **options["improved"], **common)
+        rule = improved_time_iteration(
+            model, dr0=rule, maxit=options.get("steps", 15), **options["improved"], **common
+        )
     return rule
 
 
@@ -118,4 +152,7 @@ if __name__ == "__main__":
     _, first = timed(lambda: solve(model, request["options"]))
     rule, seconds = timed(lambda: solve(model, request["options"]), 3, budget=4)
     accuracy = yardstick.measure(request, lambda states: policy(rule, states))
-    report(version=version("dolo"), setup=loading + first - seconds, seconds=seconds, **accuracy)
+    facts = {"version": version("dolo"), "setup": loading + first - seconds, "seconds": seconds}
+    if request.get("reading"):  # its libraries are warm by now; only the model's functions are new
+        facts["with_reading"] = timed(lambda: solve(load(request)[0], request["options"]), 3, 4)[1]
+    report(**facts, **accuracy)

@@ -2,6 +2,7 @@
 
 from importlib.metadata import version
 
+import economies
 import numpy as np
 import yardstick
 from protocol import read_request, report, timed
@@ -11,6 +12,8 @@ from nlceq_hpc.jobs import find_job
 
 
 def job(request):
+    if request["model"] == "buffer":
+        return economies.buffer().file
     parameters = {"countries": request["countries"]} if "countries" in request else {}
     return {"model": {"name": request["model"], "parameters": parameters}}
 

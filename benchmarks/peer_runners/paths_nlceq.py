@@ -50,16 +50,18 @@ def main(request):
     # A grid's nodes keep period 0, and go in the batches of a run. Paths are kept whole.
     states, kept = (np.array(request["nodes"]), 1) if "nodes" in request else (sample, None)
 
-    def solve(size):
+    def solve(states, size, kept):
         batches = (states[start : start + size] for start in range(0, len(states), size))
         return [solver.solve(batch, kept or solver.periods).variables for batch in batches]
 
-    found, seconds = timed(lambda: solve(solver.batch_size), 20, budget=4)
+    found, seconds = timed(lambda: solve(states, solver.batch_size, kept), 20, budget=4)
     if kept:
         facts["residual"] = largest_residual(request, solver, states, np.concatenate(found))
-    else:
-        facts["alone"] = timed(lambda: solve(1), 10)[1] / len(states)
-    paths = by_name(solver.model, solver.solve(sample, solver.periods).variables)
+    alone, total = timed(lambda: solve(sample, 1, None), 10)
+    facts["alone"] = total / len(sample)
+    whole = solver.solve(sample, solver.periods).variables
+    np.testing.assert_allclose(np.concatenate(alone), whole, rtol=1e-9, atol=1e-9)
+    paths = by_name(solver.model, whole)
     answers = paths["k"] if "k" in paths else np.concatenate([paths["y"], paths["r"]], axis=2)
     report(seconds=seconds / len(states), answers=answers, **facts)
 

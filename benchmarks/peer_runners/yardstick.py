@@ -1,7 +1,7 @@
 """One measure of accuracy for every global solution: the paper's largest unit-free error.
 
 A policy maps (points, states) to (points, controls): c, i and mu with the investment floor, and
-each country's c, then l, then i.
+each country's c, then l, then i. The saver's c is compared with its true values instead.
 """
 
 import itertools
@@ -14,6 +14,10 @@ POINTS = 2000
 
 def measure(request, policy):
     """Return the largest error on the test domain, and log consumption at the test points."""
+    if request["model"] == "buffer":
+        truth = economies.buffer().truth
+        c = policy(truth[:, :2])[:, 0]
+        return {"error": economies.largest(c / truth[:, 2] - 1), "answers": np.log(c)}
     floor = request["model"] == "investment_floor"
     p = economies.floor() if floor else economies.countries(request)
     centre = [p.k, 1] if floor else [1] * 2 * p.count

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from model.random_expressions import X, Y, random_expression
 
+from nlceq_hpc.kernels.lowering import lower
+from nlceq_hpc.kernels.products import shortened
 from nlceq_hpc.kernels.tape.program import Program
-from nlceq_hpc.model.calculus import evaluate
+from nlceq_hpc.model.calculus import evaluate, gradient
 from nlceq_hpc.model.expressions import apply
 
 
@@ -50,3 +52,18 @@ def test_narrower_vectors_and_a_missing_cache_give_the_same_answers(flags, cache
         text=True,
     )
     assert "2 passed" in done.stdout, done.stdout
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_shortened_formulas_and_slopes_keep_their_values(seed, monkeypatch):
+    generator = np.random.default_rng(seed)
+    roots = [random_expression(generator, 3) * X / Y * (X * 3 + Y) ** 2 for _ in range(4)]
+    roots = lower([*roots, *(slope for root in roots for slope in gradient(root).values())])
+    values = dict(zip((X, Y), generator.uniform(0.5, 2, (2, 20))))
+    monkeypatch.setattr("nlceq_hpc.kernels.products._cost", lambda found: found == roots)
+    short = shortened(roots)
+    assert short != roots
+    for found, expected in zip(evaluate(short, values), evaluate(roots, values), strict=True):
+        assert found + 0 * values[X] == pytest.approx(
+            expected + 0 * values[X], rel=1e-10, abs=1e-10
+        )

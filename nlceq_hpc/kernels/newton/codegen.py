@@ -106,8 +106,9 @@ def _written(
         first_carried = size + len(states) if carried else 0
         matrix = _period_matrix(derivatives, leading, lagged, first_carried, wide)
         solved, growth = eliminated(matrix, size, size + shared, wide)
+        assert isinstance(writer, Writer)
         steps: Assignments = {("solved", *place): item for place, item in solved.items()}
-        bodies["ELIMINATION"] = writer.sweep([steps | {("growth",): growth}])
+        bodies["ELIMINATION"] = writer.as_given(steps | {("growth",): growth})
 
     sizes = {
         "N": size,

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 from nlceq_hpc.kernels.c_text import statements
 from nlceq_hpc.kernels.lowering import lower
+from nlceq_hpc.kernels.products import shortened
 from nlceq_hpc.kernels.tape.recording import OUTPUT, taped
 from nlceq_hpc.model.calculus import SMOOTHING, shifted, substitute, symbols, walk
 from nlceq_hpc.model.expressions import (
@@ -68,10 +69,11 @@ class Writer:
 
     def sweep(self, forms: Sequence[Assignments]) -> str:
         """Return the body of a loop over periods. The last form is for period T-1."""
-        usual, last = (
-            dict(zip(form, lower(list(form.values())))) for form in (forms[0], forms[-1])
-        )
-        return _either(self._body, usual, last)
+        written = [dict(zip(form, shortened(lower(list(form.values()))))) for form in forms]
+        return _either(self._body, written[0], written[-1])
+
+    def as_given(self, assignments: Assignments) -> str:
+        return self._body(dict(zip(assignments, lower(list(assignments.values())))))
 
     def _stored(self, item: Expr, period: str) -> str:
         if item.args:
