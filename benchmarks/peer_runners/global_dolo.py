@@ -57,17 +57,17 @@ exogenous: !Normal
     Σ: [[2*{p.sigma}^2, {p.sigma}^2], [{p.sigma}^2, 2*{p.sigma}^2]]
 """
 
-# The state is the square root of wealth above the debt limit, so that nodes crowd near the limit.
+# The state is log(1 + wealth above the debt limit), so that nodes crowd near the limit.
 BUFFER = """
 symbols: {{states: [x], controls: [saved], exogenous: [y], parameters: [beta]}}
 definitions: |
-    c[t] = {p.R}*(x[t]^2 + {p.limit}) + y[t] - saved[t] - ({p.limit})
+    c[t] = {p.R}*(exp(x[t]) - 1 + {p.limit}) + y[t] - saved[t] - ({p.limit})
 equations:
     arbitrage: |
         1 - beta*{p.R}*(c[t]/c[t+1])^2 | 0.0 <= saved[t] <= inf
     transition: |
-        x[t] = (saved[t-1] + 1e-14)^0.5
-calibration: {{beta: {p.beta}, x: 3.0, y: 1.0, saved: x^2}}
+        x[t] = log(1 + saved[t-1])
+calibration: {{beta: {p.beta}, x: 2.0, y: 1.0, saved: 6.4}}
 exogenous: !MarkovChain
     values: [[0.7], [1.3]]
     transitions: [[0.9, 0.1], [0.1, 0.9]]
@@ -85,11 +85,11 @@ def load(request):
         p = economies.buffer()
         text, domain = (
             BUFFER.format(p=p),
-            {"x": [0.0, (request["options"]["most"] - p.limit) ** 0.5]},
+            {"x": [0.0, float(np.log1p(request["options"]["most"] - p.limit))]},
         )
 
         def policy(rule, states):
-            (b, y), x = states.T, np.sqrt(states[:, :1] - p.limit)
+            (b, y), x = states.T, np.log1p(states[:, :1] - p.limit)
             saved = np.where(y < 1, rule(0, x)[:, 0], rule(1, x)[:, 0])
             return (p.R * b + y - np.maximum(saved, 0) - p.limit)[:, None]
 
@@ -133,7 +133,7 @@ def solve(model, options):
     }
     rule = None
     if model.symbols["controls"] == ["saved"]:  # begin by keeping wealth as it is
-        rule = SimpleNamespace(eval_is=lambda _, states: states**2)
+        rule = SimpleNamespace(eval_is=lambda _, states: np.expm1(states))
     if not options["bounded"]:
         rule = linear = perturb(model).dr
         rule.eval_is = lambda _, states: linear.eval_s(states)  # which the improved method calls
