@@ -130,7 +130,8 @@ def equation_errors(
     meter = meter or ErrorMeter(policy.model, policy.steady)
     size = _BATCH // (len(draws) * len(policy.model.variables))
     # A wide policy's coefficients are read once for each batch, so a few more points come free.
-    size = min(max(size, min(4 * size, 48), 4), 2048)
+    # But a point that fills a batch goes alone, so that thousands of ranks end together.
+    size = min(max(size, min(4 * size, 48)), 2048) if size > 1 else 1
     if work and work.size > 1 and len(states):
         meter.expectations.prepare(policy, draws, states[0])
     task = _Batch(meter, policy, draws, states, domain)
