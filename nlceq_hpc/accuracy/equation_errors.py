@@ -20,6 +20,7 @@ from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.steady_state.search import SteadyState
 
 _BATCH = 12_000_000  # points times draws times variables
+_FEW_BATCHES = 8
 
 
 class ErrorMeter:
@@ -135,6 +136,10 @@ def equation_errors(
     if work and work.size > 1 and len(states):
         meter.expectations.prepare(policy, draws, states[0])
     task = _Batch(meter, policy, draws, states, domain)
-    found = (work or Work()).gather("errors", task, len(states), size, quiet=quiet)
+    work = work or Work()
+    if size < len(states) <= _FEW_BATCHES * size:
+        found = work.spread("errors", task, len(states), size)
+    else:
+        found = work.gather("errors", task, len(states), size, quiet=quiet)
     spreads = found["spreads"] if draws.random else None
     return EquationErrors(meter.names, states, found["errors"], spreads, found["outside"])
