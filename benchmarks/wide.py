@@ -41,7 +41,7 @@ CALIBRATIONS = [
     ({"gamma": 2, "sigma": 0.01}, {"k": [0.7, 1.3], "theta": [-0.15, 0.15]}),
     ({"gamma": 10, "sigma": 0.03}, {"k": [0.4, 2.6], "theta": [-0.4, 0.4]}),
 ]
-ROUNDS = 7
+ROUNDS = 5
 
 
 def jobs(ranks):

@@ -3,7 +3,9 @@ import pickle
 import numpy as np
 import pytest
 
-from nlceq_hpc.approximation import Box, refine_dimensions
+from nlceq_hpc.approximation import Box, SmolyakGrid, refine_dimensions
+from nlceq_hpc.approximation.adaptive.aggregates.grid import AggregateGrid
+from nlceq_hpc.approximation.adaptive.aggregates.random_nodes import RandomNodes
 from nlceq_hpc.exceptions import InputError
 
 
@@ -147,3 +149,19 @@ def test_two_hundred_countries_reach_four_digits(unequal):
     truth = economy(200, unequal)
     refined = refine(truth, 400, 5e-5, 30_000, **by_country(200))
     assert worst(refined.approximant, truth) < 1e-4
+
+
+def test_a_network_is_fitted_through_each_output_s_own_neighbours():
+    size = 30
+    ring = sum(np.roll(np.eye(size), step, axis=1) / (1 + abs(step)) for step in range(-2, 3))
+    box = Box(-np.ones(size), np.ones(size))
+
+    def truth(points):
+        return np.exp(0.2 * points @ ring)
+
+    groups = [[k] for k in range(size)]
+    sample = RandomNodes(box, box, groups, 600, 0)
+    grid = AggregateGrid(SmolyakGrid(box, 1), sample, groups, np.arange(size))
+    fitted = grid.fit(truth(grid.points(0, grid.size)))
+    tests = box.sample(100, np.random.default_rng(0))
+    assert np.abs(fitted(tests) - truth(tests)).mean() < 2e-3  # a sum of parts misses by 1e-2

@@ -28,7 +28,7 @@ Solve = Callable[[Floats, bool], Floats]
 
 _FIRST_RANDOM = 1200
 _FEW_DIMENSIONS = 24  # up to here, every pair of states gets nodes of its own
-_LARGEST_FOUND_GROUP = 3
+_LARGEST_FOUND_GROUP, _STANDS_OUT = 4, 3
 _MOST_FAILURES = 0.2
 
 
@@ -45,14 +45,8 @@ class Structure:
 
     @classmethod
     def of(cls, model: Model, targets: Targets, coarse: Series, region: Region) -> "Structure":
-        """Take the groups from the equations' blocks if they have some, or else from a fit."""
-        blocks, owners = interacting_states(model, targets)
-        if len(blocks) > 2:
-            groups, numbers = partition(blocks, coarse.box.dimensions)
-            owned = numbers[owners]
-        else:
-            groups = _by_main_effect(coarse)
-            owned = likely_owners(coarse, groups)
+        """Take the groups from the equations' blocks, and complete them from a `coarse` fit."""
+        groups, owned = _attached(*_blocks(model, targets, coarse), coarse)
         points = region.sample(25 * BLOCK, 0, groups)[0]
         return cls(groups, owned, find_aggregates(coarse, groups, owned, points))
 
@@ -66,23 +60,34 @@ class Structure:
         return int(second_level * max(1.4 * growth, 1)), random
 
 
-def _by_main_effect(coarse: Series) -> list[list[int]]:
-    """Put together the states that stand out in one target, more than they do in any other."""
-    terms, size = coarse.basis.terms[:, 0], coarse.box.dimensions
-    effects = np.zeros((size, coarse.outputs))
-    linear = index_of(terms) == 1
+def _blocks(model: Model, targets: Targets, coarse: Series) -> tuple[list[list[int]], Integers]:
+    """With no blocks, each state is a group, and owns the targets that it moves most."""
+    blocks, owners = interacting_states(model, targets)
+    if len(blocks) > 2:
+        groups, numbers = partition(blocks, coarse.box.dimensions)
+        return groups, numbers[owners]
+    groups = [[state] for state in range(coarse.box.dimensions)]
+    return groups, likely_owners(coarse, groups)
+
+
+def _attached(
+    groups: list[list[int]], owners: Integers, coarse: Series
+) -> tuple[list[list[int]], Integers]:
+    """Move each lone state that owns nothing to the group of a target that it singles out."""
+    terms = coarse.basis.terms[:, 0]
+    effects, linear = np.zeros((coarse.box.dimensions, coarse.outputs)), index_of(terms) == 1
     effects[dimension_of(terms[linear])] = np.abs(coarse.coefficients[linear])
-    effects /= np.maximum(np.linalg.norm(effects, axis=0), 1e-300)
-    effects -= np.median(effects, axis=1, keepdims=True)
-    open_: dict[int, list[int]] = {}
-    groups = []
-    for state in np.argsort(-effects.max(axis=1).round(9), kind="stable").tolist():
-        group = open_.setdefault(int(effects[state].round(9).argmax()), [])
-        if not group or len(group) == _LARGEST_FOUND_GROUP:
-            group = group if not group else []
-            groups.append(group)
-        group.append(state)
-    return [sorted(group) for group in groups]
+    effects = (effects / np.maximum(np.linalg.norm(effects, axis=0), 1e-300)).round(9)
+    groups = [list(group) for group in groups]
+    lone = [k for k, group in enumerate(groups) if len(group) == 1 and k not in owners]
+    for k in sorted(lone, key=lambda k: -effects[groups[k][0]].max()):
+        effect = effects[groups[k][0]]
+        owner = owners[effect.argmax()]
+        singled = effect.max() > _STANDS_OUT * np.median(effect)
+        if singled and owner >= 0 and len(groups[owner]) < _LARGEST_FOUND_GROUP:
+            groups[owner].append(groups[k].pop())
+    numbers = np.append(np.cumsum([bool(group) for group in groups]) - 1, -1)
+    return [group for group in groups if group], numbers[owners]
 
 
 class KnownNodes:

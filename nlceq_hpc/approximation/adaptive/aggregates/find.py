@@ -19,6 +19,8 @@ Groups = Sequence[Sequence[int]]
 
 MAX_AGGREGATES = 18
 _DIRECTIONS, _SHAPES = 5, 14
+_LEADING, _APART = 4, 0.5  # so many aggregates leave this share of a neighbourhood's spread
+_NOISE = 1e-6
 
 
 def group_of_terms(terms: Integers, groups: Groups) -> Integers:
@@ -58,6 +60,30 @@ def find_aggregates(series: Series, groups: Groups, owners: Integers, points: Fl
     values = Series(series.box, basis, coefficients)(points)
     coefficients[0] = -values.mean(axis=0)
     return Series(series.box, basis, coefficients @ _whitening(values + coefficients[0]))
+
+
+def with_neighbourhoods(
+    shared: Series, series: Series, groups: Groups, owners: Integers, points: Floats
+) -> tuple[Series, dict[int, int]]:
+    """Add a sum of its own for each group that feels the others as no shared aggregate does.
+
+    In a network that is the sum over its neighbours. Also return each such group's column.
+    `shared` is what `find_aggregates` gave for `series`.
+    """
+    group = group_of_terms(series.basis.terms, groups)
+    rows = np.flatnonzero(group >= 0)
+    foreign = np.pad(series.coefficients[rows] * (group[rows, None] != owners), ((1, 0), (0, 0)))
+    values = Series(series.box, shared.basis, foreign)(points)
+    foreign[0] = -values.mean(axis=0)
+    values, leading = values + foreign[0], shared(points)[:, :_LEADING]
+    spread = values.std(axis=0)
+    rest = (values - leading @ np.linalg.lstsq(leading, values)[0]).std(axis=0)
+    moves = spread > _NOISE * np.abs(series.coefficients[1:]).max(axis=0, initial=0)
+    apart = np.flatnonzero(moves & (rest > _APART * spread) & (owners >= 0))
+    chosen = {int(owners[k]): k for k in apart[np.argsort(rest[apart] / spread[apart])].tolist()}
+    own = foreign[:, list(chosen.values())] / (4 * spread[list(chosen.values())])
+    whole = Series(series.box, shared.basis, np.hstack([shared.coefficients, own]))
+    return whole, {owner: shared.outputs + k for k, owner in enumerate(chosen)}
 
 
 def _leading_directions(matrix: Floats, known: Booleans) -> list[Floats]:

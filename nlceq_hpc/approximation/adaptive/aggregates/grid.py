@@ -12,6 +12,7 @@ from nlceq_hpc.approximation.adaptive.aggregates.find import (
     find_aggregates,
     group_of_terms,
     likely_owners,
+    with_neighbourhoods,
 )
 from nlceq_hpc.approximation.adaptive.aggregates.fit import Corrected, extended_basis
 from nlceq_hpc.approximation.adaptive.aggregates.forward_selection import (
@@ -114,8 +115,13 @@ class AggregateGrid:
         if owners is None or len(owners) != base.outputs:
             owners = likely_owners(base, self.groups)
         aggregates = self.aggregates or find_aggregates(base, self.groups, owners, points[focused])
+        local: dict[int, int] = {}
+        if not self.aggregates:
+            aggregates, local = with_neighbourhoods(
+                aggregates, base, self.groups, owners, points[focused]
+            )
         weights = _node_weights(errors[-1], focused)
-        candidates = _Candidates(aggregates, self.groups, self.degree, self.linear)
+        candidates = _Candidates(aggregates, local, self.groups, self.degree, self.linear)
         regression = self._regression(aggregates, points, errors, weights)
         batches = [
             (owner, outputs[first : first + _OUTPUTS_A_BATCH])
@@ -136,21 +142,30 @@ class AggregateGrid:
 @dataclass(frozen=True, eq=False)
 class _Candidates:
     aggregates: Series
+    local: dict[int, int]
     groups: Groups
     degree: float
     linear: bool
 
     def __call__(self, owner: int) -> Basis:
         own = np.array(self.groups[owner] if owner >= 0 else [], dtype=np.int64)
-        count = self.aggregates.outputs
-        terms = product_terms(len(own), count)
-        terms = terms[index_of(terms).sum(axis=1) <= self.degree]
-        variables = np.r_[own, self.aggregates.box.dimensions + np.arange(count), 0]
-        terms = tidy(encode(variables[dimension_of(terms)], index_of(terms)))
+        terms, first = self._products(own), self.aggregates.box.dimensions
+        if owner in self.local:  # its neighbourhood counts as one more state of its own
+            more = self._products(np.append(own, first + self.local[owner]))
+            terms = stack(
+                [terms, more[(dimension_of(more) == first + self.local[owner]).any(axis=1)]]
+            )
         if self.linear:
             others = np.setdiff1d(np.arange(self.aggregates.box.dimensions), own)[:, None]
             terms = stack([terms, encode(others, np.ones_like(others))])
         return extended_basis(self.aggregates, terms)
+
+    def _products(self, own: Integers) -> Integers:
+        count = self.aggregates.outputs - len(self.local)
+        terms = product_terms(len(own), count)
+        terms = terms[index_of(terms).sum(axis=1) <= self.degree]
+        variables = np.r_[own, self.aggregates.box.dimensions + np.arange(count), 0]
+        return tidy(encode(variables[dimension_of(terms)], index_of(terms)))
 
 
 @dataclass(frozen=True, eq=False)
