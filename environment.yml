@@ -7,7 +7,7 @@ channels:
 dependencies:
   - python >=3.11,<3.15
   - numpy >=2.0,<3
-  - scipy >=1.13,<2
+  - scipy >=1.15,<2
   - h5py >=3.11,<4
   - threadpoolctl >=3.5,<4
   - matplotlib-base >=3.9,<4

@@ -39,7 +39,7 @@ def typeset(writer, node):
     """Browsers draw MathML themselves, whereas Sphinx's default fetches a script."""
     block = isinstance(node, nodes.math_block)
     try:
-        markup = tex2mathml(node.astext().replace("'", r"^{\prime}"), as_block=block)
+        markup = tex2mathml(node.astext().replace("'", r"\text{′}"), as_block=block)
     except MathError as error:
         getLogger(__name__).warning("cannot typeset: %s", error, location=node)
     else:

@@ -5,8 +5,6 @@ import re
 import shlex
 from pathlib import Path
 
-import nbclient
-import nbformat
 import pytest
 
 from nlceq_hpc.cli.main import COMMANDS
@@ -45,6 +43,9 @@ def test_examples_run(page, nlceq):
 
 
 def test_the_notebook_runs_in_a_kernel(tmp_path):
+    import nbclient  # here, since the check of versions runs this file without Jupyter
+    import nbformat
+
     notebook = nbformat.read(ROOT / "docs/gallery/risk-premium.ipynb", as_version=4)
     nbclient.execute(notebook, cwd=tmp_path)
     shown = [item.get("data", {}) for cell in notebook.cells for item in cell.get("outputs", [])]
