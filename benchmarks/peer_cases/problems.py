@@ -81,11 +81,12 @@ def global_solutions():
     # Both tools account for risk, and both times include reading the model.
     iterated = {"risk.treatment": "iterate", "risk.tolerance": 1e-4, "risk.nodes": 2}
     floor = {"grid.kind": "chebyshev", "grid.degree": 14, "domain.fit": domain} | iterated
-    saver_dolo = {"orders": [100], "most": 80, "interpolation": "linear", "bounded": True}
+    saver = {"target.tolerance": 1e-2, "domain.test": {"b": [-10, 41]}}  # where the truth is known
+    saver_dolo = {"orders": [120], "most": 80, "interpolation": "cubic", "bounded": True}
     saver_dolo |= {"nodes": 0, "tol": 1e-6, "plain_steps": 10, "steps": 30}
     for title, model, settings, options in (
         ("With risk, investment floor", "investment_floor", floor, floor_dolo),
-        ("With risk, buffer-stock saver", "buffer", {"target.tolerance": 1e-2}, saver_dolo),
+        ("With risk, buffer-stock saver", "buffer", saver, saver_dolo),
     ):
         request = {"model": model, "settings": settings, "reading": True}
         peers = {"dolo": dolo | options}

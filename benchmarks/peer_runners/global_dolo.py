@@ -2,7 +2,6 @@
 
 from importlib.metadata import version
 from pathlib import Path
-from types import SimpleNamespace
 
 import economies
 import numpy as np
@@ -133,7 +132,8 @@ def solve(model, options):
     }
     rule = None
     if model.symbols["controls"] == ["saved"]:  # begin by keeping wealth as it is
-        rule = SimpleNamespace(eval_is=lambda _, states: np.expm1(states))
+        rule = lambda _, states: np.expm1(states)  # noqa: E731
+        rule.eval_is = rule
     if not options["bounded"]:
         rule = linear = perturb(model).dr
         rule.eval_is = lambda _, states: linear.eval_s(states)  # which the improved method calls
