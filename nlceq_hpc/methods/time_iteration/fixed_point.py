@@ -239,6 +239,8 @@ class _Steps:
             best = state if state["change"] < best["change"] else best
             if state["change"] <= effort.tolerance or since > _PATIENCE:
                 break
+            if state["usable"].sum() < 0.7 * whole._usable[self._groups].sum():
+                raise NumericalError("tomorrow's equations lose their solution at ever more nodes")
             if time.monotonic() > effort.deadline:
                 raise OutOfTime("the time ran out")
         return best | {"steps": np.array(step)}
@@ -261,7 +263,7 @@ class _Steps:
                 return self._state(
                     point, point.values + step, usable, damping, min(change, tolerance)
                 )
-            if not plain and not np.quantile(np.abs(step), 0.98) <= _LONGEST:
+            if not plain and self._overshoots(point.values, usable, residual, step):
                 damping = max(4 * damping, 1e-3)
                 continue
             try:
@@ -285,6 +287,14 @@ class _Steps:
                     change = max(change, min(ahead, 2 * tolerance))
                     return self._state(trial, trial.values, usable, damping / gain, change)
             damping = max(8 * damping, 0.02)
+
+    def _overshoots(self, values: Floats, usable: Booleans, residual: Floats, step: Floats) -> bool:
+        """A sum that grows without limit has a fixed point too, of the wrong sign, beyond a pole."""
+        values, residual, step, logs = values[usable], residual[usable], step[usable], self._whole._coding.logs
+        if not np.quantile(np.abs(step) / np.where(logs, 1, np.maximum(np.abs(values), 1)), 0.98) <= _LONGEST:
+            return True
+        flips = (values * residual > 0) & (values * (values + step) < 0)
+        return bool((~logs & (flips.mean(axis=0) > 0.8)).any())
 
     def _state(
         self, point: _Point, values: Floats, usable: Booleans, damping: float, change: float
