@@ -31,7 +31,9 @@ def expectations(solution):
     def swept(unit):
         task = Sweep(sweeper, fit.frame.from_unit(unit), sweeper.links(), rule, fit, policy.anchors)
         values = fit.coding.encode(task.links.expect(sweeper.run(task, Work())["terms"]))[0]
-        return np.where(np.isfinite(values), values, fit.fitted(unit, np.zeros(len(unit), dtype=int)))
+        return np.where(
+            np.isfinite(values), values, fit.fitted(unit, np.zeros(len(unit), dtype=int))
+        )
 
     return swept
 
@@ -58,17 +60,33 @@ def compared(name):
     unit = fit.frame.to_unit(post_decision(policy.model, policy.steady).at(states, policy(states)))
     unit = unit[np.abs(unit).max(axis=1) <= 1]
     true = function(unit)
-    fits = {solution.summary["risk"]["grid"]: lambda at: fit.fitted(at, np.zeros(len(at), dtype=int))}
+    fits = {
+        solution.summary["risk"]["grid"]: lambda at: fit.fitted(at, np.zeros(len(at), dtype=int))
+    }
     for order in (1, 3):
-        fits[f"Tasmanian, order {order}"] = refined(function, *unit.shape[1:], true.shape[1], nodes, order)
+        fits[f"Tasmanian, order {order}"] = refined(
+            function, *unit.shape[1:], true.shape[1], nodes, order
+        )
     for label, fitted in fits.items():
         began = time.process_time()
         misses = np.abs(fitted(unit) - true)
         each = 1e6 * (time.process_time() - began) / len(unit)
-        yield [name, f"{unit.shape[1]}", f"{nodes:,}", label, f"{misses.max():.1e}", f"{misses.mean():.1e}", f"{each:.2g}"]
+        yield [
+            name,
+            f"{unit.shape[1]}",
+            f"{nodes:,}",
+            label,
+            f"{misses.max():.1e}",
+            f"{misses.mean():.1e}",
+            f"{each:.2g}",
+        ]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    rows = [row for name in ("sudden_stop", "zero_bound", "zero_bound_capital") for row in compared(name)]
+    rows = [
+        row
+        for name in ("sudden_stop", "zero_bound", "zero_bound_capital")
+        for row in compared(name)
+    ]
     print(aligned([["model", "states", "nodes", "fit", "largest", "mean", "µs a point"], *rows]))

@@ -183,14 +183,18 @@ def _never_negative(residual: Expr) -> Sequence[Expr]:
     return ()
 
 
+def test_deviations(dimensions: int) -> float:
+    """Return a test domain's half-width. A box's corners reach further as it gains dimensions."""
+    return min(1 + 2 / max(dimensions, 1), 2.4)
+
+
 def boxes_around(
     visited: Floats, fit: Intervals, test: Intervals, limits: Floats, stretch: float
 ) -> tuple[Box, Box]:
     """Return `visited` (points, states) as a domain with a `stretch`, and a test domain inside it."""
     size, centre, spread = len(fit), visited.mean(axis=0), visited.std(axis=0)
     least, most = visited.min(axis=0), visited.max(axis=0)
-    # A box's corners reach further as it gains dimensions.
-    deviations = min(1 + 2 / max(size, 1), 2.4)
+    deviations = test_deviations(size)
     tail = NormalDist().cdf(-deviations)
     inner = np.quantile(visited, [tail, 1 - tail], axis=0)
     inner = np.where(inner[0] < inner[1], inner, [least, most])

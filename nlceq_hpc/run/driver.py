@@ -16,7 +16,7 @@ from nlceq_hpc.problem.build_grid import check_fits
 from nlceq_hpc.problem.domain import first_domains, has_trend
 from nlceq_hpc.problem.problem import Problem, Result, Stopwatch
 from nlceq_hpc.problem.schema import plain
-from nlceq_hpc.problem.settings import RiskSettings, Settings, TargetSettings
+from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.problem.shock_size import oversized_shocks
 from nlceq_hpc.run.fixed_domain import solve_once
 from nlceq_hpc.run.measure_errors import assess
@@ -82,26 +82,12 @@ def run(problem: Problem, work: Work) -> Solution:
         from nlceq_hpc.run import loop
 
         if settings.target.tolerance:
-            return loop.run_rounds(
-                problem, work, functools.partial(_measured, work=work), _without_risk
-            )
+            return loop.run_rounds(problem, work, functools.partial(_measured, work=work))
         return _measured(problem, loop.first_round(problem, work)[1], work)
     module = importlib.import_module(f"nlceq_hpc.methods.{METHODS[settings.method.name][0]}")
     solution = _measured(*solve_once(problem, module.solve, work), work)
     _require_a_solution(problem, solution.summary["errors"].get("policy"), work)
     return solution
-
-
-def _without_risk(problem: Problem, work: Work) -> Solution:
-    """One round of plain NLCEQ, for a model whose expectations could not be found."""
-    settings = problem.settings
-    settings = replace(settings, risk=RiskSettings(treatment="none"), target=TargetSettings())
-    settings = replace(
-        settings, errors=replace(settings.errors, points=settings.errors.points or 1000)
-    )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the shocks look sized")  # said already
-        return run(pose(problem.model, settings, work, problem.clock), work)
 
 
 def _measured(problem: Problem, result: Result, work: Work) -> Solution:

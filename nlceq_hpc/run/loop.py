@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -17,6 +17,7 @@ from nlceq_hpc.parallel import Work
 from nlceq_hpc.problem.domain import has_trend
 from nlceq_hpc.problem.problem import Problem, Result
 from nlceq_hpc.problem.settings import DEFAULT_SECONDS
+from nlceq_hpc.run.last_resort import Measure, local_solution, riskless_solution
 from nlceq_hpc.run.verdict import largest_error, verdict
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.solution.summary import figure
@@ -25,9 +26,9 @@ _MOST_ROOM = 30.0  # with this much time left, no plan depends on the machine's 
 _GAIN, _STALLS = 0.8, 3
 _SAFETY = 3.0  # an estimate may be this much too low, so cheap rounds go on below the tolerance
 _MOST_STATES = 45
-_FAR_OFF = 0.1
-_FIRST = 0.7  # of the budget; the rest is for doing without risk
-_RESERVE = 0.9  # of the budget; the rest is for storing the result
+_DOUBTFUL, _FAR_OFF = 3e-3, 0.1
+_FIRST = 0.7  # of the budget; the rest is for a last resort
+_RESERVE = 0.88  # of the budget; the rest is for a last resort, and for storing the result
 
 
 class Planner(Protocol):
@@ -69,33 +70,54 @@ def _planners(problem: Problem) -> Iterator[type[TimeIteration] | type[Rounds]]:
         yield TimeIteration
 
 
-def run_rounds(
-    problem: Problem,
-    work: Work,
-    measured: Callable[[Problem, Result], Solution],
-    without_risk: Callable[[Problem, Work], Solution],
-) -> Solution:
-    """Return the most accurate round's solution. Each round is tested on points of its own."""
-    settings, clock = problem.settings, problem.clock
-    tolerance, budget = settings.target.tolerance, settings.target.seconds
-    assert tolerance and budget
-    rounds: list[dict[str, Any]] = []
-    began, best, last, stalls = clock.total, None, None, 0
-    try:  # a result that comes late is still better than none
-        planner, result = first_round(problem, work, _FIRST * max(budget, DEFAULT_SECONDS) - began)
+def run_rounds(problem: Problem, work: Work, measured: Measure) -> Solution:
+    """Return the most accurate solution that the rounds, or a last resort, can give."""
+    settings, rounds = problem.settings, list[dict[str, Any]]()
+    errors = replace(settings.errors, points=settings.errors.points or 1000, split=True)
+    checked = replace(problem, settings=replace(settings, errors=errors))
+    try:
+        best, stopped = _best_round(checked, work, measured, rounds)
     except NoSolution:
         raise
     except NumericalError as failure:
-        try:
-            return _concluded(
-                without_risk(problem, work), problem, rounds, str(failure).rstrip(".")
-            )
-        except (NumericalError, InputError):
-            raise failure from None
+        found = local_solution(checked, work, measured, None) or riskless_solution(
+            checked, work, measured
+        )
+        if found is None or found.summary["errors"]["not_finite"]:
+            raise
+        best, stopped = found, str(failure).rstrip(".")
+    else:
+        doubtful = stopped and _rank(best)[0] > _DOUBTFUL and not is_wide(problem.model)
+        rival = local_solution(checked, work, measured, best) if doubtful else None
+        best = rival if rival and _rank(rival) < _rank(best) else best
+    if stopped and "risk" not in best.summary:
+        order = best.summary.get("perturbation", {}).get("order")
+        stopped += (
+            f". What is kept is {f'a perturbation of order {order}' if order else 'plain NLCEQ'}"
+        )
+    return _concluded(best, problem, rounds, stopped)
+
+
+def _rank(solution: Solution) -> tuple[float, float]:
+    """An estimate of the variables' error means little once it is large, so the equations then decide."""
+    errors = solution.summary["errors"]
+    equations = errors["global"]["max"]
+    return (math.inf, 0) if equations is None else (min(largest_error(errors), _FAR_OFF), equations)
+
+
+def _best_round(
+    problem: Problem, work: Work, measured: Measure, rounds: list[dict[str, Any]]
+) -> tuple[Solution, str | None]:
+    """Add each round to `rounds`, and say why they stopped. Each is tested on points of its own."""
+    settings, clock = problem.settings, problem.clock
+    tolerance, budget = settings.target.tolerance, settings.target.seconds
+    assert tolerance and budget
+    began, best, last, stalls = clock.total, None, None, 0
+    # A result that comes late is still better than none.
+    planner, result = first_round(problem, work, _FIRST * max(budget, DEFAULT_SECONDS) - began)
     while True:
         solved = clock.total
-        errors = replace(settings.errors, seed=settings.errors.seed + len(rounds), split=True)
-        errors = replace(errors, points=errors.points or 1000)
+        errors = replace(settings.errors, seed=settings.errors.seed + len(rounds))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the horizon is too short")  # it is acted on
             latest = measured(replace(problem, settings=replace(settings, errors=errors)), result)
@@ -108,7 +130,7 @@ def run_rounds(
         rounds.append(_record(planner, latest))
         work.note(f"round {len(rounds)}: " + ", ".join(f"{k} {v}" for k, v in rounds[-1].items()))
         least = largest_error(best.summary["errors"]) if best else math.inf
-        best = latest if best is None or error < least else best
+        best = latest if best is None or _rank(latest) < _rank(best) else best
         stalls = 0 if error < _GAIN * least else stalls + 1
         left = _RESERVE * budget - clock.total - (clock.total - solved)
         room = _room(work, len(rounds), left / (clock.total - began))
@@ -133,7 +155,7 @@ def run_rounds(
                 if isinstance(failure, NoSolution) and min(error, least) > _FAR_OFF:
                     raise
                 stopped = f"the next round failed: {failure}"
-        return _concluded(best, problem, rounds, stopped)
+        return best, stopped
 
 
 def _room(work: Work, number: int, room: float) -> float:
@@ -172,6 +194,7 @@ def _concluded(
         warnings.warn(outcome, NlceqWarning, stacklevel=2)
     if not problem.settings.errors.points:  # the loop needed them, but the job wants none
         best.summary["errors"], best.job["errors"]["points"] = {}, 0
+    best.job["errors"]["seed"] = problem.settings.errors.seed
     best.summary |= {
         "target": {
             "tolerance": tolerance,

@@ -8,7 +8,7 @@ import numpy as np
 
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.approximation.frame import Frame
-from nlceq_hpc.arrays import Booleans, Floats
+from nlceq_hpc.arrays import Booleans, Floats, finite
 from nlceq_hpc.model.definition import Interval
 from nlceq_hpc.problem.domain import boxes_around, known_limits, positive_states
 from nlceq_hpc.solution.policies.base import Policy
@@ -16,8 +16,7 @@ from nlceq_hpc.solution.policies.iterated.post_decision import post_decision
 from nlceq_hpc.solution.wandering import first_state, random_drivers, wander
 from nlceq_hpc.steady_state.scales import Scales
 
-_PERIODS, _MOST_BLOCKS = 96, 12
-_SPREADING = 1.15  # a block of periods that widens the spread this much is followed by another
+_PERIODS, _OLDEST = 96, 3000  # a block of a simulation, and the longest wait for it to settle
 _FENCE = 5.0  # in the fit's unit coordinates
 _KEPT, _BOXED = 12_000, 1500
 
@@ -98,6 +97,7 @@ class Economy:
         if not guess[0].contains(origin[: len(fit)]):
             origin[: len(fit)] = np.clip(origin[: len(fit)], guess[1].lower, guess[1].upper)
         histories = int(np.clip(2**15 // len(model.variables) ** 1.7, 24, 192))
+        self._age = 0
         self._origin = self._latest = self.visited = np.tile(origin, (histories, 1))
 
     def guessed(self, start: Policy) -> Clouds:
@@ -118,39 +118,36 @@ class Economy:
         return self._clouds(self.visited, variables, self._from_boxes(start))
 
     def follow(self, policy: Policy, frame: Frame | None) -> Clouds:
-        """Half of the histories go on from the last round's, so that a slow economy settles."""
-        form, count = self._form, len(self._origin)
+        """Most histories go on from the last round's, so that a slow economy settles."""
+        form, count, last = self._form, len(self._origin), policy.last_period
 
-        def fence(states: Floats, variables: Floats) -> Booleans:
+        def reach(states: Floats, variables: Floats) -> Floats:
             assert frame
-            return np.abs(frame.to_unit(form.at(states, variables))).max(axis=1, initial=0) < _FENCE
+            return np.abs(frame.to_unit(form.at(states, variables))).max(axis=1, initial=0)
 
-        now = np.vstack([self._origin[: count // 4], self._latest[count // 4 :]])
-        last = policy.last_period
-        periods, blocks = (_PERIODS, _MOST_BLOCKS) if last is None else (last + 1, 1)
-        if self._lasting:  # with a unit root there is no long run, so the horizon is fixed
-            now, periods, blocks = self._origin, 2 * _PERIODS if last is None else periods, 1
-        found, spread = [], now.std(axis=0)
-        for _ in range(blocks):
+        # With a last date or a unit root there is no long run, so the horizon is fixed.
+        fixed = last is not None or self._lasting
+        periods = last + 1 if last is not None else (1 + fixed) * _PERIODS
+        fresh = count if fixed else count // 16
+        now, found = np.vstack([self._origin[:fresh], self._latest[fresh:]]), []
+        for _ in range(1 if fixed else count // 6):
             drivers = random_drivers(policy, periods, count, self._rng)
             with np.errstate(all="ignore"):
-                found.append(wander(policy, now, *drivers, fence if frame else None))
-            sound = np.isfinite(found[-1][1][-1]).all(axis=1)
-            now = np.where(sound[:, None], found[-1][0][-1], self._origin)
-            spread, before = now.std(axis=0), spread
-            if not (spread > _SPREADING * before + 1e-9 * np.abs(now).max(axis=0))[
-                form.active
-            ].any():
-                break
-            if (
-                frame
-                and (np.abs(frame.to_unit(form.at(now, found[-1][1][-1]))) > 1.2).any(axis=1).mean()
-                > 0.1
+                block = wander(
+                    policy, now, *drivers, (lambda *at: reach(*at) < _FENCE) if frame else None
+                )
+                leaving = frame and (reach(block[0][-1], block[1][-1]) > 1.2).mean() > 0.1
+            found.append(block)
+            now, before = np.where(finite(block[1][-1])[:, None], block[0][-1], self._origin), now
+            self._age = 0 if leaving else self._age + periods
+            if leaving or self._age > min(
+                3 * _memory(before[:, form.active], now[:, form.active]), _OLDEST
             ):
                 break
-        self._latest = now if last is None else self._origin
+        self._latest = now
+        kept = found[len(found) // 2 :]
         states, variables = (
-            np.concatenate(a).reshape(len(found) * periods * count, -1) for a in zip(*found)
+            np.concatenate(a).reshape(len(kept) * periods * count, -1) for a in zip(*kept)
         )
         rows = self._rng.permutation(np.flatnonzero(np.isfinite(variables).all(axis=1)))[:_KEPT]
         if not len(rows):
@@ -232,3 +229,18 @@ class Economy:
             positive,
             min(self._tested, len(boxed)),
         )
+
+
+def _memory(before: Floats, after: Floats) -> float:
+    """Estimate the periods that the slowest state takes to forget, from histories a block apart."""
+    spreads = before.std(axis=0), after.std(axis=0)
+    moving = spreads[1] > 1e-9 * np.abs(after).max(axis=0)
+    if (spreads[1] > 1.5 * spreads[0])[moving].any():
+        return np.inf
+    product = ((before - before.mean(axis=0)) * (after - after.mean(axis=0))).mean(axis=0)
+    correlation = (product[moving] / (spreads[0] * spreads[1])[moving]).max(initial=0)
+    return (
+        _PERIODS / -math.log(min(correlation, 0.999))
+        if correlation > 3 / len(after) ** 0.5
+        else 0.0
+    )

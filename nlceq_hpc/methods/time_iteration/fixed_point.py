@@ -290,8 +290,16 @@ class _Steps:
 
     def _overshoots(self, values: Floats, usable: Booleans, residual: Floats, step: Floats) -> bool:
         """A sum that grows without limit has a fixed point too, of the wrong sign, beyond a pole."""
-        values, residual, step, logs = values[usable], residual[usable], step[usable], self._whole._coding.logs
-        if not np.quantile(np.abs(step) / np.where(logs, 1, np.maximum(np.abs(values), 1)), 0.98) <= _LONGEST:
+        values, residual, step, logs = (
+            values[usable],
+            residual[usable],
+            step[usable],
+            self._whole._coding.logs,
+        )
+        if (
+            not np.quantile(np.abs(step) / np.where(logs, 1, np.maximum(np.abs(values), 1)), 0.98)
+            <= _LONGEST
+        ):
             return True
         flips = (values * residual > 0) & (values * (values + step) < 0)
         return bool((~logs & (flips.mean(axis=0) > 0.8)).any())

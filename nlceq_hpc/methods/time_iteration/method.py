@@ -18,7 +18,13 @@ from nlceq_hpc.methods.time_iteration.earlier import as_settled, layout_of
 from nlceq_hpc.methods.time_iteration.fixed_point import Effort, Exploding, OutOfTime, Settled
 from nlceq_hpc.methods.time_iteration.iteration import Iteration
 from nlceq_hpc.methods.time_iteration.layouts import Given, Layout, Polynomials, Splines
-from nlceq_hpc.methods.time_iteration.start import LastPeriod, NodePaths, has_unit_root, starts
+from nlceq_hpc.methods.time_iteration.start import (
+    Solving,
+    TooSlow,
+    has_unit_root,
+    rests_on_a_constraint,
+    starts,
+)
 from nlceq_hpc.methods.time_iteration.sweep import Sweeper
 from nlceq_hpc.model.calculus import symbols
 from nlceq_hpc.model.expressions import EXOGENOUS
@@ -35,6 +41,7 @@ from nlceq_hpc.steady_state.search import steady_state
 
 DEBUG = bool(os.environ.get("TI_DEBUG"))
 _FAR_OFF = 0.1
+_UNSTABLE = 1.02  # the factor by which an error a period later counts today
 
 
 class TimeIteration:
@@ -114,6 +121,11 @@ class TimeIteration:
         stalled = shortfall > before / 1.5
         if done.explosion and stalled and worst > _FAR_OFF:
             raise self._explosion(done.explosion)
+        if stalled and variables["growth"] > _UNSTABLE and largest < 1e-6 and outside < 0.3:
+            raise NoSolution(
+                "the model has no solution under these shocks: the only one found is not the limit of "
+                "ever longer horizons, as when a price is infinite. Lower the risk, or the discount factor"
+            )
         widened = (
             outside > 0.3 or (stalled and largest < max(earlier.values()) / 2)
         ) and done.widen()
@@ -162,19 +174,25 @@ class TimeIteration:
     def _begun(self) -> Iteration:
         """Try each start in turn, on the coarsest grid, until one leads to a fixed point."""
         problem, model, failures = self._problem, self._problem.model, {}
+        explosion = None
         for name, start in starts(problem):
             earlier = as_settled(start)
             try:
                 return self._begun_from(start, earlier)
             except Exploding as error:
-                if not earlier:  # which may only be too far off
+                # These two starts may only be too far off.
+                if not (earlier or rests_on_a_constraint(model)):
                     raise
+                failures[name], explosion = str(error), explosion if earlier else error
+            except TooSlow as error:
                 failures[name] = str(error)
             except OutOfTime:
                 failures[name] = "the time ran out"
                 break
             except NumericalError as error:
                 failures[name] = str(error)
+        if explosion:
+            raise explosion
         text = "time iteration did not converge: " + "; ".join(
             f"from {k}, {v}" for k, v in failures.items()
         )
@@ -191,7 +209,7 @@ class TimeIteration:
         kinked, self._level = model.kinked or problem.settings.grid.kind == "adaptive", 0
         boxes = problem.domain, problem.test
         economy = Economy(start, *self._intervals, boxes, has_unit_root(model))
-        if isinstance(start, NodePaths | LastPeriod):  # too slow, or too still, to simulate
+        if isinstance(start, Solving):  # too slow, or too still, to simulate
             clouds = economy.guessed(start)
         else:
             clouds = economy.recalled(start) if earlier else economy.follow(start, None)

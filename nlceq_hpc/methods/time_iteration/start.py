@@ -1,6 +1,7 @@
 """Rules for time iteration to start from."""
 
 import contextlib
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.expansions.first_order import STABLE, first_order
 from nlceq_hpc.methods.time_iteration.earlier import as_rule_of
+from nlceq_hpc.methods.time_iteration.fixed_point import OutOfTime
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.numerics.matrices import solve_each
 from nlceq_hpc.paths.denominators import signed_variables
@@ -34,11 +36,7 @@ def starts(problem: Problem) -> Iterator[tuple[str, Policy]]:
     """Yield rules to start from, the most promising first. Refuse a model with many solutions."""
     model, steady = problem.model, steady_state(problem.model)
     failure = steady.failure or first_order(model).failure
-    # On a constraint, the linearised model says nothing of where the economy goes.
-    binds = (
-        Reported(model, steady).binding(steady.states(model)[None], steady.variables[None]).any()
-    )
-    if failure and "indeterminacy" in failure and not binds:
+    if failure and "indeterminacy" in failure and not rests_on_a_constraint(model):
         first_order(model).require("a unique solution")
     if problem.start and problem.start.model.variable_names == model.variable_names:
         yield "the earlier solution", as_rule_of(model, steady, problem.start)
@@ -52,6 +50,14 @@ def starts(problem: Problem) -> Iterator[tuple[str, Policy]]:
             )  # IPOPT is slow to give up
             yield "NLCEQ's paths", NodePaths(model, solver)
     yield "a last period", LastPeriod(model, steady)
+
+
+def rests_on_a_constraint(model: Model) -> bool:
+    """If the steady state does, the linearised model says nothing of where the economy goes."""
+    steady = steady_state(model)
+    return bool(
+        Reported(model, steady).binding(steady.states(model)[None], steady.variables[None]).any()
+    )
 
 
 def has_unit_root(model: Model) -> bool:
@@ -97,18 +103,49 @@ class _Plain(Policy):
         return self._rule(states)
 
 
-class NodePaths(Policy):
+class TooSlow(OutOfTime):
+    """One start ran out of its own time."""
+
+
+class Solving(Policy):
+    """A start that solves a problem at every state. It gives up if that proves too slow."""
+
+    def __init__(self, model: Model, steady: SteadyState, at_once: int) -> None:
+        super().__init__(model, steady)
+        self._at_once, self._spent = at_once, 0.0
+
+    def __call__(self, states: Floats) -> Floats:
+        found = np.empty((len(states), len(self.model.variables)))
+        for first in range(0, len(states), self._at_once):
+            if self._spent > self.patience:
+                raise TooSlow("it takes too long")
+            began, rows = time.process_time(), slice(first, first + self._at_once)
+            with np.errstate(all="ignore"):
+                found[rows] = self._solved(states[rows])
+            self._spent += time.process_time() - began
+        return found
+
+    @property
+    def patience(self) -> float:
+        """Seconds to spend. Where a first-order start has failed, another seldom does better."""
+        return 60.0 if self.steady.failure or first_order(self.model).failure else 3.0
+
+    def _solved(self, states: Floats) -> Floats:
+        raise NotImplementedError
+
+
+class NodePaths(Solving):
     """NLCEQ's policy at any state: a fresh deterministic path, or NaN if there is none."""
 
     def __init__(self, model: Model, solver: NodeSolver) -> None:
-        super().__init__(model, solver.steady)
+        super().__init__(model, solver.steady, 8)
         self._solver = solver
 
-    def __call__(self, states: Floats) -> Floats:
+    def _solved(self, states: Floats) -> Floats:
         return self._solver.solve(states, strict=False).variables[:, 0]
 
 
-class LastPeriod(Policy):
+class LastPeriod(Solving):
     """A last period, after which the states stay as they are for ever.
 
     The equations without leads hold. The others take tomorrow to be like today, and are met as
@@ -116,17 +153,10 @@ class LastPeriod(Policy):
     """
 
     def __init__(self, model: Model, steady: SteadyState) -> None:
-        super().__init__(model, steady)
+        super().__init__(model, steady, max(2**19 // len(model.variables) ** 2, 1))
         self._weights = np.ones(len(model.variables))
         self._weights[static_rows(model)] = _FIRM
         self._signed = np.array([name in signed_variables(model) for name in model.variable_names])
-
-    def __call__(self, states: Floats) -> Floats:
-        step = max(2**22 // len(self._weights) ** 2, 1)
-        with np.errstate(all="ignore"):
-            return np.vstack(
-                [self._solved(states[k : k + step]) for k in range(0, len(states), step)]
-            )
 
     def _solved(self, states: Floats) -> Floats:
         model, steady, count = self.model, self.steady, len(states)

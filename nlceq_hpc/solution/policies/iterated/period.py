@@ -38,7 +38,10 @@ class PeriodSolver:
         assert start is not None
         found, failures = self._newton(fit, states, groups, start)
         # So many failures from good guesses are the fit's fault, and remedies would be slow.
-        if not failures or (not anchors and failures > 0.3 * np.isfinite(states[:, :1]).sum() + np.isnan(states[:, :1]).sum()):
+        if not failures or (
+            not anchors
+            and failures > 0.3 * np.isfinite(states[:, :1]).sum() + np.isnan(states[:, :1]).sum()
+        ):
             return found
         solved = ~np.isnan(found[:, 0])
         rows = np.flatnonzero(~solved)
