@@ -152,7 +152,8 @@ def test_the_answer_its_errors_and_its_nodes(model, seed, job):
         error = expected["errors"][kind][key]
         assert summary["errors"][kind][key] == pytest.approx(error, rel=1e-4, abs=1e-11)
     words = [re.sub(r"\d[\d.e+-]*", "", item["verdict"]) for item in (summary, expected)]
-    assert words[0] == words[1]
+    # With no floor, the two multipliers are one number, and rounding decides which is named.
+    assert words[0].replace("k.shadow", "lam") == words[1].replace("k.shadow", "lam")
 
 
 @pytest.mark.parametrize(("level", "aversion"), [(3, 40), (10, 40), (0.01, 20)])
@@ -166,10 +167,7 @@ def test_a_tiny_multiplier_is_not_taken_for_zero(nlceq):
     file = FAULTS / "tiny_multiplier.mod"
     checked = nlceq("check", file)
     assert checked.status == 0 and "6.308442e-23" in checked.out
-    response = solve(
-        file, {"method.name": "perturbation", "perturbation.order": 1, "errors.points": 0}
-    )
-    moved = response.evaluate({"k(-1)": [379892.5353815] * 2, "a": [0, 0.01]})["c"]
+    moved = solve_paths(file, {"k(-1)": [379892.5353815] * 2, "a": [0, 0.01]})["c"]
     assert np.diff(moved) / 1e4 == pytest.approx([0.00576895], rel=1e-5)
 
 
