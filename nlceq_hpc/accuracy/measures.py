@@ -5,7 +5,8 @@ import numpy as np
 from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import rewrite, terms
 from nlceq_hpc.model.definition import Measure, Model, stem
-from nlceq_hpc.model.expressions import ONE, VARIABLE, VARYING, Expr, apply, constant, total
+from nlceq_hpc.model.expressions import LEAD, ONE, VARIABLE, VARYING, Expr, apply, constant, total
+from nlceq_hpc.solution.columns import Reported
 from nlceq_hpc.steady_state.equations import dated_symbols, equations_of
 from nlceq_hpc.steady_state.magnitudes import by_sides, complementarity
 from nlceq_hpc.steady_state.scales import Scales
@@ -35,6 +36,8 @@ class _Sizes:
         usual = Program([_size(side) for side in sides], inputs, steady.constants(model))
         self._usual = dict(zip(sides, np.nan_to_num(usual(*steady.point[:-1])).tolist()))
         self._typical = dict(zip(sides, self._scales.of(sides).tolist()))
+        rest = steady.states(model)[None], steady.variables[None]
+        self._on_a_limit = model.kinked and bool(Reported(model, steady).binding(*rest).any())
         # A multiplier is measured against the largest effect that it has on another equation.
         self._effects = equations_of(model).effects(*steady.point)
 
@@ -51,7 +54,9 @@ class _Sizes:
         # Terms that vanish in the steady state are deviations, and logarithms are relative already.
         if usual < 0.01 * (typical if paired else self._scales.equations[row]) or _in_logs(side):
             return expected / typical
-        return expected / apply("max", _size(side), constant(0.1 * usual))
+        # At a debt limit, marginal utility may be far above any that the economy meets.
+        floor = 1e-9 if self._on_a_limit and side.flags & LEAD and not paired else 0.1
+        return expected / apply("max", _size(side), constant(floor * usual))
 
 
 def _sides(residual: Expr) -> list[Expr]:

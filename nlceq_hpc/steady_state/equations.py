@@ -10,7 +10,14 @@ import numpy as np
 from nlceq_hpc.arrays import Booleans, Floats
 from nlceq_hpc.kernels.newton.solver import NO_SMOOTHING
 from nlceq_hpc.kernels.tape.program import Program
-from nlceq_hpc.model.calculus import SMOOTHING, gradient, positive_variables, smoothed, substitute
+from nlceq_hpc.model.calculus import (
+    SMOOTHING,
+    gradient,
+    positive_variables,
+    smoothed,
+    substitute,
+    walk,
+)
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import EXOGENOUS, KINK, STEADY, VARIABLE, Expr, symbol
 from nlceq_hpc.steady_state.magnitudes import KinkSizes, complementarity, least_size, magnitudes
@@ -92,7 +99,8 @@ class Equations:
         self._slopes = self._program(slopes)
         # Each entry's place among the variables, then the exogenous states.
         self._places = self.columns + len(plain) * np.isin(self.groups, (TODAY, TOMORROW))
-        self._signed = np.array([s.name in self.positive for s in self._groups[SETTLED]])
+        never_zero = self.positive | _divisors(plain)
+        self.never_zero = np.array([s.name in never_zero for s in self._groups[SETTLED]])
         self._known: dict[bytes, Sizes] = {}
         self._spreads: dict[bytes, Floats] = {}
 
@@ -188,7 +196,7 @@ class Equations:
         typical, zero = typical_sizes(
             values,
             self._spreads[z.tobytes()],
-            self._signed,
+            self.never_zero,
             Slopes(rows, columns, np.bincount(pair, slopes[kept]).astype(float), len(y)),
             self._paired,
             lambda least: _finite(self._bulk(*point, sharp, least)),
@@ -221,7 +229,9 @@ class Equations:
             columns = self.columns[chosen]
             values, typical = np.abs(point[group][:, columns]), sizes.typical[columns]
             values = np.maximum(values, 0.01 * values.max(axis=0))
-            vanished = sizes.zero[columns] | ((values < 1e-14 * typical) & ~self._signed[columns])
+            vanished = sizes.zero[columns] | (
+                (values < 1e-14 * typical) & ~self.never_zero[columns]
+            )
             moves[:, chosen] = np.maximum(values, share * typical * vanished)
         slopes = np.abs(self.slopes(*point, sizes=sizes))
         if self.kinked:  # so that both sides of each kink count
@@ -237,6 +247,16 @@ class Equations:
         sums = np.zeros((len(entries), len(self.smooth)))
         sums[:, self._filled] = np.add.reduceat(entries, self._starts, axis=1)
         return sums
+
+
+def _divisors(roots: Sequence[Expr]) -> set[str]:
+    """Name the variables that stand alone below a fraction's line, or under a negative power."""
+    found = []
+    for item in walk(roots, VARIABLE):
+        inverse = item.op == "pow" and item.args[1].op == "const" and item.args[1].value < 0
+        if item.op == "div" or inverse:
+            found.append(item.args[item.op == "div"])
+    return {item.name for item in found if item.op == "variable"}
 
 
 def _finite(values: Floats) -> Floats:

@@ -63,6 +63,9 @@ class Search:
             # Their own guesses are blind to the model's units, and must not weigh the equations.
             y[chosen] = are_ordinary(np.delete(y, chosen))
             system.weigh(y.copy())
+            if not y[chosen].any():
+                y[chosen] = system.units[chosen]
+                system.weigh(y.copy(), afresh=True)
             jacobian = system.jacobian(y, Part(np.array(rows), np.array(chosen)))
             step = least_squares(jacobian, system.residuals(y)[rows], 1e-14)
             y[chosen] -= np.nan_to_num(step) * system.units[chosen]
@@ -89,7 +92,8 @@ class Search:
             return True
         system.weigh(self.guess, afresh=True)
         decades = np.log10(np.abs(y) / system.units)
-        far = (decades > 9) | (system.positive & (self.guess > 0) & (decades < -9))
+        shrunk = system.equations.never_zero[: len(y)] & (self.guess != 0) & (decades < -9)
+        far = (decades > 9) | shrunk
         return bool(far.any()) and system.is_singular(y)
 
     def _direct(self, y: Floats, part: Part) -> Iterator[Floats]:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from nlceq_hpc import log
 from nlceq_hpc.expansions.first_order import first_order
 from nlceq_hpc.jobs import find_job
 from nlceq_hpc.steady_state.search import steady_state
@@ -55,3 +56,14 @@ def test_the_equation_without_a_solution_is_blamed(mod):
     text = """var a b c; model; a = 5 + 0.5*a(-1); [name='culprit'] b^2 + 0.01*a = 0;
     c = 1000 + b; end; initval; b = 1; end;"""
     assert '"culprit" is still off' in steady_state(find_job(mod(text), {}).model()).failure
+
+
+@pytest.mark.parametrize("utility", [log, lambda c: -1 / c, lambda c: c**0.5])
+def test_an_eaten_cake_is_no_steady_state(utility):
+    def cake(m):
+        w, c = m.state("w", guess=1, domain=(0.1, 1.2), lower=0), m.control("c", guess=0.2)
+        m.maximize(utility(c), discount=0.9)
+        m.law(w, w - c)
+
+    steady = steady_state(find_job(cake, {}).model())
+    assert steady.failure and not steady.trend

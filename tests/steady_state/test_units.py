@@ -10,7 +10,10 @@ import numpy as np
 import pytest
 
 from nlceq_hpc import exp, maximum, minimum, solve, solve_paths
+from nlceq_hpc.accuracy.measures import error_measures
 from nlceq_hpc.jobs import find_job
+from nlceq_hpc.model.calculus import evaluate
+from nlceq_hpc.model.expressions import variable
 from nlceq_hpc.steady_state.search import steady_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlceq_hpc.NlceqWarning")
@@ -221,3 +224,18 @@ def test_moments_of_third_order_and_of_stoch_simul(seed):
 
     for order in (1, 3):
         assert spreads(seed, order) == pytest.approx(spreads(0, order), rel=1e-7)
+
+
+def test_a_steady_state_on_a_harsh_limit_does_not_hide_errors():
+    def saver(m):
+        b, c = m.state("b", guess=0), m.control("c", guess=1)
+        m.equation("budget", b.next == 1.04 * b + 1 - c)
+        mu = m.control("mu", guess=0)
+        m.equation("euler", c**-2 == 0.99 * c.next**-2 + mu)
+        m.complementary("limit", b.next >= -24.99, mu >= 0)
+
+    model = find_job(saver, {}).model()
+    steady = steady_state(model).require("the test")
+    euler = next(item for item in error_measures(model, steady) if item.name == "euler")
+    values = steady.constants(model) | {variable("c", 0): 1, variable("c", 1): 1, variable("mu"): 0}
+    assert evaluate(euler.expressions, values) == pytest.approx([0.01], rel=0.01)
