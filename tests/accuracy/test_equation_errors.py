@@ -82,11 +82,8 @@ def test_an_output_without_a_value_is_not_taken_for_a_short_horizon():
         m.equation("same", (x := m.control("x")) == z)
         m.output("root", x**0.5)
 
-    with pytest.warns(nlceq_hpc.NlceqWarning, match="could not be checked"):
-        errors = nlceq_hpc.solve(rooted, {"risk.treatment": "none", "errors.points": 20}).summary[
-            "errors"
-        ]
-    assert "horizon_doubling" not in errors
+    summary = nlceq_hpc.solve(rooted, {"risk.treatment": "none", "errors.points": 20}).summary
+    assert summary["errors"]["horizon_doubling"] == 0
 
 
 def test_leaving_the_domain_is_counted():

@@ -149,13 +149,15 @@ class LastPeriod(Solving):
     """A last period, after which the states stay as they are for ever.
 
     The equations without leads hold. The others take tomorrow to be like today, and are met as
-    nearly as they can be, which values assets as perpetuities. It needs no steady state.
+    nearly as they can be, which values assets as perpetuities. It needs no steady state. A model
+    with a final date has a true last period, which then stands for every date.
     """
 
     def __init__(self, model: Model, steady: SteadyState) -> None:
         super().__init__(model, steady, max(2**19 // len(model.variables) ** 2, 1))
         self._weights = np.ones(len(model.variables))
-        self._weights[static_rows(model)] = _FIRM
+        self._final = [k for k, s in enumerate(model.exogenous_states) if s.chain and s.chain.final]
+        self._weights[slice(None) if self._final else static_rows(model)] = _FIRM
         self._signed = np.array([name in signed_variables(model) for name in model.variable_names])
 
     def _solved(self, states: Floats) -> Floats:
@@ -166,6 +168,9 @@ class LastPeriod(Solving):
         before = np.tile(steady.variables, (count, 1))
         before[:, carried] = states[:, : len(carried)]
         z, holding = states[:, len(carried) :], _HELD * np.eye(size)[carried] / typical
+        if self._final:
+            z, holding = z.copy(), 0 * holding
+            z[:, self._final] = steady.exogenous[self._final].round()
         entries = np.flatnonzero(np.isin(equations.groups, (CURRENT, LEADS)))
         places: Any = (slice(None), equations.rows[entries], equations.columns[entries])
 
