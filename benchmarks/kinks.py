@@ -54,7 +54,9 @@ def refined(function, dimensions, outputs, nodes, order):
 
 
 def compared(name):
-    solution = nlceq_hpc.solve(MODELS / f"{name}.py", {"target.tolerance": 3e-3})
+    solution = nlceq_hpc.solve(
+        MODELS / f"{name}.py", {"target.tolerance": 3e-2 if "capital" in name else 3e-3}
+    )
     policy, fit, function = solution.policy, solution.policy.fit, expectations(solution)
     states, nodes = policy.visited, solution.summary["nodes"]
     unit = fit.frame.to_unit(post_decision(policy.model, policy.steady).at(states, policy(states)))

@@ -11,7 +11,7 @@ from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError, listi
 from nlceq_hpc.expansions.first_order import STABLE, first_order
 from nlceq_hpc.expansions.kinks import steady_regime
 from nlceq_hpc.expansions.linearised import linearised
-from nlceq_hpc.methods.time_iteration.fixed_point import OutOfTime
+from nlceq_hpc.methods.time_iteration.sweep import OutOfTime
 from nlceq_hpc.model.calculus import gradient
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import VARYING

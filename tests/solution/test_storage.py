@@ -48,8 +48,8 @@ def test_a_solution_comes_back_whole(job, settings, tmp_path):
     assert type(loaded.domain) is type(solution.domain)
 
 
-@pytest.mark.parametrize("name", ["fitted_v1", "fitted_expectations_v1"])
-def test_version_1_files_still_give_the_closed_form(name):
+@pytest.mark.parametrize("name", ["fitted_v1", "fitted_expectations_v1", "iterated_v2"])
+def test_stored_files_still_give_the_closed_form(name):
     states = closed_forms.sample()
     found = nlceq_hpc.load(STORED / f"{name}.h5").evaluate(states)
     assert found["c"] == pytest.approx(closed_forms.consumption(**states), abs=1e-6)
@@ -61,6 +61,13 @@ def test_a_version_1_file_fitted_in_logarithms_still_gives_the_closed_form():
     dividends = np.array([0.8, 1.0, 1.3])
     found = nlceq_hpc.load(STORED / "fitted_logarithms_v1.h5").evaluate({"d": dividends})
     assert found["p"] == pytest.approx(dividends**-2.2 * np.exp(0.044**2 / 2), rel=1e-5)
+
+
+def test_stored_splines_still_give_the_closed_form():
+    """It holds x = max(0, E z'), where z has the persistence 0.5."""
+    z = np.array([-0.3, 0.0, 0.4])
+    found = nlceq_hpc.load(STORED / "iterated_cubic_v2.h5").evaluate({"z": z})
+    assert found["x"] == pytest.approx(np.maximum(0, z / 2), abs=1e-9)
 
 
 def test_it_solves_and_evaluates_without_mpi_or_the_model(saved):

@@ -10,15 +10,10 @@ from nlceq_hpc.approximation import Quadrature
 from nlceq_hpc.approximation.grids.cubic import CubicGrid
 from nlceq_hpc.exceptions import NumericalError
 from nlceq_hpc.methods.time_iteration.clouds import Clouds, Economy
-from nlceq_hpc.methods.time_iteration.fixed_point import (
-    Effort,
-    Exploding,
-    OutOfTime,
-    Settled,
-    settle,
-)
+from nlceq_hpc.methods.time_iteration.fixed_point import Settled, settle
 from nlceq_hpc.methods.time_iteration.layouts import Given, Layout, Splines
-from nlceq_hpc.methods.time_iteration.sweep import Sweep, Sweeper
+from nlceq_hpc.methods.time_iteration.steps import Effort, Exploding
+from nlceq_hpc.methods.time_iteration.sweep import OutOfTime, Sweep, Sweeper
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.policies.iterated.policy import IteratedPolicy

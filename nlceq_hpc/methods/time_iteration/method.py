@@ -15,7 +15,7 @@ from nlceq_hpc.exceptions import InputError, NoSolution, NumericalError
 from nlceq_hpc.expansions.first_order import first_order
 from nlceq_hpc.methods.time_iteration.clouds import Economy
 from nlceq_hpc.methods.time_iteration.earlier import as_settled, layout_of
-from nlceq_hpc.methods.time_iteration.fixed_point import Effort, Exploding, OutOfTime, Settled
+from nlceq_hpc.methods.time_iteration.fixed_point import Settled
 from nlceq_hpc.methods.time_iteration.iteration import Iteration
 from nlceq_hpc.methods.time_iteration.layouts import Given, Layout, Polynomials, Splines
 from nlceq_hpc.methods.time_iteration.start import (
@@ -25,7 +25,8 @@ from nlceq_hpc.methods.time_iteration.start import (
     rests_on_a_constraint,
     starts,
 )
-from nlceq_hpc.methods.time_iteration.sweep import Sweeper
+from nlceq_hpc.methods.time_iteration.steps import Effort, Exploding
+from nlceq_hpc.methods.time_iteration.sweep import OutOfTime, Sweeper
 from nlceq_hpc.model.calculus import symbols
 from nlceq_hpc.model.expressions import EXOGENOUS
 from nlceq_hpc.parallel import Work
@@ -69,7 +70,7 @@ class TimeIteration:
         self._before = np.inf, {"grid": np.inf, "quadrature": np.inf}
 
     def solve(self, seconds: float = np.inf) -> Result:
-        self._effort = replace(self._effort, deadline=time.monotonic() + seconds)
+        self._effort = replace(self._effort, deadline=time.time() + seconds)
         with self._problem.clock("risk"):
             try:
                 self._iteration = done = (
@@ -155,6 +156,8 @@ class TimeIteration:
 
     def _finer_grid(self, done: Iteration, shortfall: float, room: float) -> str | None:
         most = self._problem.settings.target.max_nodes
+        # Polynomials cost their nodes times their terms.
+        room = room if isinstance(done.layout, Splines) else room**0.6
         growth = min(room, most / done.last.usable.size)
         if growth < 1.2:
             return f"a finer grid would pass the budget of {'time' if growth == room else f'{most:,} nodes'}"

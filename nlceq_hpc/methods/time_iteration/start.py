@@ -12,7 +12,7 @@ from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.expansions.first_order import STABLE, first_order
 from nlceq_hpc.methods.time_iteration.earlier import as_rule_of
-from nlceq_hpc.methods.time_iteration.fixed_point import OutOfTime
+from nlceq_hpc.methods.time_iteration.sweep import OutOfTime
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.numerics.matrices import solve_each
 from nlceq_hpc.paths.denominators import signed_variables
