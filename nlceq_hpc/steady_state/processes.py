@@ -47,8 +47,10 @@ class Processes:
 
     def step(self, today: Floats, shocks: Floats, chances: Floats | None) -> Floats:
         """Move (points, exogenous) on. Uniform `chances` draw the regimes; without, they stay."""
+        if not self._chains:
+            return self.advance(today, shocks)
         regimes = self.regimes(today)
-        if chances is not None and self._chains:
+        if chances is not None:
             regimes = (chances[:, None] > np.cumsum(self.transition[regimes], axis=1)[:, :-1]).sum(
                 axis=1
             )
