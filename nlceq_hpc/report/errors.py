@@ -190,7 +190,9 @@ def error_map(subject: Subject) -> tuple[Figure, str]:
         _label(bar.ax.yaxis, scale, low, high)
     caption = "The largest equation error across the test domain"
     if len(finite := every[np.isfinite(every)]):
-        caption += f", where it runs from {finite.min():.1e} to {finite.max():.1e}"
+        least, most = f"{finite.min():.1e}", f"{finite.max():.1e}"
+        span = f"stays close to {most}" if least == most else f"runs from {least} to {most}"
+        caption += f", where it {span}"
     if len(regimes) > 1:
         caption += (
             ", in the worst of the Markov regimes and dates."

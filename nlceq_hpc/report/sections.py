@@ -162,7 +162,7 @@ def reproduction(subject: Subject) -> str:
         parts.append(markup.folded(f"The job of {label}", job_text(solution.job)))
     if parameters := subject.model.parameters:
         values = ", ".join(f"{name} = {value:.10g}" for name, value in parameters.items())
-        parts.append(markup.folded(f"The values of all {len(parameters):,} parameters", values))
+        parts.append(markup.folded(f"The parameters' values ({len(parameters):,})", values))
     return "".join(parts)
 
 

@@ -100,6 +100,8 @@ def method_note(found: "Ergodic") -> str:
         text += " At the stochastic steady state, Markov chains are averaged over."
     if found.unsettled:
         text += f" No long-run distribution was found for {listing(found.unsettled)}."
+        if set(found.unsettled) & set(found.policy.model.state_names):
+            text += " Whatever depends on those states also depends on where they began."
     if found.slow:
         text += f" The memory of {listing(found.slow)} is longer than was followed, so a larger"
         text += " burn may change the figures by more than their standard errors."

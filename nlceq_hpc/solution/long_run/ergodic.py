@@ -14,7 +14,7 @@ from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.long_run.control_variates import Luck, jackknife, regression_weights
 from nlceq_hpc.solution.long_run.display import as_text
 from nlceq_hpc.solution.long_run.rest import stochastic_steady_state
-from nlceq_hpc.solution.long_run.settling import Columns, flat, settle
+from nlceq_hpc.solution.long_run.settling import Columns, first_states, flat, settle
 from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.simulation import Histories, follow, outside, warn_outside
 from nlceq_hpc.solution.table import Table
@@ -151,8 +151,8 @@ class Ergodic:
 
     @property
     def mean_state(self) -> Floats:
-        """The states' means, (states,). One that has none stays at its steady state."""
-        usual = self.policy.steady.states(self.policy.model)
+        """The states' means, (states,). One that has none stays where the histories began."""
+        usual = first_states(self.policy).mean(axis=0)
         means = self._estimates[0, 0, : len(usual)]
         return np.where(np.isfinite(means), means, usual)
 
