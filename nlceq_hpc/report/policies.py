@@ -71,10 +71,8 @@ def _curves(subject: Subject, states: Floats) -> tuple[dict[str, tuple[int, Floa
         points[:, subject.box.dimensions :] = regime
         curves[_regime(subject, regime)] = number, values(subject.best, points)
     held = _regime(subject, subject.rest[subject.box.dimensions :])
-    return (
-        curves,
-        f" Each line is a {'date' if subject.dated else 'Markov regime'}; any shading is for {held}.",
-    )
+    shading = f"; any shading is for {held}" * bool(subject.reported.constraints)
+    return curves, f" Each line is a {'date' if subject.dated else 'Markov regime'}{shading}."
 
 
 def _regime(subject: Subject, levels: Floats) -> str:

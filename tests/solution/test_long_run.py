@@ -204,7 +204,7 @@ def test_time_goes_on_in_a_response_and_a_chain_jumps_to_its_next_value(nlceq):
 def test_default_solutions_have_the_ergodic_figures_of_independent_solvers(name, mean, sd, binds):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NlceqWarning)
-        solution = nlceq_hpc.solve(DATA / f"risk/{name}.py", {"target.tolerance": 1e-3})
+        solution = nlceq_hpc.solve(DATA / f"risk/{name}.py")
     found = solution.ergodic()
     assert found.moments["b"]["mean"] == pytest.approx(mean, abs=0.05 if sd else 1e-3)
     assert sd is None or found.moments["b"]["sd"] == pytest.approx(sd, abs=0.05)

@@ -107,6 +107,9 @@ def method_note(found: "Ergodic") -> str:
         text += " burn may change the figures by more than their standard errors."
     if found.outside >= 5e-5:
         text += f" The economy was outside the domain in {found.outside:.2%} of periods."
+        if found.outside >= 1e-3 and not found.policy.local:
+            text += " The policy is extrapolated there, which may bias these figures by more than"
+            text += " their standard errors; a wider domain shows whether it does."
     return text + resting_points(found)[1]
 
 
