@@ -1,5 +1,6 @@
 """The tables and words of the page, as HTML."""
 
+import itertools
 import math
 import re
 from collections.abc import Iterator, Mapping
@@ -42,13 +43,14 @@ def verdict(subject: Subject) -> str:
         sound = "global" in errors and not errors.get("not_finite")
         largest, estimated = largest_error(errors) if sound else math.inf, "policy" in errors
     first, *rest = re.split(r"(?<=\.) (?=[A-Z])", text)
-    risk = [sentence for sentence in rest if sentence.startswith(_RISK)]
-    rest, tone = [sentence for sentence in rest if sentence not in risk], _TONES[grade(largest)]
+    tone, parts = _TONES[grade(largest)], [(first, "")]
     if ignores_risk(solution) and not estimated:
-        risk = [f"{_RISK}, and how far it moves the variables was not estimated."]
+        rest = [sentence for sentence in rest if not sentence.startswith(_RISK)]
+        rest.append(f"{_RISK}, and how far it moves the variables was not estimated.")
         tone = "middling" if tone == "good" else tone
-    parts = [(first, ""), (" ".join(risk), "risk"), (" ".join(rest), "")]
-    inner = "".join(markup.tag("p", words, kind) for words, kind in parts if words)
+    for of_risk, sentences in itertools.groupby(rest, lambda words: words.startswith(_RISK)):
+        parts.append((" ".join(sentences), "risk" * of_risk))
+    inner = "".join(markup.tag("p", *part) for part in parts)
     return f'<section id="verdict" class="{tone}">{inner}</section>'
 
 
