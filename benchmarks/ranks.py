@@ -14,12 +14,14 @@ import collections
 import contextlib
 import functools
 import json
+import multiprocessing
 import pickle
 import subprocess
 import sys
 import tempfile
 import threading
 import time
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -28,6 +30,7 @@ import numpy as np
 from nlceq_hpc.api.solve import solve_job
 from nlceq_hpc.cli import options
 from nlceq_hpc.cli.mpi_probe import find_mpirun
+from nlceq_hpc.exceptions import NlceqWarning
 from nlceq_hpc.parallel import Work, lead
 from nlceq_hpc.parallel.costs import Cluster, Run, project
 from nlceq_hpc.parallel.launch import world
@@ -37,7 +40,7 @@ from nlceq_hpc.problem.problem import Stopwatch
 from nlceq_hpc.run.dry_run import rehearse
 from nlceq_hpc.tables import aligned
 
-JOB = ["model.parameters.countries=60", "grid.level=2", "errors.points=1000"]
+JOB = ["model.parameters.countries=60", "grid.level=2", "errors.points=1000", "errors.draws=100"]
 IN_MAPS = "in maps"
 
 
@@ -135,12 +138,16 @@ def main():
     parser.add_argument("--ranks", type=int, nargs="+", default=[2, 4, 8, 16, 32, 64])
     parser.add_argument("--on-ranks", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", NlceqWarning)
     if arguments.on_ranks:
         return on_ranks(arguments.on_ranks)
     if not arguments.job:
         arguments.job, arguments.set = "rbc200", JOB + arguments.set
     job = options.job_of(arguments)
-    rehearse(job.model, job.settings, sample=0.01, trial=5)  # fills the kernel cache
+    # Fill the kernel cache in another process, so that this one pays for its imports as a run does.
+    filling = multiprocessing.Process(target=rehearse, args=(job.model, job.settings, 0.01, 5))
+    filling.start()
+    filling.join()
     run = rehearse(job.model, job.settings, sample=float("inf"), trial=float("inf")).run
     bare = {"longest": 0.0, "start": 0.0, "body": 0, "fresh": 0, "placed": 0}
     replayed = [replace(phase, **bare) for phase in run.phases if not phase.by_columns]

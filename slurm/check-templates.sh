@@ -37,7 +37,8 @@ fill steps-from-a-shell many-machines "${wide[@]}"
 (
     source <(grep '^export' steps-from-a-shell.sbatch)
     "$python" -c 'import pty, sys; sys.exit(bool(pty.spawn(sys.argv[1:])))' </dev/null \
-        srun --ntasks=2 --pty bash -ec 'for name in *from-a-shell.sbatch; do sbatch --parsable $name; done >ids'
+        srun --ntasks=2 --pty bash -ec '
+            ((SLURM_PROCID)) || for name in *from-a-shell.sbatch; do sbatch --parsable $name; done >ids'
 )
 wait_until has_left_queue "$(paste -sd, ids)"
 same plain from-a-shell 1

@@ -98,9 +98,11 @@ class Rehearsal(Work):
         phase = self._opened(label, task, count, saved=True, gathered=True, spread=count)
         phase = replace(phase, batches=math.ceil(count / size))
         row, alone = self._time(task, (0, 1))
-        if alone * count > self._sample and count > 1:  # a second row shows what more rows add
-            more = max(self._time(task, (0, 2))[1] - alone, 0)
-            self.filled, times = True, [alone + (count / phase.batches - 1) * more]
+        if alone * count > self._sample or count == 1:
+            # A second row shows what more rows add.
+            more = max(self._time(task, (0, 2))[1] - alone, 0) if count > 1 else 0
+            self.filled |= count > 1
+            times = [alone + (count / phase.batches - 1) * more]
             self._close(replace(phase, alone=alone), times, _bytes(row) * count)
             return {name: np.repeat(array, count, axis=0) for name, array in row.items()}
         spans = [(start, min(start + size, count)) for start in range(0, count, size)]

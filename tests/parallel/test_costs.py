@@ -45,3 +45,8 @@ def test_a_rehearsal_samples_a_long_map():
     assert work.filled and phase.seconds == pytest.approx(301 * 0.005, rel=0.3)
     assert core_seconds() - began < phase.seconds / 2
     assert phase.results == sum(array.nbytes for array in found.values())
+
+
+def test_few_rows_are_spread_over_many_ranks():
+    run = Run([Phase("a", 1, 16.0, spread=16, alone=2.0)], 0.0)
+    assert [project(run, ranks, FREE).seconds for ranks in (8, 64)] == pytest.approx([16, 2], 1e-3)
