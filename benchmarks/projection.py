@@ -21,7 +21,7 @@ from nlceq_hpc.tables import aligned
 
 RANKS = (1, 128, 512, 2048)
 JOBS = (
-    "solve rbc200_level2 --solver ipopt --set horizon.periods=50",
+    "solve rbc200_level2 --solver ipopt --set horizon.periods=200",
     "sweep rbc200 --vary gamma=0.25:1:100 --vary eta=0.1:1:100",
 )
 
@@ -61,7 +61,7 @@ def main():
         run = sweep_dry_run.rehearse(job, sweep.points_of(arguments), Moments())
         report(run, peak_memory(), 0)
     else:
-        sizing = dry_run.rehearse(job.model, job.settings, sample=5.0, trial=float("inf"))
+        sizing = dry_run.rehearse(job.model, job.settings, sample=1.0, trial=float("inf"))
         report(sizing.run, sizing.own_memory, sizing.shared_memory)
 
 

@@ -59,6 +59,17 @@ def approximation_errors(
     return max_and_mean(gaps) | counts | {"variables": variables}
 
 
+class _SolvedOnce(PathPolicy):
+    """Today's paths are wanted twice, and one can take seconds."""
+
+    def __init__(self, model: Model, solver: NodeSolver, states: Floats) -> None:
+        super().__init__(model, solver)
+        self._states, self._today = states, super().__call__(states)
+
+    def __call__(self, states: Floats) -> Floats:
+        return self._today.copy() if states is self._states else super().__call__(states)
+
+
 def error_sources(
     policy: Policy, solver: NodeSolver, meter: ErrorMeter, draws: Draws, states: Floats
 ) -> dict[str, float]:
@@ -68,7 +79,7 @@ def error_sources(
     """
     model = policy.model
     calm = quadrature(model, "gauss-hermite", 1)
-    fresh = [PathPolicy(model, solver), PathPolicy(model, solver.lengthened(2 * solver.periods))]
+    fresh = [_SolvedOnce(model, s, states) for s in (solver, solver.lengthened(2 * solver.periods))]
     short, long = (meter.signed(path, calm, states) for path in fresh)
     fitted, risky = (meter.signed(policy, rule, states) for rule in (calm, draws))
     # Without shocks, what a long horizon leaves is a Markov chain's risk, if there is a chain.
