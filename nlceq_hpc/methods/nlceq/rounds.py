@@ -227,7 +227,7 @@ class Rounds:
                 level = min(swept.rules.level + coarse, _FINEST_SWEEP)
                 fits = self._sweeper(policy, now, self._region, level, swept.degree or DEGREE)
             # A wedge that changes more at each sweep is feeding on itself, and needs a lower degree.
-            most = max(self._path_errors[-1:] + [3 * of_grid]) if swept else math.inf
+            most = max(self._path_errors[-1], 3 * of_grid) if swept and swept.degree else math.inf
             for fit in itertools.chain(fits, [swept]):
                 wedge = fit.wedge if fit else None
                 error, courses = self._trials.compare(now, wedge, policy if fine else None, goal)
