@@ -64,7 +64,7 @@ def first_round(problem: Problem, work: Work, seconds: float = math.inf) -> tupl
 def _planners(problem: Problem) -> Iterator[type[TimeIteration] | type[Rounds]]:
     """Time iteration solves each period with a dense matrix, which a wide model cannot afford."""
     model = problem.model
-    if is_wide(model) or len(model.endogenous_states) > _MOST_STATES or has_trend(model):
+    if is_wide(model) or len(model.continuous_states) > _MOST_STATES or has_trend(model):
         yield Rounds
     if not is_wide(model):
         yield TimeIteration
