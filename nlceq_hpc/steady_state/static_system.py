@@ -177,6 +177,18 @@ class StaticSystem:
         )
         allowed = np.full(len(y), np.inf)
         allowed[part.rows] = np.clip(10 * errors[part.rows], 10 * _TOLERANCE, ACCEPTED)
+        # Those that began at zero go back first, with any of that kind that they feed.
+        began = (start == 0) & np.isin(self.whole.columns, part.columns)
+        wider = tiny & began
+        for _ in range(8 if (wider & unmet).any() else 0):
+            trial = np.where(wider, 0.0, y)
+            spoilt = self.errors(trial) > allowed
+            if not spoilt.any():
+                return trial
+            fed = np.isin(self.whole.columns, self.columns[spoilt[self.rows]]) & began & ~wider
+            if not fed.any():
+                break
+            wider = wider | fed
         for _ in range(8):
             if not tiny.any():
                 break
