@@ -24,7 +24,7 @@ def test_each_fault_is_named_with_its_remedy(capsys, monkeypatch, tmp_path):
     monkeypatch.setenv("MPI4PY_LIBMPI", str(tmp_path / "none"))
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "9999")
     code, text = report(capsys)
-    assert code == 1 and text.endswith("2 of 6 checks failed.\n")
+    assert code == 1 and text.endswith("2 of 7 checks failed.\n")
     assert text.count("To mend:") == 5
     for cause in ("no-such-compiler", "libipopt.so.3", "NLCEQ_CACHE", "no library", "task=9999"):
         assert cause in text
