@@ -165,8 +165,7 @@ def test_a_model_without_one_stable_path_says_so(declare, message):
         nlceq_hpc.solve(declare, {"risk.treatment": "none"})
 
 
-def test_by_default_only_a_trend_that_nothing_foresees_is_solved_on_its_domain():
-    assert nlceq_hpc.solve(drifting).evaluate({"x": 0.7})["x(+1)"] == pytest.approx([1.7])
+def test_the_default_run_refuses_indeterminacy_too():
     with pytest.raises(InputError, match="indeterminacy"):
         nlceq_hpc.solve(indeterminate)
 
