@@ -168,38 +168,28 @@ class StaticSystem:
 
     def cleaned(self, y: Floats, part: Part, start: Floats) -> Floats:
         """Set to zero what only rounding keeps from it, unless an equation needs the value."""
+        self.weigh(start, afresh=True)
+        # A step leaves its rounding in what was zero, and that rounding then sizes itself.
+        earlier = np.where(start == 0, 1e-4 * self.units, np.abs(start))
         errors = self.errors(y)
-        tiny = np.abs(y) < 1e-9 * np.maximum(self.units, np.abs(start))
+        tiny = np.abs(y) < 1e-9 * np.maximum(self.units, earlier)
         # Variables that are all zero in the end can shrink together, each large beside the others.
         unmet = np.isin(np.arange(len(y)), self.columns[errors[self.rows] > ACCEPTED])
-        tiny = (
-            (tiny | unmet) & ~self.positive & (y != 0) & np.isin(self.whole.columns, part.columns)
-        )
+        free = ~self.positive & (y != 0) & np.isin(self.whole.columns, part.columns)
         allowed = np.full(len(y), np.inf)
         allowed[part.rows] = np.clip(10 * errors[part.rows], 10 * _TOLERANCE, ACCEPTED)
-        # Those that began at zero go back first, with any of that kind that they feed.
-        began = (start == 0) & np.isin(self.whole.columns, part.columns)
-        wider = tiny & began
-        for _ in range(8 if (wider & unmet).any() else 0):
-            trial = np.where(wider, 0.0, y)
-            spoilt = self.errors(trial) > allowed
-            if not spoilt.any():
-                return trial
-            fed = np.isin(self.whole.columns, self.columns[spoilt[self.rows]]) & began & ~wider
-            if not fed.any():
-                break
-            wider = wider | fed
-        for _ in range(8):
-            if not tiny.any():
-                break
-            trial = np.where(tiny, 0.0, y)
-            spoilt = self.errors(trial) > allowed
-            if not spoilt.any():
-                return trial
-            needed = self.columns[spoilt[self.rows]]
-            if not tiny[needed].any():
-                break
-            tiny[needed] = False
+        for zeroed in (free & tiny, free & (tiny | unmet))[: 1 + bool(unmet.any())]:
+            for _ in range(8):
+                if not zeroed.any():
+                    break
+                trial = np.where(zeroed, 0.0, y)
+                spoilt = self.errors(trial) > allowed
+                if not spoilt.any():
+                    return trial
+                needed = self.columns[spoilt[self.rows]]
+                if not zeroed[needed].any():
+                    break
+                zeroed[needed] = False
         return y
 
 

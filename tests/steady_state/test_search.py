@@ -7,7 +7,9 @@ import pytest
 from nlceq_hpc import log
 from nlceq_hpc.expansions.first_order import first_order
 from nlceq_hpc.jobs import find_job
+from nlceq_hpc.steady_state.equations import equations_of
 from nlceq_hpc.steady_state.search import steady_state
+from nlceq_hpc.steady_state.static_system import StaticSystem
 
 RISK = Path(__file__).parent.parent / "data" / "risk"
 GROWTH = """
@@ -67,3 +69,17 @@ def test_an_eaten_cake_is_no_steady_state(utility):
 
     steady = steady_state(find_job(cake, {}).model())
     assert steady.failure and not steady.trend
+
+
+def test_rounding_in_variables_that_rest_at_zero_is_removed(mod):
+    model = find_job(
+        mod(
+            """var y a b; varexo e; model; y = 2 + 0.5*y(-1) + b; a = 0*y + e; b = a - 0.3*a(-1);
+            end; initval; y = 4; end; shocks; var e; stderr 1; end;"""
+        ),
+        {},
+    ).model()
+    system = StaticSystem(model, steady_state(model).exogenous, equations_of(model))
+    exact = steady_state(model).variables
+    assert exact.tolist() == [4, 0, 0]
+    assert system.cleaned(exact + [0, 2e-26, 1.4e-26], system.whole, exact).tolist() == [4, 0, 0]
