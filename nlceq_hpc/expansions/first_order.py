@@ -41,8 +41,20 @@ class FirstOrder:
 @functools.lru_cache(maxsize=4)
 def first_order(model: Model) -> FirstOrder:
     steady = steady_state(model).require("a first-order solution")
-    equations, scales = equations_of(model), Scales(model, steady)
-    slopes = equations.slopes(*steady.point) / scales.equations[equations.rows]
+    scales = Scales(model, steady)
+    found = _in_units(model, scales.equations, powers_of_two(scales.variables))
+    if "singular" not in (found.failure or ""):
+        return found
+    # A coefficient that is only rounding gives its variable a false size, so try the model's own.
+    ones = np.ones(len(model.variables))
+    plain = _in_units(model, ones, ones)
+    return found if plain.failure else plain
+
+
+def _in_units(model: Model, weights: Floats, unit: Floats) -> FirstOrder:
+    """Measure each equation by its weight, and each variable by its unit."""
+    steady, equations = steady_state(model), equations_of(model)
+    slopes = equations.slopes(*steady.point) / weights[equations.rows]
     if not np.isfinite(slopes).all():
         name = model.equations[equations.rows[np.argmin(np.isfinite(slopes))]].name
         raise InputError(f'equation "{name}" has no finite derivative at the steady state')
@@ -52,7 +64,6 @@ def first_order(model: Model) -> FirstOrder:
     )
     carried = model.carried
     # From here on each variable is measured in its own size, so that a test for zero has no units.
-    unit = powers_of_two(scales.variables)
     lags, current, leads = (lags * unit)[:, carried], current * unit, leads * unit
     persistence, loading = law_slopes(model, steady.exogenous)
     impact = np.vstack([np.zeros((len(carried), len(model.shocks))), loading])
