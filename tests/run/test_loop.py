@@ -48,7 +48,7 @@ def test_the_default_is_the_true_solution(name, bound):
     assert true < bound
     assert solution.summary["target"]["met"]
     assert "Risk was ignored" not in solution.summary["verdict"]
-    assert_honest(solution, true)
+    assert_honest(solution, true_solutions.largest_error(name, solution, sure=True))
 
 
 @pytest.mark.parametrize(
