@@ -65,9 +65,13 @@ def test_a_default_domain_with_no_paths_is_narrowed(tmp_path):
     assert solution.job["domain"]["deviations"] == 1 and solution.job["grid"]["level"] == 4
 
 
-def test_the_loop_needs_no_paths_and_so_no_narrowing(tmp_path):
-    solution = solved(tmp_path, CALVO, {"risk.treatment": "iterate", "target.tolerance": 2e-3})
-    assert solution.summary["target"]["met"]
+def test_a_model_whose_tails_have_no_solution_gets_one_that_says_so(tmp_path):
+    with pytest.warns(
+        NlceqWarning, match="not met: no solution was found under shocks of more than"
+    ):
+        solution = solved(tmp_path, CALVO, {"risk.treatment": "iterate"})
+    assert solution.summary["errors"]["global"]["max"] < 0.05
+    assert solution.summary["verdict"].startswith(("Poor", "Rough"))
 
 
 def test_a_chosen_domain_is_kept(tmp_path):

@@ -71,6 +71,7 @@ class Economy:
     """Simulates the policies of successive rounds. `visited` holds the latest states.
 
     `fit` and `test` give some continuous states an interval, and `guess` is a box for all.
+    The shocks have a `share` of their size.
     """
 
     def __init__(
@@ -97,8 +98,11 @@ class Economy:
         if not guess[0].contains(origin[: len(fit)]):
             origin[: len(fit)] = np.clip(origin[: len(fit)], guess[1].lower, guess[1].upper)
         histories = int(np.clip(2**15 // len(model.variables) ** 1.7, 24, 192))
-        self._age = 0
+        self._age, self.share = 0, 1.0
         self._origin = self._latest = self.visited = np.tile(origin, (histories, 1))
+
+    def restart(self) -> None:
+        self._latest, self._age = self._origin, 0
 
     def guessed(self, start: Policy) -> Clouds:
         """Fill the guessed box, where nothing can be simulated yet."""
@@ -131,7 +135,8 @@ class Economy:
         fresh = count if fixed else count // 16
         now, found = np.vstack([self._origin[:fresh], self._latest[fresh:]]), []
         for _ in range(1 if fixed else count // 6):
-            drivers = random_drivers(policy, periods, count, self._rng)
+            normals, chances = random_drivers(policy, periods, count, self._rng)
+            drivers = self.share * normals, chances
             with np.errstate(all="ignore"):
                 block = wander(
                     policy, now, *drivers, (lambda *at: reach(*at) < _FENCE) if frame else None

@@ -27,6 +27,11 @@ _DOMAIN_PASSES, _KNOT_PASSES = 16, 10
 _CONVERGED = 1e-3  # a larger change is no fixed point, even for a first round
 _COLD, _MOVED, _WARM = 0.1, 1e-3, 1e-6  # the first damping
 _PROBES = 200
+_QUIETEST, _LOUDER = 0.1, 2.2
+
+
+class Runaway(NumericalError):
+    """No domain holds the simulated economy."""
 
 
 class Iteration:
@@ -53,6 +58,7 @@ class Iteration:
         self._reach, self._failures = _FIRST_REACH, Counter[int]()
         self.explosion: Exploding | None = None
         self.steps = 0
+        self._narrowest = 0
 
     @property
     def reach(self) -> float:
@@ -63,6 +69,19 @@ class Iteration:
         possible = self._reach + 1 < len(_REACHES) and self._failures[self._reach + 1] < 2
         self._reach += possible
         return possible
+
+    def begin(self, start: Policy, first_order: bool) -> None:
+        """If a `first_order` start fails under the model's shocks, come up to them from small ones."""
+        rising = first_order and bool(start.processes.loading.size)
+        self._narrowest = _FIRST_REACH - 1 if rising else 0
+        try:
+            self.settle_domain(start)
+        except NumericalError as error:
+            if not rising or isinstance(error, OutOfTime | Exploding | Runaway):
+                raise
+            self.economy.restart()
+            self._by_rising_shocks(start)
+        self._narrowest = 0
 
     def settle_domain(self, start: Policy | None = None) -> None:
         """Go on from the last solution, or begin anew from `start`."""
@@ -81,15 +100,42 @@ class Iteration:
             if outside <= _OUTSIDE * (1 + self.last.grid.box.dimensions):
                 break
         if outside > _RUNAWAY:
-            raise NumericalError(
+            raise Runaway(
                 "the simulated economy leaves every domain, as with a trend or an unstable state"
             )
         if start and not number:  # the start chose the scales and coordinates, and may be far off
             self.solve(None, _MOVED)
 
+    def _by_rising_shocks(self, start: Policy) -> None:
+        """Begin with small shocks, under which a first-order `start` is nearly exact, and raise them.
+
+        `economy.share` is left at the largest share of their size that has a solution.
+        """
+        economy, solved, factor = self.economy, _QUIETEST, _LOUDER
+        self._reach, self._narrowest, economy.share = _FIRST_REACH, _FIRST_REACH - 2, solved
+        self._clouds = economy.follow(start, None)
+        self.solve(start)
+        while solved < 1 and factor > 1.1:
+            economy.share, reach = min(solved * factor, 1), self._reach
+            self._clouds = economy.follow(self.policy, self.last.fit.frame)
+            try:
+                self.solve(None, _MOVED)
+                solved = economy.share
+            except NumericalError as error:
+                factor = 1 if isinstance(error, OutOfTime) else (economy.share / solved) ** 0.4
+                self._reach = reach
+        if solved < 0.4:
+            raise NumericalError(
+                f"there is none under shocks of more than {solved:.0%} of their size"
+            )
+        self._narrowest, economy.share = 0, 1.0
+        self._clouds = economy.follow(self.policy, self.last.fit.frame)
+        economy.share = solved
+
     def solve(self, start: Policy | None = None, damping: float = _WARM) -> None:
         """Find the fixed point on the layout. While there is none, give up the cloud's far points."""
         rule, last = start or self.policy, None if start else self.last
+        draws = Quadrature(self.economy.share * self.rule.nodes, self.rule.weights)
         while True:
             frame, grid = self.layout.place(self._core(), max(self.reach, 1), last)
             try:
@@ -97,7 +143,7 @@ class Iteration:
                     self._sweeper,
                     frame,
                     grid,
-                    self.rule,
+                    draws,
                     rule,
                     _COLD if start else damping,
                     self.effort,
@@ -110,6 +156,8 @@ class Iteration:
                         type(self.layout).__name__,
                         grid.size,
                         len(self.rule.weights),
+                        "share",
+                        self.economy.share,
                         "reach",
                         self.reach,
                         "steps",
@@ -131,7 +179,7 @@ class Iteration:
                 if (
                     isinstance(error, OutOfTime)
                     or isinstance(self.layout, Given)
-                    or not self._reach
+                    or self._reach <= (0 if error is self.explosion else self._narrowest)
                 ):
                     raise
                 self._failures[self._reach] += 1

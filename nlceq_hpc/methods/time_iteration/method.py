@@ -94,6 +94,8 @@ class TimeIteration:
             "reach": done.reach,
         }
         facts |= {"grid": last.fit.approximants[0].kind, "failed_nodes": int((~last.usable).sum())}
+        if done.economy.share < 1:
+            facts["share_of_shocks"] = done.economy.share
         domain, test = done.economy.boxes(max(done.reach, 1))
         if isinstance(done.layout, Given) and all(self._intervals[0]):
             domain = self._problem.domain
@@ -103,6 +105,8 @@ class TimeIteration:
         """The error is `shortfall` times its aim, and a round may cost `room` times the last."""
         done, variables = self._iteration, errors["policy"]
         assert done
+        if (share := done.economy.share) < 1:
+            return f"no solution was found under shocks of more than {share:.0%} of their size"
         parts, (before, earlier) = done.misses(self._rule(1)), self._before
         self._before, self._wanted = (shortfall, parts), None
         equations, largest = errors["global"]["max"] or 0, max(parts.values())
@@ -228,7 +232,10 @@ class TimeIteration:
         begun = Iteration(self._sweeper, economy, clouds, layout, rule, self._effort, self._work)
         if earlier and isinstance(start, IteratedPolicy):
             begun.policy, begun.last = start, earlier
-        begun.settle_domain(None if earlier else start)
+        if earlier:
+            begun.settle_domain()
+        else:
+            begun.begin(start, not isinstance(start, Solving))
         return begun
 
     def _refined(self, done: Iteration) -> Iteration:
@@ -242,6 +249,10 @@ class TimeIteration:
     def _finish_as_given(self, done: Iteration) -> None:
         """Go on from the coarse solution to the job's own grid, or to its budget of nodes."""
         grid, size, done.rule = self._problem.settings.grid, 0, self._rule()
+        if done.economy.share < 1:
+            raise NumericalError(
+                f"time iteration did not converge under shocks of more than {done.economy.share:.0%} of their size"
+            )
         if self._form.arguments and grid.kind not in ADAPTIVE:
             names = [item.name.removesuffix("(+1)") for item in self._form.arguments]
             done.layout = Given(functools.partial(grid_on, grid, names))

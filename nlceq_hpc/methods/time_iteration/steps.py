@@ -111,8 +111,6 @@ class Steps:
             best = state if state["change"] < best["change"] else best
             if state["change"] <= effort.tolerance or since > _PATIENCE:
                 break
-            if state["usable"].sum() < 0.7 * fits.usable[self._groups].sum():
-                raise NumericalError("tomorrow's equations lose their solution at ever more nodes")
         return best | {"steps": np.array(step)}
 
     def _step(self, state: Arrays) -> Arrays:
@@ -121,6 +119,8 @@ class Steps:
         while True:
             usable = finite(point.residual)
             require_enough(usable)
+            if usable.sum() < 0.6 * self._fits.usable[self._groups].sum():
+                raise NumericalError("tomorrow's equations lose their solution at ever more nodes")
             residual = np.where(usable[:, :, None], point.residual, 0.0)
             change = float(np.abs(residual).max(initial=0))
             if not self._recurrent or change <= tolerance / 100:

@@ -40,7 +40,9 @@ class PeriodSolver:
         # So many failures from good guesses are the fit's fault, and remedies would be slow.
         if not failures or (
             not anchors
-            and failures > 0.3 * np.isfinite(states[:, :1]).sum() + np.isnan(states[:, :1]).sum()
+            and failures
+            > (0.3 if self._kinked else 0.05) * np.isfinite(states[:, :1]).sum()
+            + np.isnan(states[:, :1]).sum()
         ):
             return found
         solved = ~np.isnan(found[:, 0])
