@@ -15,7 +15,8 @@ from nlceq_hpc.methods.time_iteration.clouds import Clouds
 from nlceq_hpc.methods.time_iteration.fixed_point import Settled
 
 _THICKNESS = 0.003  # arguments that move as one still get this share of their variance apart
-_NODES_A_TERM, _SPREAD_OUT = 2.5, 400
+# With few nodes a term, the outer ones steer the fit, and the iteration may diverge.
+_NODES_A_TERM, _SPREAD_OUT, _AMPLE = 2.5, 400, 2000
 _MOST_TERMS, _MOST_DEGREE = 5000, 30
 _FIRST_KNOTS = (33, 15, 9, 6)
 _UNVISITED = 0.02  # the weight of a miss there
@@ -127,7 +128,10 @@ class Polynomials:
         costs = 2 - np.log(np.maximum(strengths / (strengths.max() or 1), 1e-4)) / 2
         terms = cheapest_terms(costs, max(self.terms, 5 * size + 1), degree=2 if size <= 64 else 1)
 
-        count = max(int(_NODES_A_TERM * len(terms)), min(6 * len(terms), _SPREAD_OUT))
+        count = max(
+            int(_NODES_A_TERM * len(terms)),
+            min(6 * len(terms), _SPREAD_OUT * max(size - 2, 1), _AMPLE),
+        )
         points = cover.points[rng.permutation(max(len(cover.points), count)) % len(cover.points)]
         # A thin cloud says nothing of the slopes across it.
         jitter = rng.standard_normal(points.shape) * min(0.04 * size, 0.3) @ np.linalg.inv(matrix)

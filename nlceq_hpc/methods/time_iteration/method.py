@@ -251,7 +251,7 @@ class TimeIteration:
         grid, size, done.rule = self._problem.settings.grid, 0, self._rule()
         if done.economy.share < 1:
             raise NumericalError(
-                f"time iteration did not converge under shocks of more than {done.economy.share:.0%} of their size"
+                f"time iteration did not converge past {done.economy.share:.0%} of the shocks' size"
             )
         if self._form.arguments and grid.kind not in ADAPTIVE:
             names = [item.name.removesuffix("(+1)") for item in self._form.arguments]
