@@ -137,7 +137,7 @@ def equation_errors(
         meter.expectations.prepare(policy, draws, states[0])
     task = _Batch(meter, policy, draws, states, domain)
     work = work or Work()
-    if size < len(states) <= _FEW_BATCHES * size:
+    if (0 if quiet else size) < len(states) <= _FEW_BATCHES * size:
         found = work.spread("errors", task, len(states), size)
     else:
         found = work.gather("errors", task, len(states), size, quiet=quiet)
