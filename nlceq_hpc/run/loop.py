@@ -25,6 +25,7 @@ from nlceq_hpc.solution.summary import figure
 _MOST_ROOM = 30.0  # with this much time left, no plan depends on the machine's speed
 _GAIN, _STALLS = 0.8, 3
 _SAFETY = 3.0  # an estimate may be this much too low, so cheap rounds go on below the tolerance
+_TINY = 10_000  # nodes times draws times variables
 _MOST_STATES = 45
 _DOUBTFUL, _FAR_OFF = 3e-3, 0.1
 _FIRST = 0.7  # of the budget; the rest is for a last resort
@@ -134,19 +135,22 @@ def _best_round(
         stalls = 0 if error < _GAIN * least else stalls + 1
         left = _RESERVE * budget - clock.total - (clock.total - solved)
         room = _room(work, len(rounds), left / (clock.total - began))
-        if error <= tolerance / _SAFETY or (
-            min(error, least) <= tolerance and (room < _MOST_ROOM or stalls)
+        unsure = room == _MOST_ROOM and stalls < 2 and _worth_confirming(latest, tolerance / 100)
+        if (error <= tolerance / _SAFETY and not unsure) or (
+            min(error, least) <= tolerance and (room < _MOST_ROOM or stalls > unsure)
         ):
             stopped = None
-        elif stalls >= _STALLS:
-            stopped = f"{_STALLS} more rounds brought no gain"
+        elif stalls >= _STALLS * (1 + (room == _MOST_ROOM)):  # cheap rounds earn more patience
+            stopped = f"{stalls} more rounds brought no gain"
         elif room < 1:
             stopped = f"the next round would pass the budget of {budget:g} s"
         else:
             began = clock.total
             try:
                 stopped = planner.improve(
-                    latest.summary["errors"], min(_SAFETY * error / tolerance, 1e9), room
+                    latest.summary["errors"],
+                    float(np.clip(_SAFETY * error / tolerance, 3 if unsure else 1, 1e9)),
+                    room,
                 )
                 if not stopped:
                     result = planner.solve(left - (clock.total - began))
@@ -156,6 +160,17 @@ def _best_round(
                     raise
                 stopped = f"the next round failed: {failure}"
         return best, stopped
+
+
+def _worth_confirming(solution: Solution, negligible: float) -> bool:
+    """An estimate that rests on rare visits beyond the nodes is noisy, and a tiny smooth problem is free."""
+    summary = solution.summary
+    error, variables = largest_error(summary["errors"]), summary["errors"]["policy"]
+    beyond = (variables.get("outside", {}).get("max") or 0) > error / 2
+    size = (
+        summary["nodes"] * summary.get("risk", {}).get("draws", 1) * len(solution.model.variables)
+    )
+    return error > negligible and (beyond or (size <= _TINY and not solution.model.kinked))
 
 
 def _room(work: Work, number: int, room: float) -> float:

@@ -61,7 +61,8 @@ def in_variables(
     policy, model = solution.policy, solution.model
     visited = policy.visited
     if visited is None:
-        visited = short_simulation(policy, min(settings.points, _VISITS), settings.seed)
+        nodes = solution.summary.get("nodes", 1)
+        visited = short_simulation(policy, min(settings.points, _VISITS), settings.seed, nodes)
     draws = test_draws(policy, visited)
     count, visited = test_count(policy, draws, settings.points), visited[: settings.points]
     along = equation_errors(policy, visited, draws, None, work, meter, quiet=True)

@@ -9,7 +9,7 @@ from nlceq_hpc.model.definition import Model
 from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.steady_state.search import SteadyState
 
-_PERIODS = 200
+_PERIODS, _EFFORT = 200, 10**9
 
 
 def wander(
@@ -49,10 +49,14 @@ def random_drivers(
     return rng.standard_normal((periods, histories, factors)), rng.random((periods, histories))
 
 
-def short_simulation(policy: Policy, count: int, seed: int) -> Floats:
-    """Return `count` states, from the later part of a few histories or from all of a finite one."""
+def short_simulation(policy: Policy, count: int, seed: int, nodes: int = 1) -> Floats:
+    """Return `count` states, from the later part of a few histories or from all of a finite one.
+
+    A fit to very many `nodes` is slow to evaluate, and gets fewer periods.
+    """
     rng, last = np.random.default_rng([seed, 2**31 + 4]), policy.last_period
-    periods, histories = _PERIODS if last is None else last + 1, max(count // 16, 2)
+    affordable = min(max(_EFFORT // (max(nodes, 1) * len(policy.model.variables)), 16), _PERIODS)
+    periods, histories = affordable if last is None else last + 1, max(count // 16, 2)
     starts = np.tile(first_state(policy.model, policy.steady), (histories, 1))
     with np.errstate(all="ignore"):
         states = wander(policy, starts, *random_drivers(policy, periods, histories, rng))[0]

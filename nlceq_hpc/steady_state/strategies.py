@@ -40,6 +40,10 @@ class Search:
             found = self._first(iter([system.trust_region(self.guess, whole)]), whole)
             if found is None:
                 return self._blame(self._nearest, whole)
+        if (
+            found is None and planner
+        ):  # unlike an equilibrium, it has no bad steady state on a bound
+            found = self._first(self._by_regimes(), whole)
         if found is None:
             reached, stuck = self._by_blocks()
             if stuck is None:
@@ -48,7 +52,7 @@ class Search:
                 # An earlier block may have other roots, or none that it fixes by itself.
                 starts = (reached, self.guess)
                 found = self._first((system.trust_region(y, whole) for y in starts), whole)
-            if found is None:
+            if found is None and not planner:
                 found = self._first(self._by_regimes(), whole)
             if found is None:
                 return self._blame(reached, stuck or whole)

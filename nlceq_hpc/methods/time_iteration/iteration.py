@@ -1,24 +1,21 @@
 """Solve and simulate in turn, until the nodes cover where the solution leads."""
 
-import os
-import time
 from collections import Counter
 
 import numpy as np
 
 from nlceq_hpc.approximation import Quadrature
-from nlceq_hpc.approximation.grids.cubic import CubicGrid
+from nlceq_hpc.approximation.grids.cubic import MAX_DIMENSIONS, CubicGrid
 from nlceq_hpc.exceptions import NumericalError
 from nlceq_hpc.methods.time_iteration.clouds import Clouds, Economy
 from nlceq_hpc.methods.time_iteration.fixed_point import Settled, settle
-from nlceq_hpc.methods.time_iteration.layouts import Given, Layout, Splines
+from nlceq_hpc.methods.time_iteration.layouts import Given, Layout, Polynomials, Splines
 from nlceq_hpc.methods.time_iteration.steps import Effort, Exploding
 from nlceq_hpc.methods.time_iteration.sweep import OutOfTime, Sweep, Sweeper
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.policies.iterated.policy import IteratedPolicy
 
-DEBUG = bool(os.environ.get("TI_DEBUG"))
 # How much of the simulated cloud the nodes cover: a share of its points, or a stretch of it all.
 # Far out, a model often has no solution, as Calvo's prices have none under high inflation.
 _REACHES, _FIRST_REACH = (0.6, 0.88, 0.985, 1.25, 1.6, 2.1, 2.8, 3.7), 3
@@ -89,14 +86,6 @@ class Iteration:
             self.solve(None if number else start, _MOVED if number else _WARM)
             self._clouds = self.economy.follow(self.policy, self.last.fit.frame)
             outside = self._core().share_outside(self.last.fit.frame)
-            if DEBUG:
-                print(
-                    "   outside",
-                    outside,
-                    self._clouds.simulated.min(axis=0)[:4],
-                    self._clouds.simulated.max(axis=0)[:4],
-                    time.process_time(),
-                )
             if outside <= _OUTSIDE * (1 + self.last.grid.box.dimensions):
                 break
         if outside > _RUNAWAY:
@@ -150,31 +139,12 @@ class Iteration:
                     self._work,
                 )
                 self.steps += found.steps
-                if DEBUG:
-                    print(
-                        "   solved",
-                        type(self.layout).__name__,
-                        grid.size,
-                        len(self.rule.weights),
-                        "share",
-                        self.economy.share,
-                        "reach",
-                        self.reach,
-                        "steps",
-                        found.steps,
-                        found.change,
-                        "failed",
-                        (~found.usable).sum(),
-                        time.process_time(),
-                    )
                 if found.change > _CONVERGED:
                     raise NumericalError(
                         f"the expectations still change by {found.change:.1e} a step"
                     )
                 break
             except NumericalError as error:
-                if DEBUG:
-                    print("   failed", self.reach, error, time.process_time())
                 self.explosion = error if isinstance(error, Exploding) else self.explosion
                 if (
                     isinstance(error, OutOfTime)
@@ -182,6 +152,10 @@ class Iteration:
                     or self._reach <= (0 if error is self.explosion else self._narrowest)
                 ):
                     raise
+                refined = isinstance(self.layout, Polynomials) and self.layout.terms
+                if refined and 0 < grid.box.dimensions < MAX_DIMENSIONS:
+                    self.layout = Splines()  # a high degree is the likelier cause
+                    continue
                 self._failures[self._reach] += 1
                 self._reach, damping = self._reach - 1, max(damping, _MOVED)
         self.last = found

@@ -34,7 +34,7 @@ class _Cover:
             evener = np.abs(_skewness(np.log(both))) < np.abs(_skewness(both)) + 0.2
             # A state that sits on a bound of zero is above it only by rounding.
             wide = (least > 1e-4 * most * (clouds.limits[0] == 0)) & (most > 1.05 * least)
-            logged = wide & (clouds.positive | evener) & logs
+            logged = wide & (clouds.positive | (evener & np.isnan(clouds.given[0]))) & logs
             if last and wide.any():
                 logged = _straightening(both[:: -(-len(both) // 600)], wide, logged, last)
             self.floors = np.where(logged, least * least / most / 2, 0.0)
@@ -84,7 +84,7 @@ def _straightening(points: Floats, allowed: Booleans, logged: Booleans, last: Se
         )
         return float(np.abs(design @ weights - values).mean())
 
-    best = min((logged, allowed), key=miss)
+    best = allowed if miss(allowed) < 0.9 * miss(logged) else logged
     least = miss(best)
     for k in np.flatnonzero(allowed):
         flipped = best ^ (np.arange(len(best)) == k)
@@ -187,7 +187,7 @@ class Splines:
         return math.prod(map(len, self.knots))
 
     def place(self, clouds: Clouds, margin: float, last: Settled | None) -> tuple[Frame, Grid]:
-        cover = _Cover(clouds, margin, None)
+        cover = _Cover(clouds, margin, last)
         frame, size = Frame.upright(cover.floors, *cover.ends()), len(cover.floors)
         axes = [np.linspace(-1, 1, _FIRST_KNOTS[size - 1])] * size
         for k, levels in enumerate(self.knots):

@@ -1,7 +1,6 @@
 """Rounds of time iteration: find a start that works, then refine what limits the error."""
 
 import functools
-import os
 import time
 from dataclasses import replace
 from typing import Any
@@ -40,7 +39,6 @@ from nlceq_hpc.solution.policies.iterated.post_decision import post_decision
 from nlceq_hpc.solution.wedge import wedge_of
 from nlceq_hpc.steady_state.search import steady_state
 
-DEBUG = bool(os.environ.get("TI_DEBUG"))
 _FAR_OFF = 0.1
 _UNSTABLE = 1.02  # the factor by which an error a period later counts today
 
@@ -112,17 +110,6 @@ class TimeIteration:
         equations, largest = errors["global"]["max"] or 0, max(parts.values())
         worst = max(equations, variables["max"] or 0, 1e-300)
         outside = (variables["outside"]["max"] or 0) / worst
-        if DEBUG:
-            print(
-                "   parts",
-                parts,
-                "outside",
-                outside,
-                "change",
-                variables.get("change"),
-                variables["variable"],
-                variables["unsolved"],
-            )
         stalled = shortfall > before / 1.5
         if done.explosion and stalled and worst > _FAR_OFF:
             raise self._explosion(done.explosion)
@@ -132,7 +119,7 @@ class TimeIteration:
                 "ever longer horizons, as when a price is infinite. Lower the risk, or the discount factor"
             )
         widened = (
-            outside > 0.3 or (stalled and largest < max(earlier.values()) / 2)
+            outside > 0.3 or (stalled and largest < max(*earlier.values(), worst / 100) / 2)
         ) and done.widen()
         if widened and max(1 - outside, equations / worst) * shortfall < 1:
             return None
@@ -169,6 +156,8 @@ class TimeIteration:
             self._wanted = min(2 * shortfall, 100), growth
         elif finer := Polynomials.finer(done.last, growth):
             done.layout = finer
+        elif self._few:
+            done.layout, self._wanted = Splines(), (1e4, growth)
         else:
             return "the polynomials can take no more terms"
         return None

@@ -37,17 +37,13 @@ class PeriodSolver:
         start = anchors if guess is None else guess
         assert start is not None
         found, failures = self._newton(fit, states, groups, start)
-        # So many failures from good guesses are the fit's fault, and remedies would be slow.
-        if not failures or (
-            not anchors
-            and failures
-            > (0.3 if self._kinked else 0.05) * np.isfinite(states[:, :1]).sum()
-            + np.isnan(states[:, :1]).sum()
-        ):
+        if not failures:
             return found
-        solved = ~np.isnan(found[:, 0])
-        rows = np.flatnonzero(~solved)
-        rows, near = rows[np.isfinite(states[rows]).all(axis=1)], anchors
+        solved, near = ~np.isnan(found[:, 0]), anchors
+        rows = np.flatnonzero(~solved & np.isfinite(states).all(axis=1))
+        # So many failures from good guesses are the fit's fault, and remedies would be slow.
+        if not anchors and len(rows) > (0.4 if self._kinked else 0.05) * solved.sum():
+            return found
         for remedy in (self._restarted, self._smoothly, self._by_steps):
             if len(rows):
                 near = near or Anchors.among(states[solved], found[solved])
