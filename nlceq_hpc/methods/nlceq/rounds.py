@@ -24,6 +24,7 @@ from nlceq_hpc.methods.nlceq.wedge_sweep import DEGREE, Sweeper, Swept
 from nlceq_hpc.methods.nlceq.wide_grid import KnownNodes, Structure, wide_grid
 from nlceq_hpc.methods.node_values import NodeValues, SplitFit
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.parallel.threads import limited_threads
 from nlceq_hpc.problem.defaults import short_solver
 from nlceq_hpc.problem.problem import Problem, Result
 from nlceq_hpc.problem.settings import HorizonSettings
@@ -73,6 +74,7 @@ class Rounds:
         self._grid_errors: list[tuple[float, float]] = []  # each round's scale and error
         self._follow(Course(0, solver, None))
 
+    @limited_threads(1)  # the fits magnify rounding, which must not depend on the cores
     def solve(self, seconds: float = math.inf) -> Result:
         clock, first = self._problem.clock, not self._grid_errors
         self._deadline = math.inf if first else time.monotonic() + seconds

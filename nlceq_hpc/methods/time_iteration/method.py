@@ -29,6 +29,7 @@ from nlceq_hpc.methods.time_iteration.sweep import OutOfTime, Sweeper
 from nlceq_hpc.model.calculus import symbols
 from nlceq_hpc.model.expressions import EXOGENOUS
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.parallel.threads import limited_threads
 from nlceq_hpc.problem.build_grid import ADAPTIVE, grid_on
 from nlceq_hpc.problem.domain import given_intervals
 from nlceq_hpc.problem.problem import Problem, Result
@@ -67,6 +68,7 @@ class TimeIteration:
         self._wanted: tuple[float, float] | None = None
         self._before = np.inf, {"grid": np.inf, "quadrature": np.inf}
 
+    @limited_threads(1)  # the fits magnify rounding, which must not depend on the cores
     def solve(self, seconds: float = np.inf) -> Result:
         self._effort = replace(self._effort, deadline=time.time() + seconds)
         with self._problem.clock("risk"):
