@@ -23,6 +23,8 @@ from nlceq_hpc.problem.settings import (
 from nlceq_hpc.run.fixed_domain import solve_once
 from nlceq_hpc.solution.solution import Solution
 
+_MOST_CUBIC = 18  # states; with more, a third-order rule takes much of the budget to measure
+
 Measure = Callable[[Problem, Result], Solution]
 
 
@@ -44,7 +46,7 @@ def local_solution(
         if rival
         else replace(problem, test=test)
     )
-    for order in (3, 2):
+    for order in (3, 2) if len(model.states) <= _MOST_CUBIC else (2,):
         local = replace(
             settings,
             method=MethodSettings("perturbation"),

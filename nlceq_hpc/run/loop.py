@@ -135,7 +135,9 @@ def _best_round(
         stalls = 0 if error < _GAIN * least else stalls + 1
         left = _RESERVE * budget - clock.total - (clock.total - solved)
         room = _room(work, len(rounds), left / (clock.total - began))
-        unsure = room == _MOST_ROOM and stalls < 2 and _worth_confirming(latest, tolerance / 100)
+        # A warm start is one run of many, whose cheap rounds add up.
+        unsure = room == _MOST_ROOM and stalls < 2 and not problem.start
+        unsure = unsure and _worth_confirming(latest, tolerance / 100)
         if (error <= tolerance / _SAFETY and not unsure) or (
             min(error, least) <= tolerance and (room < _MOST_ROOM or stalls > unsure)
         ):

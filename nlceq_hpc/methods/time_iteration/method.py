@@ -80,6 +80,10 @@ class TimeIteration:
                     self._finish_as_given(done)
             except Exploding as error:
                 raise self._explosion(error) from None
+            except np.linalg.LinAlgError:
+                raise NumericalError(
+                    "time iteration did not converge: the simulated states are degenerate"
+                ) from None
         policy, last = done.policy, done.last
         policy.visited = done.economy.visited[:1024]
         policy.test_rule = self._rule(1 + (self._given_rule is not None))
