@@ -30,7 +30,7 @@ class Draws:
     """
 
     def __init__(self, model: Model, rule: Quadrature, groups: int = 1) -> None:
-        self.rule, self.normals = rule, rule.nodes
+        self.rule = rule
         self.shocks = (processes_of(model).loading @ rule.nodes.T).T
         pairs = len(rule.weights) // 2
         groups = max(1, min(groups, pairs))

@@ -45,7 +45,9 @@ def test_array_of_the_wrong_shape_is_reported_as_damage(tmp_path, kind, array):
         load(path)
 
 
-@pytest.mark.parametrize(("method", "order"), [("perturbation", 3), ("piecewise-linear", 1)])
+@pytest.mark.parametrize(
+    ("method", "order"), [("perturbation", 2), ("perturbation", 3), ("piecewise-linear", 1)]
+)
 def test_commands_work_on_what_a_run_stores(nlceq, tmp_path, method, order):
     settings = [f"--set=method.name={method}", f"--set=perturbation.order={order}"]
     assert nlceq("run", "borrowing", "--out", tmp_path / "run", *settings)[0] == 0

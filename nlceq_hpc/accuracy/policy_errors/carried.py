@@ -89,12 +89,12 @@ class Carried:
         """
         policy, draws, starts = self._policy, self._draws, self._starts[slice(*span)]
         if not len(self._leads):
-            return np.zeros((len(starts), draws.normals.shape[1]))
+            return np.zeros((len(starts), draws.rule.nodes.shape[1]))
         seen = Outlook.under(policy, starts, draws, range(len(self._sizes)))
         entries = np.arange(*span) % self._later.shape[1]
         stakes = self._stakes.weighted(seen, starts[:, :0])[np.arange(len(starts)), :, entries]
         stakes = np.nan_to_num(stakes).reshape(len(starts), -1, len(draws)).sum(axis=1)
-        tilts = stakes @ draws.normals / stakes.sum(axis=1, keepdims=True)
+        tilts = stakes @ draws.rule.nodes / stakes.sum(axis=1, keepdims=True)
         one_sign = np.abs(stakes.sum(axis=1)) > 0.9 * np.abs(stakes).sum(axis=1)
         return np.where(one_sign[:, None], np.clip(tilts, -1.5, 1.5), 0.0)
 

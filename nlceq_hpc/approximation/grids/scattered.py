@@ -17,24 +17,24 @@ _RIDGE = 1e-13
 
 
 class ScatteredGrid:
-    """Chebyshev `terms` on the unit cube, fitted at `nodes` with `weights` on the squared misses."""
+    """Chebyshev `terms` on the unit cube, fitted at `nodes`."""
 
-    def __init__(self, nodes: Floats, weights: Floats, terms: Integers) -> None:
+    def __init__(self, nodes: Floats, terms: Integers) -> None:
         self.box, self.size = unit_cube(nodes.shape[1]), len(nodes)
-        self.nodes, self.weights, self.terms = nodes, weights, terms
+        self.nodes, self.terms = nodes, terms
         self._basis = Basis(CHEBYSHEV, terms, self.box.centre, self.box.radius)
 
     def points(self, start: int, stop: int) -> Floats:
         return self.nodes[start:stop]
 
     def only(self, kept: Booleans) -> "ScatteredGrid":
-        return ScatteredGrid(self.nodes[kept], self.weights[kept], self.terms)
+        return ScatteredGrid(self.nodes[kept], self.terms)
 
     def fit(self, values: Floats) -> Series:
         from scipy.linalg import cho_solve
 
         design, factor = self._factored
-        values = checked_values(values, self.size) * np.sqrt(self.weights)[:, None]
+        values = checked_values(values, self.size)
         found = cho_solve(factor, design @ values, check_finite=False)
         # The normal equations lose half the digits, and one correction wins them back.
         found += cho_solve(factor, design @ (values - design.T @ found), check_finite=False)
@@ -44,7 +44,7 @@ class ScatteredGrid:
     def _factored(self) -> tuple[Floats, Any]:
         from scipy.linalg import cho_factor
 
-        design = self._basis.expand(self.nodes, slice(None)) * np.sqrt(self.weights)
+        design = self._basis.expand(self.nodes, slice(None))
         gram = design @ design.T
         gram[np.diag_indices(len(gram))] += _RIDGE * np.trace(gram) / len(gram) ** 0.5
         return design, cho_factor(gram, overwrite_a=True, check_finite=False)

@@ -50,7 +50,7 @@ def as_settled(policy: Policy) -> Settled | None:
         inner = [knots[3:-3] for knots in first.knots]
         grid = CubicGrid([np.unique(np.r_[x, x[:2].mean(), x[-2:].mean()]) for x in inner])
     elif isinstance(first, Series) and first.kind == CHEBYSHEV:
-        grid = ScatteredGrid(first.box.centre[None], np.ones(1), first.basis.terms)
+        grid = ScatteredGrid(first.box.centre[None], first.basis.terms)
     else:
         return None
     values = np.array([fit(grid.points(0, grid.size)) for fit in fits])

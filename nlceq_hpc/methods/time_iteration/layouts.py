@@ -113,7 +113,7 @@ class Polynomials:
     def place(self, clouds: Clouds, margin: float, last: Settled | None) -> tuple[Frame, Grid]:
         cover, size = _Cover(clouds, margin, last), clouds.limits.shape[1]
         if not size:
-            only = ScatteredGrid(np.zeros((1, 0)), np.ones(1), cheapest_terms(np.zeros(0), 1))
+            only = ScatteredGrid(np.zeros((1, 0)), cheapest_terms(np.zeros(0), 1))
             return Frame(np.zeros(0), np.zeros(0), np.zeros((0, 0))), only
         rng, white = (
             np.random.default_rng(1),
@@ -150,7 +150,7 @@ class Polynomials:
         )
         middle, radius = (lower + upper) / 2, np.maximum(upper - lower, 1e-9) / 2
         frame = Frame(cover.floors, white.centre + middle @ np.linalg.inv(matrix), matrix / radius)
-        return frame, ScatteredGrid((turned[rows] - middle) / radius, np.ones(len(rows)), terms)
+        return frame, ScatteredGrid((turned[rows] - middle) / radius, terms)
 
     @staticmethod
     def finer(last: Settled, growth: float) -> "Polynomials | None":
