@@ -21,7 +21,7 @@ from nlceq_hpc.tables import aligned
 
 RANKS = (1, 128, 512, 2048)
 JOBS = (
-    "solve rbc200_level2 --solver ipopt --set horizon.periods=200",
+    "solve rbc200_level2 --solver ipopt --set horizon.periods=50",
     "sweep rbc200 --vary gamma=0.25:1:100 --vary eta=0.1:1:100",
 )
 

@@ -1,6 +1,6 @@
 """Project a run to any number of ranks, from what its maps cost on one.
 
-`benchmarks/projection.py` checks this model against real runs. docs/scaling.md explains it.
+`benchmarks/ranks.py` checks this model against real runs. docs/scaling.md explains it.
 """
 
 import collections
