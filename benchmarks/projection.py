@@ -61,7 +61,7 @@ def main():
         run = sweep_dry_run.rehearse(job, sweep.points_of(arguments), Moments())
         report(run, peak_memory(), 0)
     else:
-        sizing = dry_run.rehearse(job.model, job.settings, sample=1.0, trial=float("inf"))
+        sizing = dry_run.rehearse(job.model, job.settings, sample=10.0, trial=float("inf"))
         report(sizing.run, sizing.own_memory, sizing.shared_memory)
 
 

@@ -1,5 +1,9 @@
 """Compare a fit with fresh paths: the approximation error, and where the error comes from."""
 
+import collections
+import functools
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,38 +74,52 @@ class _SolvedOnce(PathPolicy):
         return self._today.copy() if states is self._states else super().__call__(states)
 
 
-def error_sources(
-    policy: Policy, solver: NodeSolver, meter: ErrorMeter, draws: Draws, states: Floats
-) -> dict[str, float]:
+class Sources:
     """Split the equation errors at some states into horizon, fit and risk.
 
-    `doubling` is how far the policies move when the horizon is doubled.
+    The `jobs` may run on different ranks, and `sizes` takes their results.
     """
-    model = policy.model
-    calm = quadrature(model, "gauss-hermite", 1)
-    fresh = [_SolvedOnce(model, s, states) for s in (solver, solver.lengthened(2 * solver.periods))]
-    short, long = (meter.signed(path, calm, states) for path in fresh)
-    fitted, risky = (meter.signed(policy, rule, states) for rule in (calm, draws))
-    # Without shocks, what a long horizon leaves is a Markov chain's risk, if there is a chain.
-    left = long if model.chains else 0.0
-    parts = {"horizon": short - left, "fit": fitted - short, "risk": risky - fitted + left}
-    parts["doubling"] = relative_change(model, *(path(states) for path in fresh))
-    if not all(np.isfinite(part).all() for part in parts.values()):
-        raise NumericalError("fresh paths leave an error or an output without a finite value")
-    return {name: float(np.abs(part).max()) for name, part in parts.items()}
 
+    def __init__(
+        self, policy: Policy, solver: NodeSolver, meter: ErrorMeter, draws: Draws, states: Floats
+    ) -> None:
+        self._policy, self._solver, self._meter, self._draws = policy, solver, meter, draws
+        self._calm = quadrature(policy.model, "gauss-hermite", 1)
+        self._batches = np.split(states, range(solver.batch_size, len(states), solver.batch_size))
 
-@dataclass(frozen=True)
-class Sources:
-    """`error_sources` as a task for a range of `states`. Each row holds its batch's largest."""
+    @property
+    def jobs(self) -> list[Callable[[], Arrays]]:
+        kinds = itertools.product(("long", "short"), self._batches)
+        fresh = [functools.partial(self._fresh, *kind) for kind in kinds]
+        return [*fresh, *(functools.partial(self._fitted, states) for states in self._batches)]
 
-    policy: Policy
-    solver: NodeSolver
-    meter: ErrorMeter
-    draws: Draws
-    states: Floats
+    def sizes(self, results: Sequence[Arrays]) -> dict[str, float]:
+        """`doubling` is how far the policies move when the horizon is doubled."""
+        model, pieces = self._policy.model, collections.defaultdict(list)
+        for name, rows in (item for result in results for item in result.items()):
+            pieces[name].append(rows)
+        if "failure" in pieces:
+            raise NumericalError(pieces["failure"][0].tobytes().decode())
+        found = {name: np.concatenate(rows) for name, rows in pieces.items()}
+        short, long, fitted, risky = (found[k] for k in ("short", "long", "fitted", "risky"))
+        # Without shocks, what a long horizon leaves is a Markov chain's risk, if there is a chain.
+        left = long if model.chains else 0.0
+        parts = {"horizon": short - left, "fit": fitted - short, "risk": risky - fitted + left}
+        parts["doubling"] = relative_change(model, found["short today"], found["long today"])
+        if not all(np.isfinite(part).all() for part in parts.values()):
+            raise NumericalError("fresh paths leave an error or an output without a finite value")
+        return {name: float(np.abs(part).max()) for name, part in parts.items()}
 
-    def __call__(self, span: tuple[int, int]) -> Arrays:
-        states = self.states[slice(*span)]
-        found = error_sources(self.policy, self.solver, self.meter, self.draws, states)
-        return {name: np.full(len(states), size) for name, size in found.items()}
+    def _fresh(self, kind: str, states: Floats) -> Arrays:
+        solver = self._solver
+        try:
+            solver = solver.lengthened(2 * solver.periods) if kind == "long" else solver
+            paths = _SolvedOnce(self._policy.model, solver, states)
+            errors = self._meter.signed(paths, self._calm, states)
+        except NumericalError as error:  # the jobs beside this one are still wanted
+            return {"failure": np.frombuffer(str(error).encode(), np.uint8)}
+        return {kind: errors, f"{kind} today": paths(states)}
+
+    def _fitted(self, states: Floats) -> Arrays:
+        rules = {"fitted": self._calm, "risky": self._draws}
+        return {k: self._meter.signed(self._policy, rule, states) for k, rule in rules.items()}

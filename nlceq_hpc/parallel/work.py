@@ -164,6 +164,12 @@ class Work:
         whole = functools.partial(self.gather, label, task, count, size, quiet=True)
         return self.remember(label, count, whole)
 
+    def side_by_side(self, label: str, jobs: Sequence[Callable[[], Arrays]]) -> list[Arrays]:
+        """Return the results of a few unlike jobs, none of which can be divided."""
+        task = functools.partial(_one_of, jobs)
+        found = dict(self.map(label, task, range(len(jobs)), quiet=True))
+        return [found[index] for index in range(len(jobs))]
+
     def remember(self, label: str, identity: Any, compute: Callable[[], Arrays]) -> Arrays:
         """Return `compute()`, or what the checkpoint holds of it. `identity` is what it depends on.
 
@@ -343,6 +349,10 @@ class Work:
             folder = self._journal.path.parent
             text += f"; finished work is saved in {folder}. Continue with --resume"
         return Stopped(text)
+
+
+def _one_of(jobs: Sequence[Callable[[], Arrays]], index: int) -> Arrays:
+    return jobs[index]()
 
 
 def joined(pieces: Iterable[tuple[int, Arrays]], count: int) -> Arrays:

@@ -2,15 +2,17 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from nlceq_hpc.accuracy.equation_errors import EquationErrors, ErrorMeter, equation_errors
 from nlceq_hpc.accuracy.error_sources import Sources, approximation_errors
-from nlceq_hpc.accuracy.policy_errors.estimate import policy_errors, test_count, test_draws
+from nlceq_hpc.accuracy.policy_errors.estimate import policy_errors, test_count, test_rule
 from nlceq_hpc.accuracy.sample_points import simulated_states, uniform_states
-from nlceq_hpc.arrays import Booleans, Floats
+from nlceq_hpc.approximation import Quadrature
+from nlceq_hpc.arrays import Arrays, Booleans, Floats
 from nlceq_hpc.exceptions import NlceqWarning, NumericalError
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
@@ -20,6 +22,7 @@ from nlceq_hpc.problem.settings import ErrorSettings, Settings
 from nlceq_hpc.run.horizon_check import check_horizon
 from nlceq_hpc.run.verdict import ignores_risk
 from nlceq_hpc.solution.expectations import Draws, quadrature, resolve_rule
+from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.solution.wandering import short_simulation
 
@@ -44,9 +47,18 @@ def assess(
     meter = ErrorMeter(model, policy.steady)
     measured = equation_errors(policy, states, draws, solution.domain, work, meter)
     errors = measured.summary() | {"sample": settings.sample, "rule": rule, "draws": len(draws)}
+    sources = None
     if solver is not None:
-        errors |= _against_paths(solution, settings, solver, meter, measured, draws, work)
-    return errors | {"policy": in_variables(solution, settings, solver, meter, measured, work)}
+        errors |= _against_paths(solution, settings, solver, work)
+        if settings.split and np.isfinite(measured.errors).all():
+            chosen = _telling_points(measured, 2 if solver.solver == "ipopt" else _SPLIT_POINTS)[0]
+            sources = Sources(policy, solver, meter, draws, chosen)
+    jobs = [_visits(solution, settings), *(sources.jobs if sources else ())]
+    visits, *found = work.side_by_side("checks", jobs)
+    if solver and sources:
+        errors |= _split(sources, found, solver.periods)
+    variables = in_variables(solution, settings, solver, meter, measured, work, visits)
+    return errors | {"policy": variables}
 
 
 def in_variables(
@@ -56,15 +68,13 @@ def in_variables(
     meter: ErrorMeter,
     measured: EquationErrors,
     work: Work,
+    visits: Arrays | None = None,
 ) -> dict[str, Any]:
     """Test where the equations are worst and at ordinary states, in a simulation and the domain."""
     policy, model = solution.policy, solution.model
-    visited = policy.visited
-    if visited is None:
-        nodes = solution.summary.get("nodes", 1)
-        visited = short_simulation(policy, min(settings.points, _VISITS), settings.seed, nodes)
-    draws = test_draws(policy, visited)
-    count, visited = test_count(policy, draws, settings.points), visited[: settings.points]
+    visits = visits or _visits(solution, settings)()
+    draws = Draws(model, Quadrature(visits["nodes"], visits["weights"]))
+    count, visited = test_count(policy, draws, settings.points), visits["states"]
     along = equation_errors(policy, visited, draws, None, work, meter, quiet=True)
     picked = [_telling_points(part, count // 2) for part in (along, measured)]
     starts, ordinary = map(np.concatenate, zip(*picked))
@@ -80,6 +90,20 @@ def in_variables(
     )
 
 
+def _visits(solution: Solution, settings: ErrorSettings) -> Callable[[], Arrays]:
+    nodes = solution.summary.get("nodes", 1)
+    return functools.partial(_visit, solution.policy, settings.points, settings.seed, nodes)
+
+
+def _visit(policy: Policy, points: int, seed: int, nodes: int) -> Arrays:
+    """Return states that the economy visits, and the rule for the shocks to test them with."""
+    visited = policy.visited
+    if visited is None:
+        visited = short_simulation(policy, min(points, _VISITS), seed, nodes)
+    rule = test_rule(policy, visited)
+    return {"states": visited[:points], "nodes": rule.nodes, "weights": rule.weights}
+
+
 @functools.lru_cache(maxsize=1)  # every round of a run asks for it
 def _own_solver(model: Model, centre: tuple[float, ...]) -> NodeSolver:
     first_regime = [chain.values[0] for chain in model.chains.values()]
@@ -87,36 +111,26 @@ def _own_solver(model: Model, centre: tuple[float, ...]) -> NodeSolver:
 
 
 def _against_paths(
-    solution: Solution,
-    settings: ErrorSettings,
-    solver: NodeSolver,
-    meter: ErrorMeter,
-    measured: EquationErrors,
-    draws: Draws,
-    work: Work,
+    solution: Solution, settings: ErrorSettings, solver: NodeSolver, work: Work
 ) -> dict[str, Any]:
-    model, policy = solution.model, solution.policy
-    errors: dict[str, Any] = {}
-    slow = solver.solver == "ipopt"
-    count = settings.approximation_points
+    slow, count = solver.solver == "ipopt", settings.approximation_points
     if count is None:  # the paper's 1,000 where nodes are cheap
         count = min(settings.points, 16 if slow else 1000 if solver.batch_size >= 128 else 200)
-    if count:
-        fresh = uniform_states(model, solution.domain, count, settings.seed, stream=2)
-        errors["approximation"] = approximation_errors(policy, solver, fresh, work)
-    if settings.split and np.isfinite(measured.errors).all():
-        chosen = _telling_points(measured, 2 if slow else _SPLIT_POINTS)[0]
-        task = Sources(policy, solver, meter, draws, chosen)
-        try:
-            found = work.spread("sources of error", task, len(chosen), len(chosen))
-        except NumericalError as error:
-            warnings.warn(f"the horizon could not be checked: {error}", NlceqWarning, stacklevel=2)
-            return errors
-        sources = {name: float(sizes.max()) for name, sizes in found.items()}
-        errors["horizon_doubling"] = moved = sources.pop("doubling")
-        errors["sources"] = sources
-        check_horizon(moved, solver.periods, sources["fit"])
-    return errors
+    if not count:
+        return {}
+    fresh = uniform_states(solution.model, solution.domain, count, settings.seed, stream=2)
+    return {"approximation": approximation_errors(solution.policy, solver, fresh, work)}
+
+
+def _split(sources: Sources, found: list[Arrays], periods: int) -> dict[str, Any]:
+    try:
+        sizes = sources.sizes(found)
+    except NumericalError as error:
+        warnings.warn(f"the horizon could not be checked: {error}", NlceqWarning, stacklevel=2)
+        return {}
+    moved = sizes.pop("doubling")
+    check_horizon(moved, periods, sizes["fit"])
+    return {"horizon_doubling": moved, "sources": sizes}
 
 
 def _telling_points(measured: EquationErrors, count: int) -> tuple[Floats, Booleans]:

@@ -1,6 +1,7 @@
 """Choose the test states, estimate the variables' errors there, and summarise them."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 from nlceq_hpc.accuracy.max_and_mean import by_stem
 from nlceq_hpc.accuracy.policy_errors.by_paths import ByPaths
 from nlceq_hpc.accuracy.policy_errors.carried import HISTORIES, PERIODS, Carried
+from nlceq_hpc.approximation import Quadrature
 from nlceq_hpc.approximation.rule_ladder import rule_at
-from nlceq_hpc.arrays import Booleans, Floats, finite
+from nlceq_hpc.arrays import Arrays, Booleans, Floats, finite
 from nlceq_hpc.exceptions import InputError, NumericalError
 from nlceq_hpc.model.calculus import walk
 from nlceq_hpc.model.definition import Model
@@ -39,14 +41,12 @@ def is_wide(model: Model) -> bool:
     )
 
 
-def test_draws(policy: Policy, visited: Floats) -> Draws:
+def test_rule(policy: Policy, visited: Floats) -> Quadrature:
     """Return a rule for the shocks that is finer than any that the policy was solved with."""
     if policy.test_rule:
-        return Draws(policy.model, policy.test_rule)
+        return policy.test_rule
     direction = wedge_of(policy).direction(policy, visited[:4])
-    return Draws(
-        policy.model, rule_at(0 if is_wide(policy.model) else 2, direction, policy.model.kinked)
-    )
+    return rule_at(0 if is_wide(policy.model) else 2, direction, policy.model.kinked)
 
 
 def test_count(policy: Policy, draws: Draws, points: int) -> int:
@@ -59,13 +59,13 @@ def test_count(policy: Policy, draws: Draws, points: int) -> int:
 class Yardstick:
     """A variable's error is relative to its level, or to its spread if it lies around zero.
 
-    The `sizes`, and which variables are `signed`, come from the states in `sample`.
+    The `sizes`, and which variables are `signed`, come from a `sample` of states and its variables.
     """
 
-    def __init__(self, policy: Policy, sample: Floats) -> None:
+    def __init__(self, policy: Policy, sample: Floats, variables: Floats) -> None:
         model, self._reported = policy.model, Reported(policy.model, policy.steady)
         self.names = self._reported.names
-        typical, seen = Scales(model, policy.steady), policy(sample)
+        typical, seen = Scales(model, policy.steady), variables.copy()
         seen[:, [item.role == "terminal" for item in model.variables]] = 0
         sample, seen = sample[finite(seen)], seen[finite(seen)]
         self.sizes, self.signed = _sizes(seen, typical.variables)
@@ -104,7 +104,10 @@ def policy_errors(
     One part is given apart: `risk` for a `riskless` method, and otherwise what comes from
     `outside` the fitted region.
     """
-    yardstick = Yardstick(policy, np.vstack([sample, starts]))
+    sample = np.vstack([starts, sample])
+    evaluate = functools.partial(_variables_at, policy, sample)
+    seen = work.spread("variables", evaluate, len(sample), len(sample))["variables"]
+    yardstick = Yardstick(policy, sample, seen)
     if is_wide(policy.model):
         by_paths = ByPaths(policy, draws, starts, long_paths(), riskless)
         found = work.spread("errors in the variables", by_paths, len(starts), 16)
@@ -112,8 +115,7 @@ def policy_errors(
         task = Carried(policy, draws, starts, yardstick.sizes, yardstick.signed, riskless)
         found = work.gather("errors in the variables", task, len(starts), 16, quiet=True)
     answered = finite(found["errors"].reshape(len(starts), -1))
-    starts, errors = starts[answered], found["errors"][answered]
-    today = policy(starts)
+    starts, today, errors = (a[answered] for a in (starts, seen[: len(starts)], found["errors"]))
     whole, part = (yardstick(starts, today, today + errors[:, k]) for k in (0, 1))
     if riskless and policy.model.chains and len(starts):
         # A path sees a chain at its mean, where a policy has no value, so ask the path itself.
@@ -133,13 +135,17 @@ def policy_errors(
     return summary
 
 
+def _variables_at(policy: Policy, states: Floats, span: tuple[int, int]) -> Arrays:
+    return {"variables": policy(states[slice(*span)])}
+
+
 def check_against(latest: Solution, earlier: Solution, states: Floats) -> None:
     """Raise two rounds' estimates in their summaries, if the policies differ by more than both."""
     new, old = (solution.summary["errors"]["policy"] for solution in (latest, earlier))
     now, before = latest.policy(states), earlier.policy(states)
     if new["max"] is None or old["max"] is None or not (both := finite(now) & finite(before)).any():
         return
-    change = Yardstick(latest.policy, states)(states[both], before[both], now[both]).max()
+    change = Yardstick(latest.policy, states, now)(states[both], before[both], now[both]).max()
     new["change"] = float(change)
     if (factor := float(change) / (new["max"] + old["max"] + 1e-12)) > 1:
         for errors in (new, old):
