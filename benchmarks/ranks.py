@@ -66,7 +66,7 @@ def serial_seconds():
             yield
 
     Stopwatch.__call__ = timed
-    for name in ("gather", "by_columns"):
+    for name in ("gather", "side_by_side", "by_columns"):
         setattr(Work, name, phase(IN_MAPS)(getattr(Work, name)))
     return spent, book
 
@@ -93,7 +93,7 @@ def asleep(seconds, width, span):
 def replay(phases, folder, work):
     with work.checkpoint(folder, {}, resume=False):
         began = time.perf_counter()
-        for phase in phases:
+        for phase in (phase.on(work.size) for phase in phases):
             width = max(phase.results // phase.batches // 8, 1)
             task = functools.partial(asleep, phase.seconds / phase.batches, width)
             work.gather(phase.label, task, phase.batches, 1, save=phase.saved)
@@ -124,7 +124,7 @@ def column(found, run, replayed, ranks):
         "  the model's ": f"{model.bytes / 1e6:.1f}",
         **{f"serial seconds: {name}": f"{seconds:.2f}" for name, seconds in serial.items()},
         "serial seconds in all": f"{sum(serial.values()):.2f}",
-        "  the model's  ": f"{run.serial + run.stored / Cluster.storing:.2f}",
+        "  the model's  ": f"{run.serial + run.stored / Cluster.copying:.2f}",
         "seconds of the replayed maps": f"{found['replayed']:.2f}",
         "  the model's   ": f"{maps.seconds:.2f}",
         "most MB private to a rank": f"{found['memory'] / 1e6:.0f}",

@@ -34,7 +34,6 @@ class Cluster:
     message: float = 5e-5  # of rank 0's time
     collective: float = 4e-3  # ranks that wait take naps
     copying: float = 1e9  # into fresh memory, or with a checksum
-    storing: float = 3e8  # a solution's file
 
 
 @dataclass(frozen=True)
@@ -106,7 +105,7 @@ def project(run: Run, ranks: int, cluster: Cluster = _ORDINARY) -> Projection:
     parts: collections.defaultdict[str, float] = collections.defaultdict(float)
     parts["launch"] = cluster.launch + cluster.launch_a_rank * ranks
     parts["serial"] = run.serial
-    parts["storage"] = run.stored / cluster.storing
+    parts["storage"] = run.stored / min(cluster.copying, cluster.machine_disk)
     messages = 3.0 * (ranks - 1)  # to end the run
     size = messages * _NOTICE_BYTES
     for phase in (phase.on(ranks) for phase in run.phases):

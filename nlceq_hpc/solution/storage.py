@@ -15,6 +15,7 @@ from nlceq_hpc.arrays import Arrays
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.encoding import decode, encode
 from nlceq_hpc.parallel import write_atomically
+from nlceq_hpc.solution.datasets import write_array
 from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.steady_state.search import SteadyState
 
@@ -30,7 +31,6 @@ _POLICIES = {
     "iterated": ("iterated.policy", "IteratedPolicy"),
     "bellman": ("bellman", "BellmanPolicy"),
 }
-_SLAB = 2**24
 
 # The policy, the fitted and the test domain, the job and the summary.
 Stored = tuple[Policy, Box, Box, dict[str, Any], dict[str, Any]]
@@ -68,14 +68,7 @@ def write(stored: Stored, path: Path, overwrite: bool) -> None:
         file.attrs.update(format=np.bytes_(FORMAT), format_version=FORMAT_VERSION)
         file.attrs["policy"] = np.bytes_(policy.kind)
         for name, array in arrays.items():
-            array = np.asarray(array)
-            if array.ndim and array.size:
-                rows = max(1, min(len(array), _SLAB // array[:1].nbytes))
-                file.create_dataset(
-                    name, data=array, chunks=(rows, *array.shape[1:]), fletcher32=True
-                )
-            else:
-                file.create_dataset(name, data=array)
+            write_array(file, name, np.asarray(array))
 
 
 def read(path: str | Path) -> Stored:

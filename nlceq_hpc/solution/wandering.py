@@ -18,21 +18,24 @@ def wander(
     normals: Floats,
     chances: Floats,
     fence: Callable[[Floats, Floats], Booleans] | None = None,
+    only_carried: bool = False,
 ) -> tuple[Floats, Floats]:
     """Return states and variables, each (periods, histories, columns).
 
     `normals` (periods, histories, factors) and uniform `chances` (periods, histories) drive them.
     A history goes back to its start after a period that has no solution, or that `fence` refuses.
+    With `only_carried`, the variables are just those that are tomorrow's states.
     """
     model, processes, first = policy.model, policy.processes, len(policy.model.carried)
     states = np.empty((*chances.shape, starts.shape[1]))
-    variables = np.empty((*chances.shape, len(model.variables)))
+    rule, carried = (policy.carried, [*range(first)]) if only_carried else (policy, model.carried)
+    variables = np.empty((*chances.shape, first if only_carried else len(model.variables)))
     shocks, now = normals @ processes.loading.T, starts
     for t in range(len(chances)):
-        today = policy(now)
+        today = rule(now)
         states[t], variables[t] = now, today
         later = np.hstack(
-            [today[:, model.carried], processes.step(now[:, first:], shocks[t], chances[t])]
+            [today[:, carried], processes.step(now[:, first:], shocks[t], chances[t])]
         )
         sound = np.isfinite(today.sum(axis=1) + later.sum(axis=1))
         if fence:
@@ -59,7 +62,8 @@ def short_simulation(policy: Policy, count: int, seed: int, nodes: int = 1) -> F
     periods, histories = affordable if last is None else last + 1, max(count // 16, 2)
     starts = np.tile(first_state(policy.model, policy.steady), (histories, 1))
     with np.errstate(all="ignore"):
-        states = wander(policy, starts, *random_drivers(policy, periods, histories, rng))[0]
+        drivers = random_drivers(policy, periods, histories, rng)
+        states = wander(policy, starts, *drivers, only_carried=affordable < _PERIODS)[0]
     kept = states[periods // 4 if last is None else 0 :]
     return rng.permutation(kept.reshape(len(kept) * histories, -1))[:count]
 

@@ -59,3 +59,12 @@ def test_a_chain_visits_its_states_as_often_as_it_should():
     visited = solution.simulate(500, histories=200, burn=50).paths["d"]
     shares = [np.mean(visited == level) for level in closed_forms.DIVIDENDS]
     assert shares == pytest.approx(np.array([8, 4, 3]) / 15, abs=0.015)
+
+
+@pytest.mark.parametrize("fit", ["all", "expectations"])
+def test_tomorrows_states_alone_are_those_of_the_whole_policy(fit):
+    settings = {"model.parameters.countries": 3, "grid.fit": fit, "errors.points": 0}
+    solution = nlceq_hpc.solve("rbc200", settings)
+    policy, states = solution.policy, solution.domain.sample(9, np.random.default_rng(0))
+    whole = policy(states)[:, solution.model.carried]
+    assert policy.carried(states) == pytest.approx(whole, rel=1e-12)

@@ -56,15 +56,15 @@ class ByPaths:
         """Follow the policy with no shocks, for one period more than the horizon."""
         policy, first = self._policy, len(self._policy.model.carried)
         z = policy.processes.path(starts[:, first:], self._solver.periods)
-        y = [policy(starts)]
+        states = np.full((*z.shape[:2], starts.shape[1]), np.nan)
+        states[:, 0], states[:, 1:, first:] = starts, z[:, 1:]
         for period in range(1, z.shape[1]):
-            states = np.hstack([y[-1][:, policy.model.carried], z[:, period]])
-            y.append(np.full_like(y[-1], np.nan))
-            if (going := finite(states)).any():
-                y[-1][going] = policy(states[going])
-        return Paths(
-            np.stack(y, axis=1), z, starts[:, 0] * np.nan, np.zeros(len(starts), dtype=bool)
-        )
+            if (going := finite(states[:, period - 1])).any():
+                states[going, period, :first] = policy.carried(states[going, period - 1])
+        y = np.full((*z.shape[:2], len(policy.model.variables)), np.nan)
+        reached = np.isfinite(states).all(axis=2)
+        y[reached] = policy(states[reached])
+        return Paths(y, z, starts[:, 0] * np.nan, np.zeros(len(starts), dtype=bool))
 
     def _wedges(self, states: Floats) -> Floats:
         """Map (points, periods, states) to (points, periods, rows)."""

@@ -48,6 +48,10 @@ class Policy:
         """Map (points, states) to (points, variables), with NaN where there is no answer."""
         raise NotImplementedError
 
+    def carried(self, states: Floats) -> Floats:
+        """Return only the variables that are tomorrow's states, which may cost less than all."""
+        return self(states)[:, self.model.carried]
+
     def value(self, states: Floats) -> Floats | None:
         """Return the planner's value at each point, if it is known."""
         return None

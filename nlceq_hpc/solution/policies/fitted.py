@@ -10,6 +10,7 @@ from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.solution.policies.base import Policy, Tomorrow
 from nlceq_hpc.solution.policies.fitted_quantities import Targets
+from nlceq_hpc.solution.policies.period_solver import Explicit
 from nlceq_hpc.steady_state.search import SteadyState
 
 # An expected term that spans more than this factor is a high power, which no polynomial follows.
@@ -44,6 +45,16 @@ class FittedPolicy(Policy):
 
     def __call__(self, states: Floats) -> Floats:
         return self._completed(states, self._fit(states, range(self.targets.count)))
+
+    def carried(self, states: Floats) -> Floats:
+        complete = self.targets.complete
+        if not isinstance(complete, Explicit) or not complete.moving:
+            return super().carried(states)
+        # Adjacent columns, so that no coefficients are copied.
+        wanted = range(complete.moving[0], complete.moving[-1] + 1)
+        targets = np.tile(self.targets.anchor[2], (len(states), 1))
+        targets[:, wanted] = self._fit(states, wanted)
+        return self._completed(states, targets)[:, self.model.carried]
 
     def value(self, states: Floats) -> Floats | None:
         count = self.targets.count

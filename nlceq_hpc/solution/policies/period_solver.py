@@ -78,7 +78,9 @@ def complete_from_variables(
     if len(formulas) == len(unknown):
         outputs = [formulas[n][1] if n in formulas else variable(n) for n in model.variable_names]
         states = [state.symbol for state in model.states]
-        return Explicit(Program(outputs, [states, known], steady.constants(model)))
+        read = set(symbols([outputs[k] for k in model.carried], NOW))
+        moving = [k for k, item in enumerate(known) if item in read]
+        return Explicit(Program(outputs, [states, known], steady.constants(model)), moving)
     used = {row for row, _ in formulas.values()}
     rest = [name for name in model.variable_names if name in unknown and name not in formulas]
     chosen = sorted(used | _match(model, rest, [row for row in rows if row not in used]))
@@ -108,8 +110,10 @@ def _match(model: Model, unknowns: list[str], rows: list[int]) -> set[int]:
 
 
 class Explicit:
-    def __init__(self, program: Program) -> None:
-        self._program = program
+    """`moving` lists the fitted variables that tomorrow's states depend on."""
+
+    def __init__(self, program: Program, moving: list[int]) -> None:
+        self._program, self.moving = program, moving
 
     def __call__(self, states: Floats, fitted: Floats, guess: Floats | None = None) -> Floats:
         return self._program(states, fitted)
