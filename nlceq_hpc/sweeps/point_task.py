@@ -22,6 +22,8 @@ from nlceq_hpc.solution.simulation import Histories, Simulation
 from nlceq_hpc.solution.solution import Solution, load
 
 MOST_VARIABLES = 30  # whose moments are given, unless they are named
+# Of the latest solutions. Opening a small one takes a tenth as long as solving its neighbour.
+_MOST_KEPT, _KEPT_BYTES = 100, 2**23
 
 Row = dict[str, Any]
 Item = tuple[int, dict[str, Any], int | None]  # a point, its changes, and the point to start from
@@ -113,8 +115,9 @@ class PointTask:
                 solution, start = solve_job(job, group_work()), None
         except Exception as error:
             return {"status": "failed", "notes": [_fault(error)]}
-        solution.save(solution_path(self._folder, index), overwrite=True)
-        self._latest = {index: solution}
+        solution.save(path := solution_path(self._folder, index), overwrite=True)
+        kept = min(max(_KEPT_BYTES // path.stat().st_size, 1), _MOST_KEPT)
+        self._latest = dict([*self._latest.items(), (index, solution)][-kept:])
         summary = solution.summary
         row = {"status": "solved", "nodes": summary["nodes"], "verdict": summary["verdict"]}
         row["started_from"] = None if start is None or near is None else near + 1
