@@ -29,7 +29,7 @@ import numpy as np
 
 from nlceq_hpc.api.solve import solve_job
 from nlceq_hpc.cli import options
-from nlceq_hpc.cli.mpi_probe import find_mpirun
+from nlceq_hpc.cli.mpi_probe import own_mpirun
 from nlceq_hpc.exceptions import NlceqWarning
 from nlceq_hpc.parallel import Work, lead
 from nlceq_hpc.parallel.costs import Cluster, Run, project
@@ -156,7 +156,7 @@ def main():
         Path(scratch, "job.pickle").write_bytes(pickle.dumps((job, replayed)))
         for ranks in arguments.ranks:
             folder = Path(scratch, str(ranks))
-            command = [find_mpirun(), "-n", str(ranks), sys.executable, __file__]
+            command = [own_mpirun() or "mpirun", "-n", str(ranks), sys.executable, __file__]
             subprocess.run([*command, "--on-ranks", folder], check=True)
             found = json.loads((folder / "found.json").read_text())
             columns.append(column(found, run, replayed, ranks))
