@@ -1,6 +1,6 @@
-"""Project two jobs worth a cluster to 2,048 ranks, from rehearsals on one core.
+"""Project large solves and sweeps to 2,048 ranks, from rehearsals on one core.
 
-    python benchmarks/projection.py            # both
+    python benchmarks/projection.py            # all four
     python benchmarks/projection.py solve rbc200_level2 --set errors.points=20000
     python benchmarks/projection.py sweep growth --vary gamma=1:5:10000
 
@@ -22,7 +22,9 @@ from nlceq_hpc.tables import aligned
 RANKS = (1, 128, 512, 2048)
 JOBS = (
     "solve rbc200_level2 --solver ipopt --set horizon.periods=50",
+    "solve rbc200_level2 --solver ipopt --set horizon.periods=100",
     "sweep rbc200 --vary gamma=0.25:1:100 --vary eta=0.1:1:100",
+    "sweep rbc200_risk --vary gamma=0.25:1:100 --vary eta=0.1:1:100",
 )
 
 
