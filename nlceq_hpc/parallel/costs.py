@@ -177,11 +177,12 @@ def _add(
 
 
 def suggested_ranks(run: Run) -> int:
-    """Double the ranks while that saves a noticeable time and does not waste many of them."""
+    """Double the ranks while that saves a noticeable time and wastes few that are paid for."""
     ranks = 1
     while ranks < _MOST_RANKS:
         saved = project(run, ranks).seconds - project(run, 2 * ranks).seconds
-        if saved < _WORTH_DOUBLING or efficiency(run, 2 * ranks) < _LEAST_EFFICIENCY:
+        wasteful = 2 * ranks > _LAPTOP_CORES and efficiency(run, 2 * ranks) < _LEAST_EFFICIENCY
+        if saved < _WORTH_DOUBLING or wasteful:
             break
         ranks *= 2
     return ranks

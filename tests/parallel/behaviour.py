@@ -1,5 +1,6 @@
 """What must hold on any kind of worker. A subclass supplies the fixture `run`."""
 
+import functools
 import os
 import signal
 import time
@@ -28,6 +29,11 @@ class Behaviour:
         lengths = np.random.default_rng(0).integers(0, 7, 60)
         results = run(lambda work: [squares(work, range(length)) for length in lengths])
         assert results == [[i * i for i in range(length)] for length in lengths]
+
+    def test_unlike_jobs_come_back_in_their_order(self, run):
+        jobs = [functools.partial(Square(), 3), functools.partial(dict, name="second")] * 2
+        first, second, *_ = results = run(lambda work: work.side_by_side("a", jobs))
+        assert (len(results), first["square"], second) == (4, 9, {"name": "second"})
 
     def test_one_item_is_not_sent(self, run):
         results = run(lambda work: list(work.map("a", lambda item: {"x": item}, [4])))

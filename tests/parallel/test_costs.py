@@ -30,6 +30,10 @@ def test_only_a_long_job_is_sent_to_a_cluster(seconds, place):
     assert dict(advice(Run([Phase("a", 10_000, seconds)], 2.0)))["where to run it"] == place
 
 
+def test_a_laptops_cores_are_used_even_if_much_of_the_job_is_serial():
+    assert dict(advice(Run([Phase("a", 10_000, 200.0)], 300.0)))["suggested ranks"] == "8"
+
+
 def slow(span):
     end = core_seconds() + 0.005 * (span[1] - span[0])
     while core_seconds() < end:
