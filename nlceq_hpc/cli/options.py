@@ -49,6 +49,12 @@ def add_workers(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_max_seconds(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--max-seconds", type=positive, metavar="S", help="save, and exit 75, after this long"
+    )
+
+
 def at_least(least: int) -> Callable[[str], int]:
     def whole_number(text: str) -> int:
         if not text.isdecimal() or int(text) < least:

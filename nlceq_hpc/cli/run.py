@@ -22,12 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--resume", action="store_true", help="continue from DIR's checkpoint")
     parser.add_argument("--overwrite", action="store_true", help="replace what DIR holds")
-    parser.add_argument(
-        "--max-seconds",
-        type=options.positive,
-        metavar="S",
-        help="save, and exit 75, after this long",
-    )
+    options.add_max_seconds(parser)
     parser.add_argument(
         "--dry-run", action="store_true", help="only rehearse, and project memory, time and ranks"
     )

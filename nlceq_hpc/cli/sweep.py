@@ -46,12 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--resume", action="store_true", help="solve only the points that DIR lacks"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace the sweep that DIR holds")
-    parser.add_argument(
-        "--max-seconds",
-        type=options.positive,
-        metavar="S",
-        help="save, and exit 75, after this long",
-    )
+    options.add_max_seconds(parser)
     parser.add_argument(
         "--dry-run", action="store_true", help="solve three points, and project the rest"
     )
