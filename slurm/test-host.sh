@@ -15,6 +15,14 @@ grep -qw -- "$host" "$state/hosts" || { echo "there is no host $host" >&2; exit 
 
 on() { nsenter --target "$(<"$state/$host.pid")" --net --uts --ipc --mount --wd="$PWD" "$@"; }
 
+# An address lookup that began during the outage would still fail the next connection.
+link_up() {
+    ip -n "$switch" link set "$host" up
+    while read -r _ other; do
+        [[ $other == localhost ]] || ip -n "${state##*/}-$other" neighbour flush all
+    done <"$state/hosts"
+}
+
 set_up() {
     hostname "$1"
     mount -t tmpfs tmpfs /dev/shm
@@ -29,7 +37,7 @@ set_up() {
 case $action in
 on) on "$@" ;;
 cut) ip -n "$switch" link set "$host" down ;;
-mend) ip -n "$switch" link set "$host" up ;;
+mend) link_up ;;
 crash)
     ip -n "$switch" link set "$host" down
     for _ in {1..50}; do
@@ -43,7 +51,7 @@ crash)
     ;;
 boot)
     rm -f "$state/$host.pid"
-    ip -n "$switch" link set "$host" up
+    link_up
     setsid --fork nsenter --net="/run/netns/$namespace" unshare --uts --ipc --mount \
         bash -ec "$(declare -f set_up); set_up \"\$@\"" - "$host" "$state" &>>"$state/$host.log" </dev/null
     for _ in {1..100}; do
