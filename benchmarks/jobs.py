@@ -10,12 +10,13 @@ import argparse
 import contextlib
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+
+from nlceq_hpc.cli.mpi_probe import own_mpirun
 
 OUT = Path(__file__).parent / "out"
 LEVEL_1 = "--set grid.level=1 --set grid.rule=fejer2"
@@ -61,7 +62,7 @@ def memory_of(marker):
 
 
 def measure(case, ranks):
-    mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+    mpirun = own_mpirun() or "mpirun"
     with tempfile.TemporaryDirectory() as folder:
         cache = {"NLCEQ_CACHE": f"{folder}/cache"} if "COLD" in case else {}
         words = case.replace("COLD", "").split()

@@ -110,10 +110,13 @@ class Sources:
             raise NumericalError("fresh paths leave an error or an output without a finite value")
         return {name: float(np.abs(part).max()) for name, part in parts.items()}
 
+    @functools.cached_property
+    def _longer(self) -> NodeSolver:
+        return self._solver.lengthened(2 * self._solver.periods)
+
     def _fresh(self, kind: str, states: Floats) -> Arrays:
-        solver = self._solver
         try:
-            solver = solver.lengthened(2 * solver.periods) if kind == "long" else solver
+            solver = self._longer if kind == "long" else self._solver
             paths = _SolvedOnce(self._policy.model, solver, states)
             errors = self._meter.signed(paths, self._calm, states)
         except NumericalError as error:  # the jobs beside this one are still wanted

@@ -63,6 +63,7 @@ def short_simulation(policy: Policy, count: int, seed: int, nodes: int = 1) -> F
     starts = np.tile(first_state(policy.model, policy.steady), (histories, 1))
     with np.errstate(all="ignore"):
         drivers = random_drivers(policy, periods, histories, rng)
+        # A cheap policy gives every variable, so that any without a value ends a history.
         states = wander(policy, starts, *drivers, only_carried=affordable < _PERIODS)[0]
     kept = states[periods // 4 if last is None else 0 :]
     return rng.permutation(kept.reshape(len(kept) * histories, -1))[:count]
