@@ -21,7 +21,7 @@ run: setup
 setup: .venv/installed .venv/with-ipopt
 
 .venv/installed: pyproject.toml
-	@$(PYTHON) nlceq_hpc/platforms.py
+	@$(PYTHON) nlceq_hpc/runtime/platforms.py
 	@scripts/system-packages.sh $(BUILD_TOOLS) --optional $(IPOPT)
 	$(PYTHON) -m venv .venv
 	@echo "Installing. Tasmanian builds from source, which takes about three minutes."

@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_limits
 import nlceq_hpc
 from nlceq_hpc.accuracy.bounds.lower_bounds import lower_bounds
 from nlceq_hpc.accuracy.sample_points import simulated_states
-from nlceq_hpc.solution.expectations import quadrature
-from nlceq_hpc.solution.next_period import Outlook
+from nlceq_hpc.integration.expectations import quadrature
+from nlceq_hpc.integration.next_period import Outlook
 
 LINEAR = {"method.name": "perturbation", "errors.points": 0}
 

@@ -13,10 +13,10 @@ import numpy as np
 import nlceq_hpc
 from nlceq_hpc.approximation.grids.tasmanian import load_tasmanian
 from nlceq_hpc.approximation.rule_ladder import rule_at
-from nlceq_hpc.methods.time_iteration.sweep import Sweep, Sweeper
+from nlceq_hpc.formats.tables import aligned
+from nlceq_hpc.methods.expectations.one_block.sweep import Sweep, Sweeper
 from nlceq_hpc.parallel import Work
-from nlceq_hpc.solution.policies.iterated.post_decision import post_decision
-from nlceq_hpc.tables import aligned
+from nlceq_hpc.period.post_decision import post_decision
 
 MODELS = Path(__file__).parents[1] / "tests" / "data" / "literature"
 

@@ -12,12 +12,12 @@ import subprocess
 import sys
 
 from nlceq_hpc.cli import options, sweep
+from nlceq_hpc.formats.tables import aligned
 from nlceq_hpc.parallel.costs import GIBIBYTE, efficiency, project
 from nlceq_hpc.parallel.rehearsal import peak_memory
 from nlceq_hpc.run import dry_run
 from nlceq_hpc.sweeps import dry_run as sweep_dry_run
 from nlceq_hpc.sweeps.point_task import Moments
-from nlceq_hpc.tables import aligned
 
 RANKS = (1, 128, 512, 2048)
 JOBS = (

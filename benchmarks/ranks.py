@@ -31,14 +31,14 @@ from nlceq_hpc.api.solve import solve_job
 from nlceq_hpc.cli import options
 from nlceq_hpc.cli.mpi_probe import own_mpirun
 from nlceq_hpc.exceptions import NlceqWarning
+from nlceq_hpc.formats.tables import aligned
 from nlceq_hpc.parallel import Work, lead
 from nlceq_hpc.parallel.costs import Cluster, Run, project
 from nlceq_hpc.parallel.launch import world
-from nlceq_hpc.parallel.mpi.company import company_of
+from nlceq_hpc.parallel.mpi.roll_call import company_of
 from nlceq_hpc.parallel.rehearsal import core_seconds
 from nlceq_hpc.problem.problem import Stopwatch
 from nlceq_hpc.run.dry_run import rehearse
-from nlceq_hpc.tables import aligned
 
 JOB = ["model.parameters.countries=60", "grid.level=2", "errors.points=1000", "errors.draws=100"]
 IN_MAPS = "in maps"

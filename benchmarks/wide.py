@@ -16,20 +16,20 @@ import numpy as np
 import nlceq_hpc
 from jobs import measure
 from nlceq_hpc.approximation import SmolyakGrid
+from nlceq_hpc.formats.tables import markdown_table
 from nlceq_hpc.jobs import find_job
 from nlceq_hpc.methods.nlceq.adaptive_grid import target_scales
-from nlceq_hpc.methods.nlceq.courses import Course
+from nlceq_hpc.methods.nlceq.node_values import NodeValues
+from nlceq_hpc.methods.nlceq.path_settings import Course
 from nlceq_hpc.methods.nlceq.region import Region
 from nlceq_hpc.methods.nlceq.rounds import Rounds
 from nlceq_hpc.methods.nlceq.wedge_sweep import Sweeper
 from nlceq_hpc.methods.nlceq.wide_grid import Structure, wide_grid
-from nlceq_hpc.methods.node_values import NodeValues
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.policies.fitted import fit_policy
+from nlceq_hpc.policies.fitted_quantities import Targets
 from nlceq_hpc.problem.defaults import short_solver
 from nlceq_hpc.run.driver import pose
-from nlceq_hpc.solution.policies.fitted import fit_policy
-from nlceq_hpc.solution.policies.fitted_quantities import Targets
-from nlceq_hpc.tables import markdown_table
 
 JOBS = [
     "irbc",

@@ -17,7 +17,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import true_solutions
 
 import nlceq_hpc
-from nlceq_hpc.tables import aligned
+from nlceq_hpc.formats.tables import aligned
 
 
 def measured(name, riskless, workers):

@@ -3,9 +3,9 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from nlceq_hpc.crashes import end_all_ranks_on_exceptions
 from nlceq_hpc.exceptions import InputError, NlceqError, NlceqWarning, NumericalError, Stopped
-from nlceq_hpc.platforms import objection
+from nlceq_hpc.runtime.crashes import end_all_ranks_on_exceptions
+from nlceq_hpc.runtime.platforms import objection
 
 if TYPE_CHECKING:
     from nlceq_hpc.api.compare import compare, plot, write_report

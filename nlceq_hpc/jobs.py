@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from nlceq_hpc.bundle import bundled_jobs
 from nlceq_hpc.exceptions import InputError, suggestion
+from nlceq_hpc.formats.text import MEBIBYTE, read_text
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.loading import Declaration, build, read_python
 from nlceq_hpc.problem.schema import validated
 from nlceq_hpc.problem.settings import Settings
+from nlceq_hpc.runtime.bundle import bundled_jobs
 from nlceq_hpc.steady_state.search import steady_state
-from nlceq_hpc.text import MEBIBYTE, read_text
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any] | Declaration
 LIBRARY = Path(__file__).parent / "library"

@@ -10,13 +10,13 @@ from nlceq_hpc.accuracy.measures import error_measures
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.integration.expectations import Draws, Expectations
 from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import substitute, walk
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import EXPECTATION, FUTURE, SHOCK, symbol
 from nlceq_hpc.parallel import Work
-from nlceq_hpc.solution.expectations import Draws, Expectations
-from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.steady_state.search import SteadyState
 
 _BATCH = 12_000_000  # points times draws times variables

@@ -11,14 +11,14 @@ import numpy as np
 
 from nlceq_hpc.accuracy.equation_errors import ErrorMeter
 from nlceq_hpc.accuracy.max_and_mean import by_stem, max_and_mean
+from nlceq_hpc.analysis.columns import Reported
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import NumericalError
+from nlceq_hpc.integration.expectations import Draws, quadrature
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.node_solver import NodeSolver
-from nlceq_hpc.solution.columns import Reported
-from nlceq_hpc.solution.expectations import Draws, quadrature
-from nlceq_hpc.solution.policies.base import PathPolicy, Policy
+from nlceq_hpc.policies.base import PathPolicy, Policy
 from nlceq_hpc.steady_state.scales import Scales
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from nlceq_hpc.analysis.columns import Reported
 from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import rewrite, terms
 from nlceq_hpc.model.definition import Measure, Model, stem
 from nlceq_hpc.model.expressions import LEAD, ONE, VARIABLE, VARYING, Expr, apply, constant, total
-from nlceq_hpc.solution.columns import Reported
 from nlceq_hpc.steady_state.equations import dated_symbols, equations_of
 from nlceq_hpc.steady_state.magnitudes import by_sides, complementarity
 from nlceq_hpc.steady_state.scales import Scales

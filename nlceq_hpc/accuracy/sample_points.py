@@ -4,11 +4,11 @@ import warnings
 
 import numpy as np
 
+from nlceq_hpc.analysis.simulation import Histories
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.definition import Model
-from nlceq_hpc.solution.simulation import Histories
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.steady_state.processes import processes_of
 

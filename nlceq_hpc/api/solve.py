@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from nlceq_hpc.accuracy.bounds.lower_bounds import LowerBounds
+from nlceq_hpc.analysis.columns import States
+from nlceq_hpc.analysis.table import Table
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.jobs import Job, JobSource, find_job, job_overrides, with_overrides
 from nlceq_hpc.model.expressions import building
@@ -19,9 +21,7 @@ from nlceq_hpc.run.bound_errors import bound_solution
 from nlceq_hpc.run.measure_errors import assess
 from nlceq_hpc.run.solve_paths import path_table
 from nlceq_hpc.run_folder import check_folder, run_into
-from nlceq_hpc.solution.columns import States
 from nlceq_hpc.solution.solution import Solution
-from nlceq_hpc.solution.table import Table
 from nlceq_hpc.steady_state.search import guessing_from
 
 T = TypeVar("T")

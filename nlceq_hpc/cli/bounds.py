@@ -78,8 +78,8 @@ def _weights(pairs: list[str]) -> dict[str, float]:
 
 
 def _tables(summary: Mapping[str, Any]) -> str:
-    from nlceq_hpc.solution.summary import figure
-    from nlceq_hpc.tables import aligned
+    from nlceq_hpc.display.summary import figure
+    from nlceq_hpc.formats.tables import aligned
 
     entries = [*summary["variables"].items()]
     entries += [(f"{name} tomorrow", entry) for name, entry in summary["tomorrow"].items()]

@@ -20,10 +20,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
         from nlceq_hpc.api.solve import remeasure
+        from nlceq_hpc.display.summary import error_rows
+        from nlceq_hpc.formats.tables import aligned
         from nlceq_hpc.run.verdict import verdict
         from nlceq_hpc.solution.solution import load
-        from nlceq_hpc.solution.summary import error_rows
-        from nlceq_hpc.tables import aligned
 
         solution = load(arguments.result)
         errors = remeasure(solution, options.overrides(arguments), work)

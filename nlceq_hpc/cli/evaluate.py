@@ -17,10 +17,10 @@ def run(arguments: argparse.Namespace) -> int:
     def main(_: object) -> None:
         import numpy as np
 
+        from nlceq_hpc.analysis.columns import state_array
+        from nlceq_hpc.analysis.table import Table
         from nlceq_hpc.cli.read_csv import read_states
-        from nlceq_hpc.solution.columns import state_array
         from nlceq_hpc.solution.solution import load
-        from nlceq_hpc.solution.table import Table
 
         solution = load(arguments.result)
         given = read_states(arguments.states, solution.model)

@@ -20,8 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
+        from nlceq_hpc.display.matfile import identifier
         from nlceq_hpc.solution.solution import load
-        from nlceq_hpc.solution.stoch_simul.matfile import identifier
 
         solution, source = load(arguments.result), Path(arguments.result)
         name = f"{identifier(solution.model.name)}_results.mat"

@@ -44,8 +44,8 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError("give --from or --start, not both")
 
     def main(work: "Work") -> None:
+        from nlceq_hpc.analysis.long_run import responses
         from nlceq_hpc.exceptions import listing
-        from nlceq_hpc.solution.long_run import responses
 
         policy, domain = policy_of(arguments, work)
         known = responses.impulse_names(policy.model)
@@ -62,8 +62,8 @@ def run(arguments: argparse.Namespace) -> int:
         if shock in known and (chain := policy.model.chains.get(shock)):
             if size is None and 1 not in chain.values:
                 size = responses.next_value(policy.model, shock, start[0])
-            lasting = "" if histories else ", and stays there; with --histories N it moves on"
-            work.note(f'"{shock}" jumps to {1 if size is None else size:g}{lasting}')
+            remark = "" if histories else ", and stays there; with --histories N it moves on"
+            work.note(f'"{shock}" jumps to {1 if size is None else size:g}{remark}')
         size = 1.0 if size is None else size
         found = responses.impulse_response(
             policy, domain, shock, size, start, periods, histories, seed, work

@@ -2,7 +2,7 @@
 
 import argparse
 
-from nlceq_hpc.bundle import bundled_jobs
+from nlceq_hpc.runtime.bundle import bundled_jobs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 from nlceq_hpc import __version__
 from nlceq_hpc.exceptions import InputError, NlceqError, Stopped, suggestion
-from nlceq_hpc.platforms import objection
+from nlceq_hpc.runtime.platforms import objection
 
 # Each command's module in this package has `add_arguments(parser)` and `run(arguments) -> int`.
 # Only the chosen one is imported.

@@ -81,12 +81,12 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError("--latex prints the ergodic tables only, and takes no --show or --option")
 
     def main(work: "Work") -> None:
-        from nlceq_hpc.solution.long_run import display
-        from nlceq_hpc.solution.long_run.ergodic import Ergodic
-        from nlceq_hpc.solution.long_run.settling import Columns
+        from nlceq_hpc.analysis.long_run.ergodic import Ergodic
+        from nlceq_hpc.analysis.long_run.settling import Columns
+        from nlceq_hpc.analysis.stoch_simul.output import has_command
+        from nlceq_hpc.display import long_run as display
+        from nlceq_hpc.display.stoch_simul import as_record
         from nlceq_hpc.solution.solution import load
-        from nlceq_hpc.solution.stoch_simul.display import as_record
-        from nlceq_hpc.solution.stoch_simul.output import has_command
 
         solution, premia = load(arguments.result), arguments.premium
         columns, dynare = Columns(solution.policy), None

@@ -2,10 +2,10 @@
 
 import warnings
 
-from nlceq_hpc.csv_files import read_table
+from nlceq_hpc.analysis.table import Table
 from nlceq_hpc.exceptions import InputError, NlceqWarning, listing
+from nlceq_hpc.formats.csv_files import read_table
 from nlceq_hpc.model.definition import Model
-from nlceq_hpc.solution.table import Table
 
 _LABELS = ("row", "history", "period")
 

@@ -31,8 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
         from nlceq_hpc.api.solve import solve_job
+        from nlceq_hpc.formats.tables import aligned
         from nlceq_hpc.run.dry_run import estimate
-        from nlceq_hpc.tables import aligned
 
         job = options.job_of(arguments)
         if arguments.dry_run:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from nlceq_hpc.approximation import Box
     from nlceq_hpc.arrays import Floats
     from nlceq_hpc.parallel import Work
-    from nlceq_hpc.solution.policies.base import Policy
+    from nlceq_hpc.policies.base import Policy
 
 SOURCE_HELP = f"{options.RESULT_HELP}; or a job, to solve a fresh path each period with no grid"
 
@@ -33,8 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def policy_of(arguments: argparse.Namespace, work: "Work") -> tuple["Policy", "Box | None"]:
     """Return a stored solution's policy and domain, or a job's policy of fresh paths."""
+    from nlceq_hpc.policies.base import PathPolicy
     from nlceq_hpc.run.solve_paths import gridless_solver
-    from nlceq_hpc.solution.policies.base import PathPolicy
     from nlceq_hpc.solution.solution import load
 
     source = Path(arguments.job)
@@ -65,8 +65,8 @@ def start_of(arguments: argparse.Namespace, policy: "Policy", work: "Work") -> "
 
 def run(arguments: argparse.Namespace) -> int:
     def main(work: "Work") -> None:
-        from nlceq_hpc.solution.simulation import Histories, Simulation
-        from nlceq_hpc.solution.table import inert
+        from nlceq_hpc.analysis.simulation import Histories, Simulation
+        from nlceq_hpc.analysis.table import inert
 
         policy, domain = policy_of(arguments, work)
         start = start_of(arguments, policy, work)

@@ -6,9 +6,9 @@ import shlex
 import sys
 from pathlib import Path
 
-from nlceq_hpc.bundle import bundled_folder
 from nlceq_hpc.cli import mpi_probe, options, sweep
 from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.runtime.bundle import bundled_folder
 
 # For each template: the default number of ranks, and of minutes.
 TEMPLATES = {

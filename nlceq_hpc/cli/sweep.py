@@ -68,12 +68,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from nlceq_hpc.formats.tables import aligned
     from nlceq_hpc.model.expressions import building
     from nlceq_hpc.parallel import lead
     from nlceq_hpc.sweeps import sweep
     from nlceq_hpc.sweeps.dry_run import estimate
     from nlceq_hpc.sweeps.point_task import Moments
-    from nlceq_hpc.tables import aligned
 
     def main(work: "Work") -> None:
         job, points = options.job_of(arguments), points_of(arguments)

@@ -16,11 +16,11 @@ from nlceq_hpc.accuracy.welfare.cost import welfare_cost
 from nlceq_hpc.comparison import selection
 from nlceq_hpc.comparison.record import ByName, Findings, Row
 from nlceq_hpc.exceptions import InputError, NumericalError
+from nlceq_hpc.integration.expectations import quadrature
 from nlceq_hpc.model.definition import stem
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.problem.settings import ErrorSettings
 from nlceq_hpc.run.measure_errors import in_variables
-from nlceq_hpc.solution.expectations import quadrature
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.steady_state.scales import Scales
 

@@ -10,6 +10,10 @@ from typing import Self
 import numpy as np
 
 from nlceq_hpc.accuracy.sample_points import BURN
+from nlceq_hpc.analysis.columns import binding_tests
+from nlceq_hpc.analysis.long_run.responses import in_a_regime, usual_start
+from nlceq_hpc.analysis.long_run.rest import regime_shares
+from nlceq_hpc.analysis.simulation import Histories, Simulation, date_column
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.approximation.slanted import SlantedBox
 from nlceq_hpc.arrays import Floats
@@ -17,10 +21,6 @@ from nlceq_hpc.exceptions import InputError, NlceqWarning
 from nlceq_hpc.model.calculus import symbols
 from nlceq_hpc.model.definition import Model, stem
 from nlceq_hpc.model.expressions import VARIABLE
-from nlceq_hpc.solution.columns import binding_tests
-from nlceq_hpc.solution.long_run.responses import in_a_regime, usual_start
-from nlceq_hpc.solution.long_run.rest import regime_shares
-from nlceq_hpc.solution.simulation import Histories, Simulation, date_column
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.steady_state.processes import processes_of
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from nlceq_hpc.accuracy.measures import error_measures
+from nlceq_hpc.analysis.columns import quantities
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.arrays import Booleans
 from nlceq_hpc.exceptions import InputError, NlceqWarning, listing
@@ -16,10 +17,9 @@ from nlceq_hpc.expansions.linearised import linearised
 from nlceq_hpc.expansions.moments import moments, to_third_order
 from nlceq_hpc.model.definition import Measure, Model, find_names, stem
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.period.period_solver import static_rows
+from nlceq_hpc.policies.perturbed import PerturbedPolicy
 from nlceq_hpc.problem.problem import Problem, Result
-from nlceq_hpc.solution.columns import quantities
-from nlceq_hpc.solution.policies.period_solver import static_rows
-from nlceq_hpc.solution.policies.perturbed import PerturbedPolicy
 from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import steady_state
 

@@ -7,15 +7,15 @@ from nlceq_hpc.approximation import Box
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.expansions.linearised import linearised
 from nlceq_hpc.expansions.occbin.system import switching
+from nlceq_hpc.integration.expectations import quadrature
 from nlceq_hpc.methods.perturbation import chosen_logs, with_static_errors
 from nlceq_hpc.model.calculus import substitute, symbols, walk
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import EXOGENOUS, KINK, VARIABLE
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.policies.piecewise_linear import PiecewisePolicy
 from nlceq_hpc.problem.problem import Problem, Result
 from nlceq_hpc.problem.settings import ErrorSettings
-from nlceq_hpc.solution.expectations import quadrature
-from nlceq_hpc.solution.policies.piecewise_linear import PiecewisePolicy
 from nlceq_hpc.steady_state.search import steady_state
 
 _CHOICES = ("max", "min", "select")

@@ -6,7 +6,7 @@ from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import NumericalError
 from nlceq_hpc.model.definition import Model, describe_state
 from nlceq_hpc.paths.node_solver import NodeSolver
-from nlceq_hpc.solution.policies.base import PathPolicy, Policy
+from nlceq_hpc.policies.base import PathPolicy, Policy
 
 
 def starting_policy(model: Model, solver: NodeSolver, start: Policy | None) -> Policy:

@@ -9,11 +9,11 @@ from types import ModuleType
 from typing import Any
 
 from nlceq_hpc.exceptions import InputError, suggestion
+from nlceq_hpc.formats.text import read_text
 from nlceq_hpc.model.assemble import assemble
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.language import Builder
 from nlceq_hpc.model.quantity import TIMING, Quantity, parameter_values
-from nlceq_hpc.text import read_text
 
 Declaration = Callable[[Builder], object]
 _FUNCTIONS = ("exp", "log", "sqrt", "maximum", "minimum", "where", "expect", "steady")

@@ -1,6 +1,6 @@
 """Map work over MPI ranks or local processes, and checkpoint it. Knows no economics."""
 
-from nlceq_hpc.files import write_atomically
+from nlceq_hpc.formats.files import write_atomically
 from nlceq_hpc.parallel.checkpoint.journal import discard_checkpoint, has_checkpoint
 from nlceq_hpc.parallel.launch import is_leader
 from nlceq_hpc.parallel.leader import group_work, lead

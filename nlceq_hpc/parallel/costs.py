@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from nlceq_hpc.parallel.dispatch import LEADER_WORKS_UP_TO, finer_batch
-from nlceq_hpc.parallel.keeping import POOLED_BYTES
+from nlceq_hpc.parallel.local_rows import POOLED_BYTES
 from nlceq_hpc.parallel.protocol import BROADCAST_BYTES
 
 GIBIBYTE = 2**30

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nlceq_hpc.crashes import running_mpi
 from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.runtime.crashes import running_mpi
 
 # mpirun comes before srun: inside an allocation it uses srun to start its own daemons.
 _LAUNCHERS = (

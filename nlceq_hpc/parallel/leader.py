@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.parallel.launch import checked_communicator, world
-from nlceq_hpc.parallel.mpi.company import Company, company_of
 from nlceq_hpc.parallel.mpi.messages import MpiCrew, MpiLink
+from nlceq_hpc.parallel.mpi.roll_call import Callers, callers_of
 from nlceq_hpc.parallel.mpi.watchdog import allowed_silence, watched
 from nlceq_hpc.parallel.protocol import Failure, Parcel
 from nlceq_hpc.parallel.stopping import Signals
@@ -47,12 +47,12 @@ def lead(
         return _lead_locally(main, workers, progress)
     if _ranks_in_use.locked():  # called from within `main` or a task
         return main(Work(progress=progress))
-    silence, company = allowed_silence(), company_of(comm)
-    company.call_the_roll()
-    with _ranks_in_use, limited_threads(company.ranks.cores), watched(company.ranks, silence):
+    silence, callers = allowed_silence(), callers_of(comm)
+    callers.call_the_roll()
+    with _ranks_in_use, limited_threads(callers.ranks.cores), watched(callers.ranks, silence):
         if comm.size == 1:
             return main(Work(progress=progress))
-        with _in_groups(company, group) as (heads, own):
+        with _in_groups(callers, group) as (heads, own):
             if comm.rank == 0:
                 return _lead_ranks(main, heads, progress, share, leader_works=group == 1)
             return _serve(heads, own)
@@ -81,8 +81,8 @@ def _lead_locally(main: Callable[[Work], Result], workers: int, progress: bool) 
 
 
 @contextlib.contextmanager
-def _in_groups(everyone: Company, size: int) -> Iterator[tuple[Company, Company | None]]:
-    """Yield the company in which this rank leads or serves, and the group that it heads."""
+def _in_groups(everyone: Callers, size: int) -> Iterator[tuple[Callers, Callers | None]]:
+    """Yield the callers in which this rank leads or serves, and the group that it heads."""
     if size == 1:
         yield everyone, None
         return
@@ -92,24 +92,24 @@ def _in_groups(everyone: Company, size: int) -> Iterator[tuple[Company, Company 
     with everyone.ranks.aborting_on_error():
         own = comm.Split(1 + (comm.rank - 1) * groups // (comm.size - 1) if comm.rank else 0)
         heads = comm.Split(0 if own.rank == 0 else everyone.ranks.mpi.UNDEFINED)
-        made = [Company(part) for part in (heads, own) if part and part.size > 1]
+        made = [Callers(part) for part in (heads, own) if part and part.size > 1]
     try:
         yield made[0], made[1] if len(made) > 1 else None
     finally:
-        for company in made:
-            company.ranks.free()
+        for callers in made:
+            callers.ranks.free()
         for part in filter(None, (heads, own)):
             part.Free()
 
 
 def _lead_ranks(
     main: Callable[[Work], Result],
-    company: Company,
+    callers: Callers,
     progress: bool,
     share: bool,
     leader_works: bool,
 ) -> Result:
-    crew = MpiCrew(company.ranks, company.memory)
+    crew = MpiCrew(callers.ranks, callers.memory)
     outcome: Parcel | Failure
     try:
         result = main(Work(crew, progress=progress, leader_works=leader_works))
@@ -118,14 +118,14 @@ def _lead_ranks(
         outcome = Failure.of(error)
         raise
     finally:
-        with Signals(), company.ranks.aborting_on_error():  # a signal now would strand the workers
+        with Signals(), callers.ranks.aborting_on_error():  # a signal now would strand the workers
             crew.dismiss(outcome)
     return result
 
 
-def _serve(company: Company, group: Company | None) -> Any:
-    link = MpiLink(company.ranks, company.memory)
-    with Signals() as signals, company.ranks.aborting_on_error():
+def _serve(callers: Callers, group: Callers | None) -> Any:
+    link = MpiLink(callers.ranks, callers.memory)
+    with Signals() as signals, callers.ranks.aborting_on_error():
         if group is None:
             outcome = link.leave(Worker(link, signals).serve())
         else:

@@ -14,9 +14,9 @@ import numpy as np
 
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import Stopped
-from nlceq_hpc.parallel import keeping
+from nlceq_hpc.parallel import local_rows
 from nlceq_hpc.parallel.costs import Phase, Run
-from nlceq_hpc.parallel.keeping import Span
+from nlceq_hpc.parallel.local_rows import Span
 from nlceq_hpc.parallel.protocol import Parcel
 from nlceq_hpc.parallel.work import Work, joined
 
@@ -110,7 +110,7 @@ class Rehearsal(Work):
         return joined(((spans[k][0], rows) for k, rows in timed), count)
 
     def splits(self, values: Floats) -> bool:
-        return values.nbytes >= keeping.POOLED_BYTES
+        return values.nbytes >= local_rows.POOLED_BYTES
 
     def by_columns(self, function: Callable[[Floats], Floats], values: Floats) -> Floats:
         if not self.splits(values):

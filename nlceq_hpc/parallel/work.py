@@ -15,11 +15,11 @@ import numpy as np
 
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import NlceqError, Stopped
-from nlceq_hpc.parallel import keeping
+from nlceq_hpc.parallel import local_rows
 from nlceq_hpc.parallel.checkpoint.folder_lock import locked
 from nlceq_hpc.parallel.checkpoint.journal import Journal, discard_checkpoint
 from nlceq_hpc.parallel.dispatch import Assignment, Dispatcher, finer_batch
-from nlceq_hpc.parallel.keeping import Keeper, Kept, Span
+from nlceq_hpc.parallel.local_rows import Keeper, Kept, Span
 from nlceq_hpc.parallel.progress import Progress
 from nlceq_hpc.parallel.protocol import Crew, Pool
 from nlceq_hpc.parallel.stopping import Interrupted, Signals
@@ -193,7 +193,7 @@ class Work:
 
     def splits(self, values: Floats) -> bool:
         """Tell whether `by_columns` would spread these values over the ranks."""
-        return self._pool is not None and values.nbytes >= keeping.POOLED_BYTES
+        return self._pool is not None and values.nbytes >= local_rows.POOLED_BYTES
 
     def by_columns(self, function: Callable[[Floats], Floats], values: Floats) -> Floats:
         """Return `function(values)`, for one that keeps the shape and treats each column apart.

@@ -5,7 +5,7 @@ import pickle
 from typing import Any
 
 from nlceq_hpc.parallel import protocol
-from nlceq_hpc.parallel.keeping import Keeper
+from nlceq_hpc.parallel.local_rows import Keeper
 from nlceq_hpc.parallel.protocol import Failure, Link, Parcel, encode
 from nlceq_hpc.parallel.stopping import Interrupted, Signals
 

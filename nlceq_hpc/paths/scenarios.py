@@ -10,7 +10,7 @@ from nlceq_hpc.steady_state.search import guessing_from, steady_state
 
 
 def dated_shocks(model: Model, scenario: Scenario, periods: int) -> Floats:
-    """Return the scenario's shocks from period 0, less their lasting part: (periods + 1, shocks)."""
+    """Return the scenario's shocks from period 0, less their permanent part: (periods + 1, shocks)."""
     shocks = np.zeros((periods + 1, len(model.shocks)))
     for name, period, value in scenario.shocks:
         if name not in model.shocks:

@@ -12,9 +12,9 @@ from nlceq_hpc.approximation import Box, Grid
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.paths.node_solver import NodeSolver
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.problem.defaults import Note, solver_about
 from nlceq_hpc.problem.settings import Settings
-from nlceq_hpc.solution.policies.base import Policy
 
 
 class Stopwatch:

@@ -11,6 +11,8 @@ from nlceq_hpc import __version__
 from nlceq_hpc.comparison.record import FORMAT, FORMAT_VERSION, Findings, Row
 from nlceq_hpc.comparison.same_model import require_one_model
 from nlceq_hpc.exceptions import InputError, suggestion
+from nlceq_hpc.formats.tables import html_table
+from nlceq_hpc.formats.text import MEBIBYTE, read_text
 from nlceq_hpc.parallel import write_atomically
 from nlceq_hpc.problem.schema import plain, validated
 from nlceq_hpc.report import markup
@@ -18,8 +20,6 @@ from nlceq_hpc.report.exports import FORMATS, Layout
 from nlceq_hpc.run.verdict import with_percent
 from nlceq_hpc.solution.solution import Solution, load
 from nlceq_hpc.solution.storage import FILE_NAME
-from nlceq_hpc.tables import html_table
-from nlceq_hpc.text import MEBIBYTE, read_text
 
 RECORD_NAME = "comparison.json"
 EXPORTS = {"csv": "comparison.csv", "markdown": "comparison.md", "latex": "comparison.tex"}

@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
+from nlceq_hpc.analysis.long_run.ergodic import Ergodic
+from nlceq_hpc.analysis.long_run.responses import in_a_regime
+from nlceq_hpc.analysis.table import Table
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, NlceqWarning
 from nlceq_hpc.report import style
 from nlceq_hpc.report.policies import shade
 from nlceq_hpc.report.subject import Subject
-from nlceq_hpc.solution.long_run.ergodic import Ergodic
-from nlceq_hpc.solution.long_run.responses import in_a_regime
-from nlceq_hpc.solution.table import Table
 
 _SIZE = 3.0  # standard deviations: large enough to reach a constraint, and show an asymmetry
 _RESPONSE_PERIODS, _PATH_PERIODS, _HISTORIES = 40, 150, 1000

@@ -18,9 +18,9 @@ from nlceq_hpc.accuracy.equation_errors import equation_errors
 from nlceq_hpc.accuracy.sample_points import uniform_states
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.integration.expectations import Draws, quadrature
 from nlceq_hpc.report import style
 from nlceq_hpc.report.subject import Subject
-from nlceq_hpc.solution.expectations import Draws, quadrature
 
 MOST_EQUATIONS, _MOST_REGIMES = 10, 256
 _EFFORT = 30_000_000  # points times draws times variables, for one figure of one solution

@@ -5,9 +5,9 @@ import io
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from nlceq_hpc.analysis.table import inert
 from nlceq_hpc.comparison.record import Findings, Row
-from nlceq_hpc.solution.table import inert
-from nlceq_hpc.tables import aligned, latex_table, latex_text, markdown_table, markdown_text
+from nlceq_hpc.formats.tables import aligned, latex_table, latex_text, markdown_table, markdown_text
 
 _GROUPS = {
     "variables": "Errors in the variables",

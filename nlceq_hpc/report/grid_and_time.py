@@ -14,13 +14,13 @@ from nlceq_hpc.approximation.series.multi_indices import dimension_of, index_of
 from nlceq_hpc.approximation.slanted import SlantedBox, SlantedFit
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.policies.fitted import FittedPolicy
+from nlceq_hpc.policies.iterated.policy import IteratedPolicy
 from nlceq_hpc.problem.schema import validated
 from nlceq_hpc.problem.settings import GridSettings, Settings
 from nlceq_hpc.report import style
 from nlceq_hpc.report.policies import dots
 from nlceq_hpc.report.subject import Subject
-from nlceq_hpc.solution.policies.fitted import FittedPolicy
-from nlceq_hpc.solution.policies.iterated.policy import IteratedPolicy
 from nlceq_hpc.solution.solution import Solution
 
 _MOST_NODES = 10**6

@@ -7,14 +7,14 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nlceq_hpc.analysis.long_run.ergodic import Ergodic
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.comparison.selection import one_of_each
+from nlceq_hpc.display import long_run as display
 from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.formats.tables import html_table
 from nlceq_hpc.report import markup, style
 from nlceq_hpc.report.subject import Subject
-from nlceq_hpc.solution.long_run import display
-from nlceq_hpc.solution.long_run.ergodic import Ergodic
-from nlceq_hpc.tables import html_table
 
 _MOST_ROWS, _BINS = 20, 40
 _MARKS = {

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 from nlceq_hpc import __version__
+from nlceq_hpc.analysis.long_run.responses import impulse_names
+from nlceq_hpc.analysis.stoch_simul.output import has_command
 from nlceq_hpc.exceptions import InputError, NumericalError
 from nlceq_hpc.parallel import write_atomically
 from nlceq_hpc.report import long_run, markup, sections, stoch_simul, style
 from nlceq_hpc.report.comparison_folder import make_folder
 from nlceq_hpc.report.figures import draw
 from nlceq_hpc.report.subject import Subject
-from nlceq_hpc.solution.long_run.responses import impulse_names
-from nlceq_hpc.solution.stoch_simul.output import has_command
 
 FIGURE_FORMATS = ("pdf", "png")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

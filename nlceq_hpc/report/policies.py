@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from nlceq_hpc.analysis.simulation import date_column
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, listing
 from nlceq_hpc.report import style
 from nlceq_hpc.report.subject import Subject
-from nlceq_hpc.solution.simulation import date_column
 
 _MOST_REGIMES = 4
 

@@ -7,13 +7,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from nlceq_hpc.comparison.record import Row
+from nlceq_hpc.display.summary import figure
+from nlceq_hpc.formats.tables import html_table
 from nlceq_hpc.report import errors, markup
 from nlceq_hpc.report.exports import Layout
 from nlceq_hpc.report.job_text import job_text
 from nlceq_hpc.report.subject import Subject
 from nlceq_hpc.run.verdict import grade, ignores_risk, largest_error
-from nlceq_hpc.solution.summary import figure
-from nlceq_hpc.tables import html_table
 
 _MOST_ROWS = 20
 _RISK = "Risk was ignored"

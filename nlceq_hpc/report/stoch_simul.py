@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
+from nlceq_hpc.display import stoch_simul as display
 from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.formats.tables import html_table
 from nlceq_hpc.report import markup, style
 from nlceq_hpc.report.subject import Subject
-from nlceq_hpc.solution.stoch_simul import display
-from nlceq_hpc.tables import html_table
 
 _MOST_PANELS, _MOST_VARIABLES = 36, 9
 

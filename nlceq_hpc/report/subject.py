@@ -10,6 +10,12 @@ import numpy as np
 
 from nlceq_hpc.accuracy.equation_errors import ErrorMeter
 from nlceq_hpc.accuracy.measures import error_measures
+from nlceq_hpc.analysis.columns import Reported, quantities
+from nlceq_hpc.analysis.long_run.ergodic import Ergodic
+from nlceq_hpc.analysis.long_run.responses import impulse_names
+from nlceq_hpc.analysis.long_run.settling import Columns
+from nlceq_hpc.analysis.simulation import Simulation, date_column
+from nlceq_hpc.analysis.stoch_simul.output import StochSimul
 from nlceq_hpc.approximation.slanted import SlantedBox
 from nlceq_hpc.arrays import Booleans, Floats
 from nlceq_hpc.comparison import selection
@@ -19,13 +25,7 @@ from nlceq_hpc.model.definition import stem
 from nlceq_hpc.problem.schema import validated
 from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.report.comparison_folder import Comparison
-from nlceq_hpc.solution.columns import Reported, quantities
-from nlceq_hpc.solution.long_run.ergodic import Ergodic
-from nlceq_hpc.solution.long_run.responses import impulse_names
-from nlceq_hpc.solution.long_run.settling import Columns
-from nlceq_hpc.solution.simulation import Simulation, date_column
 from nlceq_hpc.solution.solution import Solution
-from nlceq_hpc.solution.stoch_simul.output import StochSimul
 from nlceq_hpc.steady_state.scales import Scales
 
 T = TypeVar("T")

@@ -9,14 +9,14 @@ import numpy as np
 from nlceq_hpc.accuracy.bounds.backward_errors import backward_errors
 from nlceq_hpc.accuracy.bounds.lower_bounds import lower_bounds
 from nlceq_hpc.accuracy.sample_points import BURN, tensor_states
+from nlceq_hpc.analysis.simulation import Histories
 from nlceq_hpc.arrays import Floats
+from nlceq_hpc.integration.expectations import Draws, quadrature
+from nlceq_hpc.integration.next_period import Outlook
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.reproduction.exhibit import Exhibit, Row, max_and_mean, solved
 from nlceq_hpc.run.bound_errors import bound_solution
-from nlceq_hpc.solution.expectations import Draws, quadrature
-from nlceq_hpc.solution.next_period import Outlook
-from nlceq_hpc.solution.policies.base import Policy
-from nlceq_hpc.solution.simulation import Histories
 from nlceq_hpc.solution.solution import Solution
 
 Measure = Callable[[Policy, Floats, Draws, Work], list[float]]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from nlceq_hpc.api.solve import solve_job
+from nlceq_hpc.formats.tables import aligned, markdown_table
 from nlceq_hpc.jobs import JobSource, find_job
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.solution.solution import Solution
-from nlceq_hpc.tables import aligned, markdown_table
 
 # The tables need only the equation errors, unless they ask for more.
 _PLAIN = {"errors.approximation_points": 0, "errors.split": False}

@@ -7,17 +7,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nlceq_hpc.accuracy.equation_errors import equation_errors
+from nlceq_hpc.analysis.simulation import Histories, Simulation
+from nlceq_hpc.analysis.table import Table
 from nlceq_hpc.arrays import Floats
+from nlceq_hpc.integration.expectations import quadrature
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.report.style import legend, line, panels, powers_of_ten
 from nlceq_hpc.reproduction.exhibit import solved
 from nlceq_hpc.reproduction.food_energy import exact_paths
 from nlceq_hpc.reproduction.investment_floor import chebyshev
 from nlceq_hpc.reproduction.perturbation import perturbed
-from nlceq_hpc.solution.expectations import quadrature
-from nlceq_hpc.solution.simulation import Histories, Simulation
 from nlceq_hpc.solution.solution import Solution
-from nlceq_hpc.solution.table import Table
 
 _UNMEASURED = {"errors.points": 0}
 

@@ -5,6 +5,8 @@ from functools import lru_cache, partial
 import numpy as np
 
 from nlceq_hpc.accuracy.sample_points import uniform_states
+from nlceq_hpc.analysis.columns import States
+from nlceq_hpc.analysis.table import Table
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.jobs import find_job
@@ -12,8 +14,6 @@ from nlceq_hpc.library.food_energy import benchmark
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.reproduction.exhibit import Exhibit, Row, solved
 from nlceq_hpc.run.solve_paths import path_table
-from nlceq_hpc.solution.columns import States
-from nlceq_hpc.solution.table import Table
 
 
 def exact_paths(states: States, all_periods: bool, work: Work) -> Table:

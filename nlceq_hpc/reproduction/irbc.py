@@ -7,9 +7,9 @@ import numpy as np
 from nlceq_hpc.accuracy.equation_errors import equation_errors
 from nlceq_hpc.accuracy.sample_points import simulated_states, uniform_states
 from nlceq_hpc.approximation import Box
+from nlceq_hpc.integration.expectations import quadrature
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.reproduction.exhibit import Exhibit, Row, solved
-from nlceq_hpc.solution.expectations import quadrature
 
 _POINTS = 10_000
 _CORES = 12  # of each machine in Eftekhari and Scheidegger (2022)

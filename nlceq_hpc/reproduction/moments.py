@@ -3,9 +3,9 @@
 from functools import partial
 from typing import Any
 
+from nlceq_hpc.analysis.simulation import Histories, Simulation
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.reproduction.exhibit import Exhibit, Row, solved
-from nlceq_hpc.solution.simulation import Histories, Simulation
 
 _PROTOCOL = "500 histories of 400 periods, after the first 100. Nonlinear is time iteration."
 _METHODS: dict[str, dict[str, Any]] = {

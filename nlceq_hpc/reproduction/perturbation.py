@@ -10,13 +10,13 @@ import numpy as np
 from nlceq_hpc.accuracy.equation_errors import equation_errors
 from nlceq_hpc.accuracy.sample_points import uniform_states
 from nlceq_hpc.arrays import Floats
+from nlceq_hpc.integration.expectations import quadrature
 from nlceq_hpc.jobs import find_job
 from nlceq_hpc.model.definition import Model, find_names
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.period.period_solver import complete_from_variables
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.reproduction.exhibit import Exhibit, Row, max_and_mean, solved
-from nlceq_hpc.solution.expectations import quadrature
-from nlceq_hpc.solution.policies.base import Policy
-from nlceq_hpc.solution.policies.period_solver import complete_from_variables
 from nlceq_hpc.solution.solution import Solution
 
 _POINTS = 10_000

@@ -6,8 +6,8 @@ from typing import Any
 from nlceq_hpc.accuracy.welfare.cost import welfare_cost
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.reproduction.exhibit import Exhibit, Row, solved
-from nlceq_hpc.solution.policies.base import Policy
 
 _ACCURATE = {"risk.treatment": "iterate", "grid.fit": "expectations"}
 _PROTOCOL = (

@@ -10,14 +10,14 @@ import numpy as np
 from nlceq_hpc.accuracy.bounds.backward_errors import backward_errors
 from nlceq_hpc.accuracy.bounds.lower_bounds import LowerBounds, lower_bounds
 from nlceq_hpc.accuracy.sample_points import simulated_states, sobol_states, tensor_states
+from nlceq_hpc.analysis.columns import States, state_array
 from nlceq_hpc.approximation.slanted import SlantedBox
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, NlceqWarning
+from nlceq_hpc.integration.expectations import quadrature
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.problem.schema import validated
 from nlceq_hpc.problem.settings import ErrorSettings, Settings
-from nlceq_hpc.solution.columns import States, state_array
-from nlceq_hpc.solution.expectations import quadrature
 from nlceq_hpc.solution.solution import Solution
 
 _KEYS = ("points", "rule", "nodes", "draws", "seed")

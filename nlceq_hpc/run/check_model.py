@@ -6,12 +6,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from nlceq_hpc.analysis.columns import Reported
 from nlceq_hpc.arrays import Booleans, Floats
 from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError, listing
 from nlceq_hpc.expansions.first_order import STABLE, first_order
 from nlceq_hpc.expansions.kinks import steady_regime
 from nlceq_hpc.expansions.linearised import linearised
-from nlceq_hpc.methods.time_iteration.sweep import OutOfTime
+from nlceq_hpc.formats.tables import aligned
+from nlceq_hpc.methods.expectations.one_block.sweep import OutOfTime
 from nlceq_hpc.model.calculus import gradient
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import VARYING
@@ -27,10 +29,8 @@ from nlceq_hpc.run.driver import METHODS, pose
 from nlceq_hpc.run.loop import first_round
 from nlceq_hpc.run.path_ends import instability
 from nlceq_hpc.run.solve_paths import path_table
-from nlceq_hpc.solution.columns import Reported
 from nlceq_hpc.steady_state.equations import equations_of
 from nlceq_hpc.steady_state.search import steady_state
-from nlceq_hpc.tables import aligned
 
 _MOST_ROWS = 50
 _MOST_LISTED = 6

@@ -9,8 +9,10 @@ from typing import Any
 
 from nlceq_hpc.accuracy.sample_points import check_sample
 from nlceq_hpc.exceptions import InputError, NlceqWarning, NoSolution, NumericalError
+from nlceq_hpc.integration.expectations import quadrature
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.problem import defaults
 from nlceq_hpc.problem.build_grid import check_fits
 from nlceq_hpc.problem.domain import first_domains, has_trend
@@ -21,8 +23,6 @@ from nlceq_hpc.problem.shock_size import oversized_shocks
 from nlceq_hpc.run.fixed_domain import solve_once
 from nlceq_hpc.run.measure_errors import assess
 from nlceq_hpc.run.verdict import verdict
-from nlceq_hpc.solution.expectations import quadrature
-from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.solution import Solution
 
 SUMMARY_VERSION = 1
@@ -35,7 +35,7 @@ METHODS = {
     "value-iteration": ("value_iteration.method", False),
     "projection": ("projection.method", False),
 }
-_LASTING, _FAR_OFF, _PATIENCE = 0.98, 0.1, 20.0
+_UNDAMPED, _FAR_OFF, _PATIENCE = 0.98, 0.1, 20.0
 
 
 def pose(
@@ -118,8 +118,8 @@ def _measured(problem: Problem, result: Result, work: Work) -> Solution:
 
 def _require_a_solution(problem: Problem, errors: dict[str, Any] | None, work: Work) -> None:
     """If errors do not die out, the true sums may have no limit. Time iteration shows whether."""
-    if errors and errors["growth"] > _LASTING and (errors["max"] or 1) > _FAR_OFF:
-        from nlceq_hpc.methods.time_iteration.method import TimeIteration
+    if errors and errors["growth"] > _UNDAMPED and (errors["max"] or 1) > _FAR_OFF:
+        from nlceq_hpc.methods.expectations.one_block.method import TimeIteration
 
         settings = defaults.treatment(Settings(domain=problem.settings.domain))
         try:

@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from nlceq_hpc.accuracy.sample_points import BURN, uniform_states
+from nlceq_hpc.analysis.simulation import Histories
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.exceptions import NlceqWarning, NodeError
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.problem.domain import first_domains
 from nlceq_hpc.problem.problem import Problem, Result
 from nlceq_hpc.problem.settings import DomainSettings, MethodSettings
-from nlceq_hpc.solution.policies.base import Policy
-from nlceq_hpc.solution.simulation import Histories
 from nlceq_hpc.solution.solution import starting_state
 
 _MARGIN = 0.25  # of the simulated range, added on each side

@@ -10,9 +10,10 @@ import numpy as np
 
 from nlceq_hpc.accuracy.policy_errors.estimate import check_against, is_wide
 from nlceq_hpc.accuracy.sample_points import uniform_states
+from nlceq_hpc.display.summary import figure
 from nlceq_hpc.exceptions import InputError, NlceqWarning, NoSolution, NumericalError
+from nlceq_hpc.methods.expectations.one_block.method import TimeIteration
 from nlceq_hpc.methods.nlceq.rounds import Rounds
-from nlceq_hpc.methods.time_iteration.method import TimeIteration
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.problem.domain import has_trend
 from nlceq_hpc.problem.problem import Problem, Result
@@ -20,7 +21,6 @@ from nlceq_hpc.problem.settings import DEFAULT_SECONDS
 from nlceq_hpc.run.last_resort import Measure, local_solution, riskless_solution
 from nlceq_hpc.run.verdict import largest_error, verdict
 from nlceq_hpc.solution.solution import Solution
-from nlceq_hpc.solution.summary import figure
 
 _MOST_ROOM = 30.0  # with this much time left, no plan depends on the machine's speed
 _GAIN, _STALLS = 0.8, 3

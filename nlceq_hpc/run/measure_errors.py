@@ -11,20 +11,20 @@ from nlceq_hpc.accuracy.equation_errors import EquationErrors, ErrorMeter, equat
 from nlceq_hpc.accuracy.error_sources import Sources, approximation_errors
 from nlceq_hpc.accuracy.policy_errors.estimate import policy_errors, test_count, test_rule
 from nlceq_hpc.accuracy.sample_points import simulated_states, uniform_states
+from nlceq_hpc.analysis.pilot_simulation import short_simulation
 from nlceq_hpc.approximation import Quadrature
 from nlceq_hpc.arrays import Arrays, Booleans, Floats
 from nlceq_hpc.exceptions import NlceqWarning, NumericalError
+from nlceq_hpc.integration.expectations import Draws, quadrature, resolve_rule
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.node_solver import NodeSolver
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.problem.defaults import short_solver
 from nlceq_hpc.problem.settings import ErrorSettings, Settings
 from nlceq_hpc.run.horizon_check import check_horizon
 from nlceq_hpc.run.verdict import ignores_risk
-from nlceq_hpc.solution.expectations import Draws, quadrature, resolve_rule
-from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.solution.solution import Solution
-from nlceq_hpc.solution.wandering import short_simulation
 
 _SPLIT_POINTS, _VISITS = 16, 256
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from nlceq_hpc.analysis.simulation import MAX_NUMBERS
+from nlceq_hpc.analysis.table import Table
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.definition import Model, News, Scenario
-from nlceq_hpc.solution.simulation import MAX_NUMBERS
-from nlceq_hpc.solution.table import Table
 
 
 def revised_path(model: Model, solve: Callable[[Model], Table]) -> Table:

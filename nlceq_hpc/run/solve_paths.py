@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from nlceq_hpc.accuracy.error_sources import relative_change
+from nlceq_hpc.analysis.columns import Reported, States, state_array
+from nlceq_hpc.analysis.simulation import MAX_NUMBERS
+from nlceq_hpc.analysis.table import Table
 from nlceq_hpc.arrays import Arrays, Floats, Integers
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.definition import Model, Scenario
@@ -19,9 +22,6 @@ from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.run.horizon_check import check_horizon
 from nlceq_hpc.run.path_ends import check_rest, path_solver, resting_centre
 from nlceq_hpc.run.revised_paths import revised_path
-from nlceq_hpc.solution.columns import Reported, States, state_array
-from nlceq_hpc.solution.simulation import MAX_NUMBERS
-from nlceq_hpc.solution.table import Table
 from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import steady_state
 

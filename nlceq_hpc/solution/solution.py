@@ -11,22 +11,21 @@ from typing import Any
 
 import numpy as np
 
+from nlceq_hpc.analysis.columns import Reported, States, state_array
+from nlceq_hpc.analysis.long_run.responses import impulse_response, named_starts, usual_start
+from nlceq_hpc.analysis.long_run.rest import stochastic_steady_state
+from nlceq_hpc.analysis.simulation import Histories, Simulation, date_column
+from nlceq_hpc.analysis.table import Table
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.arrays import Floats
+from nlceq_hpc.display import matfile
+from nlceq_hpc.display.printed import Ergodic, StochSimul
+from nlceq_hpc.display.summary import summary_rows, summary_text
 from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError, listing
+from nlceq_hpc.formats.tables import html_table
 from nlceq_hpc.model.definition import Model, describe_state
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.solution import storage
-from nlceq_hpc.solution.columns import Reported, States, state_array
-from nlceq_hpc.solution.long_run.ergodic import Ergodic
-from nlceq_hpc.solution.long_run.responses import impulse_response, named_starts, usual_start
-from nlceq_hpc.solution.long_run.rest import stochastic_steady_state
-from nlceq_hpc.solution.policies.base import Policy
-from nlceq_hpc.solution.simulation import Histories, Simulation, date_column
-from nlceq_hpc.solution.stoch_simul import matfile
-from nlceq_hpc.solution.stoch_simul.output import StochSimul
-from nlceq_hpc.solution.summary import summary_rows, summary_text
-from nlceq_hpc.solution.table import Table
-from nlceq_hpc.tables import html_table
 
 
 @dataclass(eq=False)

@@ -15,8 +15,8 @@ from nlceq_hpc.arrays import Arrays
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.encoding import decode, encode
 from nlceq_hpc.parallel import write_atomically
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.solution.datasets import write_array
-from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.steady_state.search import SteadyState
 
 FORMAT = "nlceq-hpc solution"
@@ -112,9 +112,7 @@ def _solution(kind: str, arrays: Arrays) -> Stored:
     exogenous = arrays["steady/exogenous"].reshape(len(model.exogenous_states))
     steady = SteadyState(variables, exogenous, json.loads(text("steady/failure")))
     module, name = _POLICIES[kind]
-    policy_class: Any = getattr(
-        importlib.import_module(f"nlceq_hpc.solution.policies.{module}"), name
-    )
+    policy_class: Any = getattr(importlib.import_module(f"nlceq_hpc.policies.{module}"), name)
     own = {k.removeprefix("policy/"): v for k, v in arrays.items() if k.startswith("policy/")}
 
     def box(name: str) -> Box:

@@ -130,10 +130,10 @@ def known_spreads(model: Model, exogenous: Floats) -> Floats:
     persistence, loading = (
         np.nan_to_num(np.abs(s), posinf=0) for s in law_slopes(model, exogenous)
     )
-    lasting = 1 / np.sqrt(np.maximum(1 - np.diag(persistence) ** 2, 0.01))
-    moved = np.sqrt(loading**2 @ np.square([*shocks.values()])) * lasting
+    amplified = 1 / np.sqrt(np.maximum(1 - np.diag(persistence) ** 2, 0.01))
+    moved = np.sqrt(loading**2 @ np.square([*shocks.values()])) * amplified
     moved = np.where(moved > 0, moved, spreads[first:])
-    while (passed := np.where(moved > 0, 0, persistence @ moved * lasting)).any():
+    while (passed := np.where(moved > 0, 0, persistence @ moved * amplified)).any():
         moved += passed
     spreads[first:] = moved
     return spreads

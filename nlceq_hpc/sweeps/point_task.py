@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from nlceq_hpc.analysis.simulation import Histories, Simulation
 from nlceq_hpc.api.solve import solve_job
 from nlceq_hpc.arrays import Arrays
 from nlceq_hpc.exceptions import InputError, NlceqError, NlceqWarning, NumericalError
@@ -18,7 +19,6 @@ from nlceq_hpc.model.definition import find_names
 from nlceq_hpc.parallel import group_work
 from nlceq_hpc.problem.schema import plain, validated
 from nlceq_hpc.problem.settings import Settings
-from nlceq_hpc.solution.simulation import Histories, Simulation
 from nlceq_hpc.solution.solution import Solution, load
 
 MOST_VARIABLES = 30  # whose moments are given, unless they are named

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from nlceq_hpc import __version__
+from nlceq_hpc.analysis.table import inert
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.files import cause, remove_partial_files, write_atomically
+from nlceq_hpc.formats.files import cause, remove_partial_files, write_atomically
 from nlceq_hpc.jobs import Job
 from nlceq_hpc.model.definition import Model, find_names
 from nlceq_hpc.model.encoding import essence
@@ -18,7 +19,6 @@ from nlceq_hpc.parallel import Work, has_checkpoint
 from nlceq_hpc.parallel.checkpoint.fingerprint import fingerprint
 from nlceq_hpc.problem.schema import plain
 from nlceq_hpc.problem.settings import Settings
-from nlceq_hpc.solution.table import inert
 from nlceq_hpc.sweeps.point_task import Item, Moments, PointTask, Row, job_at, row_of
 from nlceq_hpc.sweeps.points import Neighbours, Points, job_key
 

@@ -4,9 +4,9 @@ import pytest
 
 import nlceq_hpc
 from nlceq_hpc.accuracy.equation_errors import equation_errors
+from nlceq_hpc.integration.expectations import quadrature
 from nlceq_hpc.model.loading import build
-from nlceq_hpc.solution.expectations import quadrature
-from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.steady_state.search import steady_state
 
 

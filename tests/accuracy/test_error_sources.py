@@ -5,8 +5,8 @@ import nlceq_hpc
 from nlceq_hpc.accuracy.equation_errors import ErrorMeter
 from nlceq_hpc.accuracy.error_sources import Sources
 from nlceq_hpc.exceptions import NumericalError
+from nlceq_hpc.integration.expectations import quadrature
 from nlceq_hpc.paths.node_solver import NodeSolver
-from nlceq_hpc.solution.expectations import quadrature
 
 
 @pytest.fixture(scope="module")

@@ -11,14 +11,14 @@ from nlceq_hpc import InputError, NlceqWarning, expect, log
 from nlceq_hpc.accuracy.bounds import lower_bounds as module
 from nlceq_hpc.accuracy.bounds.backward_errors import backward_errors
 from nlceq_hpc.accuracy.bounds.lower_bounds import lower_bounds
+from nlceq_hpc.analysis.simulation import Histories
 from nlceq_hpc.cli.main import main
+from nlceq_hpc.integration.expectations import quadrature
 from nlceq_hpc.jobs import find_job
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.reproduction import error_bounds
 from nlceq_hpc.reproduction.registry import exhibit
-from nlceq_hpc.solution.expectations import quadrature
-from nlceq_hpc.solution.policies.base import Policy
-from nlceq_hpc.solution.simulation import Histories
 from nlceq_hpc.steady_state.search import steady_state
 
 ALPHA, BETA = 0.3, 0.95

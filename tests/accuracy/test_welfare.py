@@ -11,8 +11,8 @@ from nlceq_hpc.accuracy.welfare.cost import welfare_cost
 from nlceq_hpc.accuracy.welfare.feasible import Feasible
 from nlceq_hpc.jobs import find_job
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.reproduction.registry import exhibit
-from nlceq_hpc.solution.policies.base import Policy
 from nlceq_hpc.steady_state.search import steady_state
 
 ALPHA, BETA = 0.3, 0.8

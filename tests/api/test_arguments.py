@@ -12,7 +12,7 @@ from nlceq_hpc import (
     solve_paths,
     write_report,
 )
-from nlceq_hpc.solution.table import Table
+from nlceq_hpc.analysis.table import Table
 
 TABLE = Table(["x"], np.ones((1, 1)))
 

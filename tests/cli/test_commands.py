@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from nlceq_hpc.bundle import bundled_jobs
 from nlceq_hpc.jobs import find_job
+from nlceq_hpc.runtime.bundle import bundled_jobs
 
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
 # With log utility and full depreciation, c = (1 - alpha beta) A k^alpha at theta = 0.

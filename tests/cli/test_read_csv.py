@@ -4,9 +4,9 @@ import sys
 import numpy as np
 import pytest
 
-from nlceq_hpc import csv_files
-from nlceq_hpc.csv_files import read_table
 from nlceq_hpc.exceptions import InputError, NlceqWarning
+from nlceq_hpc.formats import csv_files
+from nlceq_hpc.formats.csv_files import read_table
 
 NAMES = ["k[3]", "a[1,2]", "k(-1)"]
 VALUES = [[1.5, -0.25, 3.0], [0.001, 2.0, 1234.5]]
@@ -106,6 +106,6 @@ def test_a_file_past_the_limit_is_refused(read, monkeypatch):
 
 
 def test_a_dash_is_standard_input():
-    code = "from nlceq_hpc.csv_files import read_table; print(read_table('-')[1].tolist())"
+    code = "from nlceq_hpc.formats.csv_files import read_table; print(read_table('-')[1].tolist())"
     done = subprocess.run([sys.executable, "-c", code], input=CLEAN, text=True, capture_output=True)
     assert done.stdout.strip() == str(VALUES)

@@ -6,9 +6,9 @@ import sys
 
 import pytest
 
-from nlceq_hpc.bundle import bundled_folder
 from nlceq_hpc.cli import slurm
 from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.runtime.bundle import bundled_folder
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nlceq_hpc import InputError, NlceqWarning, exp, expect, log, maximum, measure_errors, solve
-from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.policies.base import Policy
 
 ALPHA, BETA, RHO, SIGMA = 0.3, 0.95, 0.8, 0.05
 MULTICOUNTRY = {"model": {"name": "multicountry"}}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nlceq_hpc import InputError, NumericalError, expect, maximum, minimum, solve, solve_paths
-from nlceq_hpc.solution.simulation import Histories, Simulation
+from nlceq_hpc.analysis.simulation import Histories, Simulation
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the domain")
 

@@ -5,10 +5,10 @@ import pytest
 
 import nlceq_hpc
 from nlceq_hpc.accuracy.equation_errors import ErrorMeter
+from nlceq_hpc.integration.expectations import quadrature
 from nlceq_hpc.kernels.means.means import Means
 from nlceq_hpc.model.calculus import evaluate
 from nlceq_hpc.model.expressions import apply, parameter, symbol, total
-from nlceq_hpc.solution.expectations import quadrature
 
 
 def test_nested_aggregates_powers_and_kinks_in_several_forms():

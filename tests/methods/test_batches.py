@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import nlceq_hpc
-from nlceq_hpc.methods import node_values
+from nlceq_hpc.methods.nlceq import node_values
 
 
 @pytest.mark.parametrize("solver", ["newton", "ipopt"])

@@ -7,8 +7,8 @@ from nlceq_hpc.approximation import SmolyakGrid
 from nlceq_hpc.approximation.extrapolation import extended
 from nlceq_hpc.approximation.frame import Frame, unit_cube
 from nlceq_hpc.approximation.grids.cubic import CubicGrid
-from nlceq_hpc.methods.time_iteration import newton_step
-from nlceq_hpc.solution.policies.iterated.expected_fit import Coding, ExpectedFit
+from nlceq_hpc.methods.expectations.one_block import newton_step
+from nlceq_hpc.policies.iterated.expected_fit import Coding, ExpectedFit
 
 
 @pytest.mark.parametrize("most_dense", [0, 1000])

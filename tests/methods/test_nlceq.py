@@ -8,7 +8,7 @@ import nlceq_hpc
 from nlceq_hpc import InputError, NlceqWarning, NumericalError, expect
 from nlceq_hpc.jobs import find_job
 from nlceq_hpc.paths.node_solver import NodeSolver
-from nlceq_hpc.solution.policies.period_solver import Implicit
+from nlceq_hpc.period.period_solver import Implicit
 from nlceq_hpc.steady_state.search import steady_state
 
 QUIET = {"errors.points": 0}

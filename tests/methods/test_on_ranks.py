@@ -7,9 +7,9 @@ from closed_forms import orchard
 import nlceq_hpc
 from nlceq_hpc.api.solve import on_all_ranks, solve_job
 from nlceq_hpc.jobs import find_job
+from nlceq_hpc.methods.expectations.one_block import newton_step
 from nlceq_hpc.methods.nlceq.rounds import Rounds
-from nlceq_hpc.methods.time_iteration import newton_step
-from nlceq_hpc.parallel import Work, dispatch, keeping
+from nlceq_hpc.parallel import Work, dispatch, local_rows
 from nlceq_hpc.parallel.launch import world
 from nlceq_hpc.run.driver import pose
 
@@ -28,7 +28,7 @@ TWO_COUNTRIES = {"model": {"name": "multicountry", "parameters": {"countries": 2
     ],
 )
 def test_many_ranks_give_the_coefficients_and_errors_of_one(job, settings, monkeypatch):
-    monkeypatch.setattr(keeping, "POOLED_BYTES", 2**12)  # as if the job were large
+    monkeypatch.setattr(local_rows, "POOLED_BYTES", 2**12)  # as if the job were large
     monkeypatch.setattr(newton_step, "_SPLIT_BYTES", 0)
     monkeypatch.setattr(newton_step, "_BATCH_BYTES", 2**16)
     monkeypatch.setattr(newton_step, "_MOST_DENSE", 0)
@@ -46,7 +46,7 @@ def test_many_ranks_give_the_coefficients_and_errors_of_one(job, settings, monke
 
 
 def test_many_ranks_give_the_wedge_of_one(monkeypatch):
-    monkeypatch.setattr(keeping, "POOLED_BYTES", 2**12)
+    monkeypatch.setattr(local_rows, "POOLED_BYTES", 2**12)
     job = find_job(orchard, {"model.parameters.trees": 3, "target.tolerance": 1e-6})
     states = np.linspace([0.8, 1, 1.2], [1.2, 0.9, 1.1], 5)
 

@@ -13,8 +13,8 @@ from nlceq_hpc.library import growth
 from nlceq_hpc.methods.nlceq.rounds import Rounds
 from nlceq_hpc.model.loading import build
 from nlceq_hpc.parallel import Work
-from nlceq_hpc.paths.lasting import lasting_effect
 from nlceq_hpc.paths.node_solver import NodeSolver
+from nlceq_hpc.paths.permanent_term import permanent_effect
 from nlceq_hpc.run.driver import pose
 
 TOLERANCE = {"target.tolerance": 1e-6}
@@ -73,11 +73,11 @@ def test_nodes_with_no_path_are_left_out_of_the_fit():
     assert last.policy(states) == pytest.approx(states / 0.75, abs=1e-6)
 
 
-def test_a_lasting_forcing_gives_a_short_path_the_start_of_a_long_one():
+def test_a_permanent_forcing_gives_a_short_path_the_start_of_a_long_one():
     model = build(growth.model)
     (row,) = rows = [k for k, item in enumerate(model.equations) if "k" in item.name]
     starts = []
-    for periods, closing in ((600, 1), (10, 1), (10, lasting_effect(model, rows)[0, 0])):
+    for periods, closing in ((600, 1), (10, 1), (10, permanent_effect(model, rows)[0, 0])):
         solver = NodeSolver(model, periods)
         forcing = np.zeros((1, periods, len(model.variables)))
         forcing[0, :, row], forcing[0, -1, row] = 1e-5, 1e-5 * closing

@@ -24,8 +24,8 @@ from nlceq_hpc.exceptions import InputError, NumericalError
 from nlceq_hpc.parallel import Work, is_leader, lead
 from nlceq_hpc.parallel.launch import world
 from nlceq_hpc.parallel.mpi import blocks, memory
-from nlceq_hpc.parallel.mpi.company import company_of
 from nlceq_hpc.parallel.mpi.ranks import Ranks
+from nlceq_hpc.parallel.mpi.roll_call import callers_of
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -134,7 +134,7 @@ def test_rows_their_fit_and_the_next_task_bypass_rank_0(comm, tmp_path):
             fitted = work.by_columns(running_sums, work.gather("table", table, ROWS, 7)["cells"])
             work.gather("sums", RowSums(fitted), ROWS, 7)
         journal = (tmp_path / "checkpoint.journal").stat().st_size
-        return company_of(comm).ranks.traffic["bytes"] + journal
+        return callers_of(comm).ranks.traffic["bytes"] + journal
 
     assert lead(main, comm=comm, share=True) < TABLE["cells"].nbytes / 100
 

@@ -6,8 +6,8 @@ from scipy.io import loadmat
 from stoch_simul.cases import CASES, REFERENCE
 
 import nlceq_hpc
+from nlceq_hpc.analysis.simulation import follow
 from nlceq_hpc.paths.scenarios import struck
-from nlceq_hpc.solution.simulation import follow
 
 FIGURES = """steady_state mean var autocorr variance_decomposition contemporaneous_correlation
 conditional_variance_decomposition""".split()  # noqa: SIM905

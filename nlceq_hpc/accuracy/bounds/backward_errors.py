@@ -9,14 +9,14 @@ import numpy as np
 from nlceq_hpc.accuracy.bounds.user_equations import Reduced
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.integration.expectations import Draws
+from nlceq_hpc.integration.next_period import Formulas, Outlook
 from nlceq_hpc.model.calculus import gradient, substitute, symbols
 from nlceq_hpc.model.definition import find_names, stem
 from nlceq_hpc.model.expressions import PARAMETER, SETTING, ZERO, Expr, symbol
 from nlceq_hpc.numerics.damped_newton import Step, damped_newton
 from nlceq_hpc.parallel import Work
-from nlceq_hpc.solution.expectations import Draws
-from nlceq_hpc.solution.next_period import Formulas, Outlook
-from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.policies.base import Policy
 
 _STEPS = 40
 _BATCH = 1_000_000

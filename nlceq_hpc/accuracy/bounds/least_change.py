@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nlceq_hpc.arrays import Booleans, Floats
+from nlceq_hpc.integration.next_period import Formulas, Outlook
 from nlceq_hpc.model.calculus import gradient
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import LEAD, NOW, Expr, variable
-from nlceq_hpc.solution.next_period import Formulas, Outlook
 
 _STEPS = 200
 _FULL_STEPS = 8

@@ -15,11 +15,11 @@ from nlceq_hpc.accuracy.bounds.user_equations import Reduced, least_units
 from nlceq_hpc.accuracy.max_and_mean import by_stem, max_and_mean
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.integration.expectations import Draws
+from nlceq_hpc.integration.next_period import Formulas, Outlook
 from nlceq_hpc.model.definition import Model, find_names
 from nlceq_hpc.parallel import Work
-from nlceq_hpc.solution.expectations import Draws
-from nlceq_hpc.solution.next_period import Formulas, Outlook
-from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.policies.base import Policy
 
 MAX_EQUATIONS = 4_000
 MAX_POINT_NUMBERS = 50_000_000

@@ -9,7 +9,7 @@ from nlceq_hpc.arrays import Floats
 from nlceq_hpc.model.calculus import shifted, substitute, symbols, walk
 from nlceq_hpc.model.definition import Model, Variable
 from nlceq_hpc.model.expressions import KINK, LEAD, NOW, Expr, variable
-from nlceq_hpc.solution.policies.period_solver import explicit_formulas, static_rows
+from nlceq_hpc.period.period_solver import explicit_formulas, static_rows
 from nlceq_hpc.steady_state.equations import equations_of
 from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import SteadyState

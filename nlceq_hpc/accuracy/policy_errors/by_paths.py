@@ -3,11 +3,11 @@
 import numpy as np
 
 from nlceq_hpc.arrays import Arrays, Floats, finite
-from nlceq_hpc.paths.lasting import lasting_effect
+from nlceq_hpc.integration.expectations import Draws
+from nlceq_hpc.integration.wedge import wedge_of
 from nlceq_hpc.paths.node_solver import NodeSolver, Paths
-from nlceq_hpc.solution.expectations import Draws
-from nlceq_hpc.solution.policies.base import Policy
-from nlceq_hpc.solution.wedge import wedge_of
+from nlceq_hpc.paths.permanent_term import permanent_effect
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.steady_state.equations import equations_of
 
 _DATES = (0, 1, 2, 4, 8, 16, 32, 64)  # the wedge is interpolated between them
@@ -26,9 +26,9 @@ class ByPaths:
     ) -> None:
         self._policy, self._draws, self._starts, self._solver = policy, draws, starts, solver
         self._wedge, self._riskless = wedge_of(policy), riskless
-        self._lasting: Floats = np.eye(len(self._wedge.rows))
+        self._permanent: Floats = np.eye(len(self._wedge.rows))
         if solver.terminal == "manifold":
-            self._lasting = lasting_effect(policy.model, self._wedge.rows)
+            self._permanent = permanent_effect(policy.model, self._wedge.rows)
 
     def __call__(self, span: tuple[int, int]) -> Arrays:
         policy, solver, starts = self._policy, self._solver, self._starts[slice(*span)]
@@ -40,7 +40,7 @@ class ByPaths:
             states = own.states(policy.model, starts)[:, : solver.periods]
             states[~sound] = calm.states(policy.model, starts)[~sound]
             wedges = self._wedges(states)
-            last = wedges[:, -1] @ self._lasting
+            last = wedges[:, -1] @ self._permanent
             true = risky = (
                 self._solved(starts, wedges, last) if self._riskless or not closes else None
             )
@@ -78,7 +78,7 @@ class ByPaths:
         return spread @ wedges.reshape(len(states), len(dates), -1)
 
     def _closing(self, own: Paths) -> Floats:
-        """Return what the last period's forcing needs beside its lasting wedge."""
+        """Return what the last period's forcing needs beside its permanent wedge."""
         y, z, steady = own.variables, own.exogenous, self._policy.steady
         wanted, given = (
             equations_of(self._policy.model).residuals(
@@ -86,7 +86,7 @@ class ByPaths:
             )[:, self._wedge.rows]
             for after in (y[:, -1], self._solver.ending.after(y[:, -2], z[:, -1]))
         )
-        return wanted @ self._lasting - given
+        return wanted @ self._permanent - given
 
     def _solved(self, starts: Floats, wedges: Floats, last: Floats) -> Floats:
         forcing = np.zeros((*wedges.shape[:2], len(self._policy.model.variables)))

@@ -6,16 +6,16 @@ derivatives by today's and tomorrow's variables. A backward pass over a history 
 
 import numpy as np
 
+from nlceq_hpc.analysis.pilot_simulation import random_drivers, wander
 from nlceq_hpc.arrays import Arrays, Booleans, Floats
+from nlceq_hpc.integration.expectations import Draws, Expectations
+from nlceq_hpc.integration.next_period import Formulas, Outlook
+from nlceq_hpc.integration.wedge import wedge_of
 from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import gradient
 from nlceq_hpc.model.expressions import FUTURE, LEAD, NOW, Expr
 from nlceq_hpc.numerics.matrices import solve_each
-from nlceq_hpc.solution.expectations import Draws, Expectations
-from nlceq_hpc.solution.next_period import Formulas, Outlook
-from nlceq_hpc.solution.policies.base import Policy
-from nlceq_hpc.solution.wandering import random_drivers, wander
-from nlceq_hpc.solution.wedge import wedge_of
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.steady_state.scales import Scales
 
 PERIODS, HISTORIES = 64, 4  # from each test state

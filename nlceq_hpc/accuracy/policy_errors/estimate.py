@@ -10,20 +10,20 @@ import numpy as np
 from nlceq_hpc.accuracy.max_and_mean import by_stem
 from nlceq_hpc.accuracy.policy_errors.by_paths import ByPaths
 from nlceq_hpc.accuracy.policy_errors.carried import HISTORIES, PERIODS, Carried
+from nlceq_hpc.analysis.columns import Reported
 from nlceq_hpc.approximation import Quadrature
 from nlceq_hpc.approximation.rule_ladder import rule_at
 from nlceq_hpc.arrays import Arrays, Booleans, Floats, finite
 from nlceq_hpc.exceptions import InputError, NumericalError
+from nlceq_hpc.integration.expectations import Draws
+from nlceq_hpc.integration.wedge import wedge_of
 from nlceq_hpc.model.calculus import walk
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import KINK
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.node_solver import NodeSolver
-from nlceq_hpc.solution.columns import Reported
-from nlceq_hpc.solution.expectations import Draws
-from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.solution.solution import Solution
-from nlceq_hpc.solution.wedge import wedge_of
 from nlceq_hpc.steady_state.scales import Scales
 
 _MOST_DENSE_VARIABLES, _MOST_DENSE_ENTRIES = 100, 4000

@@ -25,7 +25,7 @@ from nlceq_hpc.model.expressions import (
 )
 from nlceq_hpc.model.planner import lagrangians
 from nlceq_hpc.parallel import Work
-from nlceq_hpc.solution.policies.base import Policy
+from nlceq_hpc.policies.base import Policy
 
 MAX_PERIODS = 100_000
 MAX_HISTORIES = 10_000_000

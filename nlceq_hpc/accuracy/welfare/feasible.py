@@ -7,12 +7,12 @@ import numpy as np
 from nlceq_hpc.accuracy.bounds.least_change import Nearest
 from nlceq_hpc.accuracy.bounds.user_equations import least_units, places
 from nlceq_hpc.arrays import Floats
+from nlceq_hpc.integration.next_period import Outlook
 from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import terms
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import NOW, ZERO, apply, total
-from nlceq_hpc.solution.next_period import Outlook
-from nlceq_hpc.solution.policies.period_solver import static_rows
+from nlceq_hpc.period.period_solver import static_rows
 from nlceq_hpc.steady_state.search import SteadyState
 
 # How readily a variable gives way, beside consumption. A rule is judged by what it saves.

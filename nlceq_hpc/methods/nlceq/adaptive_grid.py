@@ -12,9 +12,9 @@ from nlceq_hpc.model.calculus import symbols
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import EXOGENOUS, VARIABLE, variable
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.policies.fitted_quantities import Targets
 from nlceq_hpc.problem.domain import TEST_SHARE
 from nlceq_hpc.problem.settings import GridSettings
-from nlceq_hpc.solution.policies.fitted_quantities import Targets
 from nlceq_hpc.steady_state.equations import equations_of
 from nlceq_hpc.steady_state.processes import processes_of
 from nlceq_hpc.steady_state.scales import Scales

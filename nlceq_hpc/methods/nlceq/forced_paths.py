@@ -12,10 +12,10 @@ from nlceq_hpc.methods.nlceq.region import Region
 from nlceq_hpc.model.calculus import gradient
 from nlceq_hpc.model.definition import Model, describe_state
 from nlceq_hpc.model.expressions import EXOGENOUS, total
-from nlceq_hpc.paths.lasting import lasting_effect
 from nlceq_hpc.paths.node_solver import NodeSolver, Paths
-from nlceq_hpc.solution.policies.base import Policy
-from nlceq_hpc.solution.policies.expected_terms import ExpectedTerms
+from nlceq_hpc.paths.permanent_term import permanent_effect
+from nlceq_hpc.period.expected_terms import ExpectedTerms
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.steady_state.equations import equation_inputs
 
 _MEMORY = 3
@@ -36,9 +36,9 @@ class Forcing:
         self.rows = list(parts)
         self.added = Program(list(parts.values()), [*inputs[:2], terms.symbols], constants)
         # A terminal value or a pinned last period is the job's own, and is left as it is.
-        self.lasting: Floats = np.zeros((len(parts), len(parts)))
+        self.permanent: Floats = np.zeros((len(parts), len(parts)))
         if solver.terminal == "manifold":
-            self.lasting = lasting_effect(model, self.rows)
+            self.permanent = permanent_effect(model, self.rows)
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class FittedWedge:
     They are kept within `limits`, (2, regimes * terms).
 
     A `relative` wedge is a share of its term. Forcing is frozen along the last path, so each node
-    is solved again `passes` times. Paths end on the stable manifold as a lasting wedge shifts it.
+    is solved again `passes` times. Paths end on the stable manifold as a permanent wedge shifts it.
     An `ending` takes the manifold's place: a policy, and the wedge that it already holds.
     """
 
@@ -92,7 +92,7 @@ class FittedWedge:
         sizes = form.integrands(states[:, :-1], y[:, :-1], y[:, 1:], z[:, 1:])
         wedges = self._shares(solver, starts, states[:, :-1]) * np.where(self.relative, sizes, 1.0)
         added = form.added(states[:, :-1], y[:, :-1], wedges)
-        last = added[:, -1] @ form.lasting
+        last = added[:, -1] @ form.permanent
         if self.ending:
             closing = self._closing(solver, states[:, -1], y[:, -1])
             # The policy counts less as a path's end nears the edge of its nodes.
@@ -119,7 +119,7 @@ class FittedWedge:
                 for item in (self, held)
             )
             known = form.added(states, today, wanted + old - given)
-            return known + form.added(states, today, new - old) @ form.lasting
+            return known + form.added(states, today, new - old) @ form.permanent
 
     def _shares(self, solver: NodeSolver, starts: Floats, states: Floats) -> Floats:
         """Weigh the regimes' wedges by their chances at each date."""

@@ -5,12 +5,12 @@ from typing import Any
 from nlceq_hpc.approximation import Grid
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.methods.nlceq.adaptive_grid import refine
-from nlceq_hpc.methods.node_values import NodeValues, SplitFit
+from nlceq_hpc.methods.nlceq.node_values import NodeValues, SplitFit
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.policies.fitted import fit_policy
+from nlceq_hpc.policies.fitted_quantities import Targets
 from nlceq_hpc.problem.build_grid import ADAPTIVE, fixed_grid
 from nlceq_hpc.problem.problem import Problem, Result
-from nlceq_hpc.solution.policies.fitted import fit_policy
-from nlceq_hpc.solution.policies.fitted_quantities import Targets
 
 
 def solve(problem: Problem, work: Work) -> Result:

@@ -16,21 +16,21 @@ from nlceq_hpc.approximation.rule_ladder import rule_at
 from nlceq_hpc.approximation.slanted import SlantedBox, placed
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import InputError, NodeError, NumericalError
+from nlceq_hpc.integration.expectations import quadrature
 from nlceq_hpc.methods.nlceq.adaptive_grid import target_scales
-from nlceq_hpc.methods.nlceq.courses import Course, Trials
 from nlceq_hpc.methods.nlceq.method import grid_and_values
+from nlceq_hpc.methods.nlceq.node_values import NodeValues, SplitFit
+from nlceq_hpc.methods.nlceq.path_settings import Course, Trials
 from nlceq_hpc.methods.nlceq.region import Region
 from nlceq_hpc.methods.nlceq.wedge_sweep import DEGREE, Sweeper, Swept
 from nlceq_hpc.methods.nlceq.wide_grid import KnownNodes, Structure, wide_grid
-from nlceq_hpc.methods.node_values import NodeValues, SplitFit
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.parallel.threads import limited_threads
+from nlceq_hpc.policies.fitted import fit_policy
+from nlceq_hpc.policies.fitted_quantities import NoExpectations, Targets
 from nlceq_hpc.problem.defaults import short_solver
 from nlceq_hpc.problem.problem import Problem, Result
 from nlceq_hpc.problem.settings import HorizonSettings
-from nlceq_hpc.solution.expectations import quadrature
-from nlceq_hpc.solution.policies.fitted import fit_policy
-from nlceq_hpc.solution.policies.fitted_quantities import NoExpectations, Targets
 
 _TESTS, _PROBES = 64, 8
 _FIRST_SCALES, _GROWTHS, _LARGEST_SCALE = (1.0, 0.6, 0.3), (3.0, 2.0, 1.4), 30

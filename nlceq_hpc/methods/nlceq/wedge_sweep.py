@@ -12,18 +12,18 @@ from nlceq_hpc.approximation.adaptive.aggregates.random_nodes import GivenNodes
 from nlceq_hpc.approximation.rule_ladder import rule_at
 from nlceq_hpc.arrays import Arrays, Booleans, Floats, finite
 from nlceq_hpc.exceptions import NumericalError
-from nlceq_hpc.methods.nlceq.courses import Course
+from nlceq_hpc.integration.expectations import Draws, Expectations, quadrature
+from nlceq_hpc.integration.wedge import wedge_of
 from nlceq_hpc.methods.nlceq.forced_paths import FittedWedge, Forcing
+from nlceq_hpc.methods.nlceq.node_values import with_regime
+from nlceq_hpc.methods.nlceq.path_settings import Course
 from nlceq_hpc.methods.nlceq.region import BLOCK, Region
 from nlceq_hpc.methods.nlceq.wide_grid import Structure
-from nlceq_hpc.methods.node_values import with_regime
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.node_solver import NodeSolver
-from nlceq_hpc.solution.expectations import Draws, Expectations, quadrature
-from nlceq_hpc.solution.policies.base import PathPolicy, Policy
-from nlceq_hpc.solution.policies.expected_terms import ExpectedTerms
-from nlceq_hpc.solution.wedge import wedge_of
+from nlceq_hpc.period.expected_terms import ExpectedTerms
+from nlceq_hpc.policies.base import PathPolicy, Policy
 from nlceq_hpc.steady_state.scales import Scales
 
 _POINTS, _FEW_POINTS, _SIGN_TESTS = 20 * BLOCK, 4, 24

@@ -21,7 +21,7 @@ from nlceq_hpc.methods.nlceq.adaptive_grid import interacting_states
 from nlceq_hpc.methods.nlceq.region import BLOCK, Region
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
-from nlceq_hpc.solution.policies.fitted_quantities import Targets
+from nlceq_hpc.policies.fitted_quantities import Targets
 
 Solve = Callable[[Floats, bool], Floats]
 """Maps points to (points, regimes, targets). A failure raises if the flag is set, or else is NaN."""

@@ -8,18 +8,18 @@ import numpy as np
 from nlceq_hpc.approximation.grids.galerkin import WeightedGrid, weighted_sizes
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, NumericalError
+from nlceq_hpc.integration.expectations import Expectations, quadrature
 from nlceq_hpc.methods.projection.residuals import Residuals
 from nlceq_hpc.methods.starting_policy import require_finite, starting_policy
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import FUTURE
 from nlceq_hpc.numerics.damped_newton import Step, damped_newton
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.policies.base import Policy
+from nlceq_hpc.policies.fitted import fit_policy
+from nlceq_hpc.policies.fitted_quantities import Targets
 from nlceq_hpc.problem.problem import Problem, Result
 from nlceq_hpc.problem.settings import ProjectionSettings
-from nlceq_hpc.solution.expectations import Expectations, quadrature
-from nlceq_hpc.solution.policies.base import Policy
-from nlceq_hpc.solution.policies.fitted import fit_policy
-from nlceq_hpc.solution.policies.fitted_quantities import Targets
 from nlceq_hpc.steady_state.processes import processes_of
 from nlceq_hpc.steady_state.search import steady_state
 

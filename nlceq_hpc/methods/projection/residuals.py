@@ -10,12 +10,12 @@ import numpy as np
 
 from nlceq_hpc.approximation.grids.galerkin import WeightedGrid
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.methods.node_values import with_regime
+from nlceq_hpc.integration.expectations import Draws
+from nlceq_hpc.integration.next_period import Formulas, Outlook
+from nlceq_hpc.methods.nlceq.node_values import with_regime
 from nlceq_hpc.model.definition import Model
-from nlceq_hpc.solution.expectations import Draws
-from nlceq_hpc.solution.next_period import Formulas, Outlook
-from nlceq_hpc.solution.policies.base import Policy, Tomorrow
-from nlceq_hpc.solution.policies.fitted_quantities import Targets
+from nlceq_hpc.policies.base import Policy, Tomorrow
+from nlceq_hpc.policies.fitted_quantities import Targets
 from nlceq_hpc.steady_state.processes import processes_of
 from nlceq_hpc.steady_state.search import SteadyState
 

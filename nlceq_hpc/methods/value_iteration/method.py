@@ -15,10 +15,10 @@ from nlceq_hpc.methods.starting_policy import require_finite, starting_policy
 from nlceq_hpc.methods.value_iteration.discretise import autoregressions
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.policies.base import Policy
+from nlceq_hpc.policies.bellman import MAX_KNOTS, BellmanPolicy, Maximiser
 from nlceq_hpc.problem.problem import Problem, Result
 from nlceq_hpc.problem.settings import ValueIterationSettings
-from nlceq_hpc.solution.policies.base import Policy
-from nlceq_hpc.solution.policies.bellman import MAX_KNOTS, BellmanPolicy, Maximiser
 from nlceq_hpc.steady_state.processes import processes_of
 
 MAX_DIMENSIONS = 4

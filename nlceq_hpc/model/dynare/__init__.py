@@ -10,10 +10,10 @@ from nlceq_hpc.model.assemble import assemble
 from nlceq_hpc.model.definition import DynareFile, Model
 from nlceq_hpc.model.dynare import audit
 from nlceq_hpc.model.dynare.data.results import read_results
-from nlceq_hpc.model.dynare.grammar.parser import parse
 from nlceq_hpc.model.dynare.grammar.syntax import ModFile
 from nlceq_hpc.model.dynare.macros.expand import expand
 from nlceq_hpc.model.dynare.octave.run import run_in_octave
+from nlceq_hpc.model.dynare.parser import parse
 from nlceq_hpc.model.dynare.translate.model import Lowering, SteadySolver
 from nlceq_hpc.model.dynare.translate.workspace import NotRun
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from nlceq_hpc.exceptions import InputError, listing
+from nlceq_hpc.formats.text import read_text
 from nlceq_hpc.model.dynare.grammar.syntax import SETUPS, SOLVERS, Command, ModFile, Native
-from nlceq_hpc.text import read_text
 
 HOW_TO_RUN = (
     'set model.matlab = "octave" to run it in Octave, '

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.files import cause, remove_partial_files
+from nlceq_hpc.formats.files import cause, remove_partial_files
 
 OWNER_NAME = ".owner"
 _PATIENCE_SECONDS = 1.0  # the ranks of a killed run take a moment to die

@@ -16,7 +16,7 @@ from typing import IO, Any
 
 from nlceq_hpc.arrays import Arrays
 from nlceq_hpc.exceptions import InputError, NlceqError, NlceqWarning
-from nlceq_hpc.files import cause
+from nlceq_hpc.formats.files import cause
 from nlceq_hpc.parallel.checkpoint.fingerprint import fingerprint
 from nlceq_hpc.parallel.checkpoint.parts import PATTERN, Parts, Place
 from nlceq_hpc.parallel.checkpoint.records import arrays_of, read_record, record, unsaved

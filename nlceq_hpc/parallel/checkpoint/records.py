@@ -15,7 +15,7 @@ import numpy as np
 
 from nlceq_hpc.arrays import Arrays
 from nlceq_hpc.exceptions import NlceqError
-from nlceq_hpc.files import cause
+from nlceq_hpc.formats.files import cause
 
 _FRAME = struct.Struct("<QI")
 

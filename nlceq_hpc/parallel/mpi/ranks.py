@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from nlceq_hpc.crashes import abort
 from nlceq_hpc.parallel.launch import load_mpi, ranks_on_this_machine
 from nlceq_hpc.parallel.threads import allowed_cores
+from nlceq_hpc.runtime.crashes import abort
 
 
 class Ranks:

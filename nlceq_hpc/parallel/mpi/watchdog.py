@@ -9,9 +9,9 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from nlceq_hpc.crashes import abort
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.parallel.mpi.ranks import Ranks
+from nlceq_hpc.runtime.crashes import abort
 
 VARIABLE = "NLCEQ_SILENCE_SECONDS"
 _DEFAULT_SECONDS = 300.0

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.text import read_text
+from nlceq_hpc.formats.text import read_text
 
 
 def read_listed(path: Path) -> dict[str, float]:

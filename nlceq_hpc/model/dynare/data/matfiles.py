@@ -14,7 +14,7 @@ import numpy as np
 
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.text import MEBIBYTE, read_text
+from nlceq_hpc.formats.text import MEBIBYTE, read_text
 
 MAX_BYTES = 1024 * MEBIBYTE
 MAX_ENTRIES = 10_000_000

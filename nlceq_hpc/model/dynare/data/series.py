@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.csv_files import read_table
 from nlceq_hpc.exceptions import InputError, listing
+from nlceq_hpc.formats.csv_files import read_table
+from nlceq_hpc.formats.text import read_text
 from nlceq_hpc.model.dynare.data.matfiles import read_data
 from nlceq_hpc.model.dynare.grammar.syntax import SHOCK_KINDS, Command, ModFile
-from nlceq_hpc.text import read_text
 
 _SUFFIXES = (".csv", ".mat", ".m", ".xlsx", ".xls")
 _VECTOR = re.compile(r"(\w+)\s*=\s*(?:\[([^]]*)\]'?|([-+.\deE]+))\s*;?")

@@ -36,7 +36,7 @@ class Experiments(Blocks):
         tokens, options = self.tokens, self.options(block, *_OPTIONS[block])
         tokens.expect(";")
         if (learnt := self._learnt(options)) > 1:
-            return Shocks({block}, [], self._lasting(), at, learnt)
+            return Shocks({block}, [], self._permanent(), at, learnt)
         entries: list[tuple[Name, Node]] = []
         origins = []
         while not tokens.block_ends():
@@ -57,7 +57,7 @@ class Experiments(Blocks):
             self.file.remark(at, message + ", which Dynare would refuse")
         return Values(block, entries, at, tuple(origins))
 
-    def _lasting(self) -> list[Dated]:
+    def _permanent(self) -> list[Dated]:
         tokens, entries = self.tokens, []
         while not tokens.block_ends():
             shock = self.declared(*SHOCK_KINDS)

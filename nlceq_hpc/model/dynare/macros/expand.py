@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from nlceq_hpc.exceptions import InputError, suggestion
+from nlceq_hpc.formats.text import MEBIBYTE, read_text
 from nlceq_hpc.model.dynare.macros.syntax import MAX_NESTING, MacroParser, Term
 from nlceq_hpc.model.dynare.macros.values import Environment, show
 from nlceq_hpc.model.dynare.source import Place, Source
-from nlceq_hpc.text import MEBIBYTE, read_text
 
 MAX_CHARACTERS = 16 * MEBIBYTE
 

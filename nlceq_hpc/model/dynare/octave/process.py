@@ -13,7 +13,7 @@ from pathlib import Path
 
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.text import MEBIBYTE
+from nlceq_hpc.formats.text import MEBIBYTE
 
 MAX_FILES = 20_000
 MAX_BYTES = 2048 * MEBIBYTE

@@ -158,7 +158,7 @@ class Lowering:
         guesses = Guesses(levels, parameters)
         guesses.complete(block, conditions)
         conditions = list(map(guesses.with_real_logarithms, conditions))
-        lasting = experiment.lasting(levels) if experiment else set()
+        permanent = experiment.permanent(levels) if experiment else set()
         exact = exact and _model_levels(calibration) is calibration.levels
         if exact and (unmet := guesses.unmet(conditions)):
             origin = calibration.given.origin if calibration.given else "steady_state_model"
@@ -177,7 +177,7 @@ class Lowering:
             conditions = conditions + self.ramsey.with_bounds(guesses)
             exact = exact and not guesses.unmet(conditions)
 
-        processes = find_processes(conditions, guesses, steady_known=exact and not lasting)
+        processes = find_processes(conditions, guesses, steady_known=exact and not permanent)
         # A law of motion is used before the steady state is solved, so it takes that as parameters.
         for name, process in processes.items():
             known = {
@@ -196,7 +196,7 @@ class Lowering:
             levels[name] = guesses.finite(definition)
             residuals[f"definition of {name}"] = definition - variable(name)
 
-        space = StateSpace(processes, dict.fromkeys(shocks, ZERO) | means, lasting)
+        space = StateSpace(processes, dict.fromkeys(shocks, ZERO) | means, permanent)
         equations = list(map(Equation, residuals, space.convert(list(residuals.values()))))
         shown = dict.fromkeys([*file.names("var"), *multipliers])
         names = [*shown, *(item.name for item in block.expectations + weights), *leads.definitions]

@@ -68,9 +68,9 @@ class Experiment:
             if name in series and series[name][lags + period - 1] != series[name][last]
         }
 
-    def lasting(self, levels: Mapping[str, float]) -> set[str]:
+    def permanent(self, levels: Mapping[str, float]) -> set[str]:
         """Name the shocks that ever leave `levels` for good."""
-        ends = (belief.lasting.items() for belief in self.beliefs)
+        ends = (belief.permanent.items() for belief in self.beliefs)
         return {name for end in ends for name, x in end if x != levels.get(name, 0.0)}
 
     def scenario(
@@ -92,7 +92,11 @@ class Experiment:
             return News(
                 belief.learnt - 1,
                 tuple((name, t - 1, value - levels[name]) for (name, t), value in dated if t),
-                {name: x - levels[name] for name, x in belief.lasting.items() if x != levels[name]},
+                {
+                    name: x - levels[name]
+                    for name, x in belief.permanent.items()
+                    if x != levels[name]
+                },
             )
 
         initial = {label: x for label, x in found.items() if not isinstance(x, NoValue)}

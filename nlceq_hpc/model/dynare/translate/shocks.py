@@ -26,11 +26,11 @@ class _Entry(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """From period `learnt`, shocks are expected at `dated`, and at other dates at `lasting`."""
+    """From period `learnt`, shocks are expected at `dated`, and at other dates at `permanent`."""
 
     learnt: int
     dated: dict[tuple[str, int], float]
-    lasting: dict[str, float]
+    permanent: dict[str, float]
 
 
 class ShockBook:
@@ -141,21 +141,21 @@ class ShockBook:
 
         `start` and `end` are the levels of `initval` and `endval`; `dated` values come first.
         """
-        lasting = {name: end.get(name, 0.0) for name in self._file.names(*SHOCK_KINDS)}
+        permanent = {name: end.get(name, 0.0) for name in self._file.names(*SHOCK_KINDS)}
         by_period: dict[int, list[_Entry]] = {1: []}
         for entry in sorted(self.entries, key=lambda entry: entry.period is not None):
             by_period.setdefault(entry.learnt, []).append(entry)
         expected, total = dict(dated), 0
         for learnt in sorted(by_period):
             expected = {key: x for key, x in expected.items() if key[1] >= learnt or learnt == 1}
-            lasting, changed = dict(lasting), learnt == 1
+            permanent, changed = dict(permanent), learnt == 1
             for _, shock, period, how, value, _ in by_period[learnt]:
-                old = expected.get((shock, -1 if period is None else period), lasting[shock])
-                factor = {"multiply": old, "end": lasting[shock], "start": start.get(shock, 0.0)}
+                old = expected.get((shock, -1 if period is None else period), permanent[shock])
+                factor = {"multiply": old, "end": permanent[shock], "start": start.get(shock, 0.0)}
                 new = old + value if how == "add" else factor.get(how, 1.0) * value
                 changed |= new != old or period is None
                 if period is None:
-                    lasting[shock] = new
+                    permanent[shock] = new
                     expected = {key: x for key, x in expected.items() if key[0] != shock}
                 else:
                     expected[shock, period] = new
@@ -163,4 +163,4 @@ class ShockBook:
                 path = self._file.source.path
                 raise InputError(f"{path}: dated shocks pass the limit of {MAX_DATED_VALUES:,}")
             if changed:
-                yield Belief(learnt, expected, lasting)
+                yield Belief(learnt, expected, permanent)

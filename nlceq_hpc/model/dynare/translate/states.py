@@ -17,10 +17,10 @@ class StateSpace:
     """Collects the states that the equations need, as they pass through `convert`."""
 
     def __init__(
-        self, processes: dict[str, Process], means: Mapping[str, Expr], lasting: Collection[str]
+        self, processes: dict[str, Process], means: Mapping[str, Expr], permanent: Collection[str]
     ) -> None:
-        """`means` gives each shock its steady value, which a path changes for those `lasting`."""
-        self._means, self._lasting = means, lasting
+        """`means` gives each shock its steady value, which a path changes for those `permanent`."""
+        self._means, self._permanent = means, permanent
         self._lags: dict[str, int] = {}
         self._exogenous_lags = dict.fromkeys(processes, 0)
         self._laws: dict[str, Expr] = {}
@@ -45,7 +45,7 @@ class StateSpace:
     def _today(self, item: Expr, arguments: tuple[Expr, ...]) -> Expr | None:
         if arguments:
             return None
-        if item.op == "steady" and item.name in self._lasting:
+        if item.op == "steady" and item.name in self._permanent:
             self._exogenous(item.name, 0)  # a state's steady value moves with the others'
             return None
         if item.op == "steady":

@@ -1,0 +1,1 @@
+"""What a policy implies: simulations, the long run and responses, as tables of named columns."""

@@ -1,0 +1,1 @@
+"""Lay results out for people and other programs: as text, tables and MATLAB files."""

@@ -1,0 +1,1 @@
+"""Read users' text and CSV files, and write files and tables."""

@@ -1,0 +1,1 @@
+"""Take expectations over tomorrow's shocks, under a policy."""

@@ -1,0 +1,1 @@
+"""Time iteration: find the expectations that one step back in time returns unchanged."""

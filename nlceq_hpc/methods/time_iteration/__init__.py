@@ -1,1 +1,0 @@
-"""Time iteration: the stochastic solution, by expectations on the end-of-period state."""

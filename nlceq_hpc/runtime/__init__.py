@@ -1,0 +1,1 @@
+"""The process and its installation: the platform, crashes and bundled files."""
