@@ -2,10 +2,11 @@
 
 import math
 import numbers
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
@@ -92,6 +93,61 @@ def _intervals(pair: Any, shape: Shape, what: str) -> Sequence[Interval | None]:
         raise InputError(f"{what} must be a pair (lower, upper){each}")
     lower, upper = (as_numbers(end, shape, what).ravel().tolist() for end in pair)
     return list(zip(lower, upper))
+
+
+def chain_tables(
+    name: str, values: Any, transition: Any, shape: Shape
+) -> list[tuple[Quantity, list[Quantity]]]:
+    """Return each member's values, and the rows of its transition matrix."""
+    levels = _by_member(values, 1, shape, f'the values of Markov chain "{name}"')
+    matrices = _by_member(transition, 2, shape, f'the transition matrix of "{name}"')
+    tables = []
+    for own, matrix in zip(map(Quantity, levels), matrices):
+        if own.array.squeeze().ndim > 1:
+            each = ", or one for each member" if shape else ", not a table"
+            raise InputError(f'Markov chain "{name}" takes one list of values{each}')
+        if not isinstance(matrix, Iterable) or getattr(matrix, "shape", None) == ():
+            raise InputError(f'the transition matrix of "{name}" must be a list of rows')
+        tables.append((own.reshape(-1), [Quantity(row).reshape(-1) for row in matrix]))
+    return tables
+
+
+def _by_member(table: Any, axes: int, shape: Shape, what: str) -> list[Any]:
+    """Give each member its own list (one axis) or matrix (two)."""
+    if not shape:
+        return [table]
+    try:
+        whole = Quantity(table)
+    except ValueError:
+        whole = None
+    listed = whole is not None and whole.shape[:-axes] == shape
+    entries = _entries(table, axes, shape)
+    if entries is not None and (whole is None or len(whole.shape) > axes):
+        members = [Quantity(entries[(..., *member)]) for member in np.ndindex(shape)]
+        if whole is not None and listed and whole.flat != Quantity(members).flat:
+            raise InputError(
+                f"{what} can be read in two ways, as there are as many members as values; "
+                "give one array whose first axis runs over the members, as np.stack makes it"
+            )
+        return members
+    if whole is not None and listed:
+        return [whole[member] for member in np.ndindex(shape)]
+    if whole is None or len(whole.shape) != axes:
+        count = " x ".join(map(str, shape))
+        raise InputError(f"{what} must be given once for all members, or for each of the {count}")
+    return [whole] * math.prod(shape)
+
+
+def _entries(table: Any, axes: int, shape: Shape) -> NDArray[Any] | None:
+    """Stack nested lists whose entries are single values, or arrays over the members."""
+    if isinstance(table, list | tuple) != bool(axes):
+        return None
+    if not axes:
+        entry = Quantity(table).array
+        return np.broadcast_to(entry, shape) if entry.shape in ((), shape) else None
+    rows = [row for item in table if (row := _entries(item, axes - 1, shape)) is not None]
+    regular = len(rows) == len(table) and len({row.shape for row in rows}) == 1
+    return np.stack(rows) if regular else None
 
 
 def spread(value: Any, shape: Shape, what: str) -> list[Expr]:

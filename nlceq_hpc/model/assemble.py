@@ -37,6 +37,7 @@ from nlceq_hpc.model.timing import DECIDED_TODAY
 
 MAX_VARIABLES = 200_000
 MAX_DISCRETE_STATES = 10_000
+MAX_CHAINS = 10_000
 
 
 def assemble(declared: Model) -> Model:
@@ -45,8 +46,8 @@ def assemble(declared: Model) -> Model:
     _check_shocks(declared)
     for state in declared.states:
         _check_state(state)
-    if math.prod(len(chain.values) for chain in declared.chains.values()) > MAX_DISCRETE_STATES:
-        _fail(f"the Markov chains have more than {MAX_DISCRETE_STATES:,} joint states")
+    if len(declared.chains) > MAX_CHAINS:
+        _fail(f"the model has more than the limit of {MAX_CHAINS:,} Markov chains")
     order = sorted(declared.states, key=lambda s: 0 if s.lag_of else 2 if s.chain else 1)
     model = replace(declared, states=tuple(order))
     if model.planner:
@@ -128,6 +129,8 @@ def _check_state(state: State) -> None:
 
 def _check_chain(name: str, chain: Chain) -> None:
     size = len(chain.values)
+    if size > MAX_DISCRETE_STATES:
+        _fail(f'Markov chain "{name}" has more than the limit of {MAX_DISCRETE_STATES:,} values')
     if not size or len(set(chain.values)) < size or not np.isfinite(chain.values).all():
         _fail(f'the values of Markov chain "{name}" must be finite and all different')
     if len(chain.transition) != size or any(len(row) != size for row in chain.transition):

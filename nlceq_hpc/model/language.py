@@ -15,6 +15,7 @@ from nlceq_hpc.model.arguments import (
     as_numbers,
     as_relation,
     as_scalar,
+    chain_tables,
     check_possible,
     entry_labels,
     entry_names,
@@ -23,7 +24,7 @@ from nlceq_hpc.model.arguments import (
     state_records,
     symbol_array,
 )
-from nlceq_hpc.model.assemble import MAX_VARIABLES
+from nlceq_hpc.model.assemble import MAX_CHAINS, MAX_VARIABLES
 from nlceq_hpc.model.calculus import rewrite, shifted
 from nlceq_hpc.model.definition import (
     Chain,
@@ -234,25 +235,28 @@ class Builder:
         self.law(z, exp(law) if logs else law)
         return z
 
-    def markov(self, name: str, values: Any, transition: Any) -> Quantity:
+    def markov(self, name: str, values: Any, transition: Any, *, over: Over = None) -> Quantity:
         """Declare a finite Markov chain.
 
         Args:
             name: The name of its column.
             values: Its n values.
             transition: An (n, n) matrix. Row i holds the probabilities of moving from value i.
+            over: An index set. Each member has a chain of its own, independent of the others.
+                `values` and `transition` are then shared, or listed member by member, or have
+                entries that are arrays over the set.
 
         Example:
             >>> income = m.markov("income", [0.7, 1.3], [[0.9, 0.1], [0.1, 0.9]])
         """
-        given = Quantity(values).numbers()
-        if given.squeeze().ndim > 1:
-            raise InputError(f'Markov chain "{name}" takes one list of values, not a table')
-        levels = tuple(given.ravel().tolist())
-        rows = tuple(tuple(Quantity(row).numbers().ravel().tolist()) for row in transition)
-        guess = levels[0] if levels else 0.0
-        self._add(State(entry_names(name, ())[0], chain=Chain(levels, rows), guess=guess))
-        return Quantity(symbol("exogenous", name))
+        shape = shape_of(over, MAX_CHAINS)
+        names = entry_names(name, shape)
+        for label, (levels, rows) in zip(names, chain_tables(name, values, transition, shape)):
+            chain = Chain(
+                tuple(levels.numbers().tolist()), tuple(tuple(r.numbers().tolist()) for r in rows)
+            )
+            self._add(State(label, chain=chain, guess=chain.values[0] if chain.values else 0.0))
+        return symbol_array("exogenous", names, shape)
 
     def date(self, name: str, periods: int, *, final: bool = False) -> Quantity:
         """Declare the date or age, a state that counts from 0 and has a policy for each value.

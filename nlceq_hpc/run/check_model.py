@@ -15,7 +15,7 @@ from nlceq_hpc.expansions.linearised import linearised
 from nlceq_hpc.formats.tables import aligned
 from nlceq_hpc.methods.expectations.one_block.sweep import OutOfTime
 from nlceq_hpc.model.calculus import gradient
-from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.definition import Model, stem
 from nlceq_hpc.model.expressions import VARYING
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.forward import is_backward
@@ -83,8 +83,14 @@ def _states(model: Model, settings: Settings) -> str:
     except InputError:
         pass  # posing the problem says why, once the rest is shown
     lines = [_table("state", model.state_names[:count], columns)] if count else []
+    alike: dict[tuple[str, tuple[float, ...]], list[str]] = {}
     for name, chain in model.chains.items():
-        lines.append(f"{name} is a Markov chain over {_some(np.array(chain.values))}")
+        alike.setdefault((stem(name), chain.values), []).append(name)
+    for (family, values), names in list(alike.items())[:_MOST_ROWS]:
+        subject = f"Each {family}[*] ({len(names):,})" if len(names) > 1 else names[0]
+        lines.append(f"{subject} is a Markov chain over {_some(np.array(values))}")
+    if left := sum(map(len, list(alike.values())[_MOST_ROWS:])):
+        lines.append(f"and {left:,} more chains")
     return "\n".join(lines)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.definition import Chain, Model
 from nlceq_hpc.model.expressions import Expr
 from nlceq_hpc.numerics.damped_newton import Step, damped_newton
 from nlceq_hpc.steady_state.equations import equations_of, steady_symbols
@@ -75,15 +75,21 @@ def guessing_from(model: Model, near: SteadyState) -> Model:
     return replace(model, variables=tuple(variables))
 
 
+def _long_run_mean(chain: Chain) -> float:
+    """The chain's mean in the long run, from its first value."""
+    long_run = (np.array(chain.transition) + np.eye(len(chain.values))) / 2  # removes cycles
+    for _ in range(40):
+        long_run = long_run @ long_run
+        long_run /= long_run.sum(axis=1, keepdims=True)
+    return float(long_run[0] @ np.array(chain.values))
+
+
 def _exogenous(model: Model) -> tuple[Floats, str | None]:
     processes, states = processes_of(model), model.exogenous_states
     guess = np.array([state.guess for state in states], dtype=float)
     size = processes.continuous
-    long_run = (processes.transition + np.eye(len(processes.levels))) / 2  # removes cycles
-    for _ in range(40):
-        long_run = long_run @ long_run
-        long_run /= long_run.sum(axis=1, keepdims=True)
-    z = np.concatenate([guess[:size], long_run[0] @ processes.levels])
+    means = {chain: _long_run_mean(chain) for chain in set(model.chains.values())}
+    z = np.concatenate([guess[:size], [means[chain] for chain in model.chains.values()]])
     if not size:
         return z, None
     calm = np.zeros(len(model.shocks))
