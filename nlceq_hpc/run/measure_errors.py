@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,12 +28,23 @@ from nlceq_hpc.run.verdict import ignores_risk
 from nlceq_hpc.solution.solution import Solution
 
 _SPLIT_POINTS, _VISITS = 16, 256
+_CHOOSING = 2**40  # added to the seed
 
 
 def assess(
-    solution: Solution, settings: ErrorSettings, work: Work, solver: NodeSolver | None = None
+    solution: Solution,
+    settings: ErrorSettings,
+    work: Work,
+    solver: NodeSolver | None = None,
+    thorough: bool = True,
 ) -> dict[str, Any]:
-    """Return the `errors` of a summary. With a solver, the fit is compared with fresh paths too."""
+    """Return the `errors` of a summary. With a solver, the fit is compared with fresh paths too.
+
+    An estimate that is not `thorough` is cheap, and serves to choose between rounds. A thorough one
+    is for the report: it uses more states, and none that a cheap one of any seed has used.
+    """
+    if not thorough:
+        settings = replace(settings, seed=settings.seed + _CHOOSING)
     model, policy = solution.model, solution.policy
     if settings.sample == "simulation":
         states = simulated_states(solution, settings.points, settings.seed)
