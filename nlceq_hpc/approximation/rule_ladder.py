@@ -1,6 +1,7 @@
 """Ever finer rules for normal shocks, whose size does not grow with the number of shocks."""
 
 import functools
+import itertools
 from statistics import NormalDist
 
 import numpy as np
@@ -45,9 +46,34 @@ def _line(count: int, kinked: bool) -> Quadrature:
 
 def _product(first: Quadrature, second: Quadrature) -> Quadrature:
     weights = np.outer(first.weights, second.weights)
+    assert (weights >= 0).all(), "dropping a negative weight would change the variance"
     rows, columns = np.nonzero(weights > _NEGLIGIBLE)
     kept = weights[rows, columns]
     return Quadrature(np.hstack([first.nodes[rows], second.nodes[columns]]), kept / kept.sum())
+
+
+def _fifth(shocks: int) -> Quadrature:
+    """A rule of degree 5 with no negative weight, which the monomial rule has past four shocks.
+
+    This is Stroud's on the axes and a cube's corners, of which an orthogonal array keeps a few.
+    """
+    if shocks <= 4:
+        return monomial(shocks, 5)
+    # Walsh functions, of which no product of four or fewer is constant.
+    columns: list[int] = []
+    products = [{0}, {0}, {0}, {0}]  # of at most none, one, two and three columns
+    while len(columns) < shocks - 1:
+        columns.append(next(k for k in itertools.count(1) if k not in products[3]))
+        for most in (3, 2, 1):
+            products[most] |= {columns[-1] ^ k for k in products[most - 1]}
+    rows = range(2 ** columns[-1].bit_length())
+    corners = np.array([[(-1) ** (row & k).bit_count() for k in (0, *columns)] for row in rows])
+    spread = shocks + 2
+    half = np.vstack(
+        [np.sqrt(spread / 2) * np.eye(shocks), np.sqrt(spread / (shocks - 2)) * corners]
+    )
+    weights = np.repeat([4, (shocks - 2) ** 2 / (2 * len(rows))], [shocks, len(rows)]) / spread**2
+    return Quadrature(np.vstack([half, -half]), np.tile(weights, 2))
 
 
 def _balanced(shocks: int, pairs: int, direction: Floats, seed: int) -> Quadrature:
@@ -57,8 +83,7 @@ def _balanced(shocks: int, pairs: int, direction: Floats, seed: int) -> Quadratu
     covariances cancel over the many shocks.
     """
     basis = np.linalg.svd(direction[None])[2][1:]
-    if 2 * (shocks - 1) ** 2 < 3 * pairs:
-        rule = monomial(shocks - 1, 5)
+    if 2 * (shocks - 1) ** 2 < 3 * pairs and len((rule := _fifth(shocks - 1)).weights) < 4 * pairs:
         return Quadrature(rule.nodes @ basis, rule.weights)
     pairs = max(pairs, shocks - 1) if shocks <= 3 * pairs else pairs
     rng = np.random.default_rng([seed, shocks])
@@ -74,7 +99,7 @@ def _balanced(shocks: int, pairs: int, direction: Floats, seed: int) -> Quadratu
     if pairs < shocks - 1:
         wanted = np.sqrt(np.maximum(1 - direction**2, 0))
         draws = np.sign(draws) * margin[np.abs(draws).argsort(axis=0).argsort(axis=0)]
-        for _ in range(5):
+        for _ in range(40):
             draws *= wanted / np.maximum(np.sqrt((draws**2).mean(axis=0)), 1e-300)
             draws = draws @ basis.T @ basis
     return Quadrature(np.vstack([draws, -draws]), np.full(2 * pairs, 0.5 / pairs))
