@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -13,24 +14,24 @@ from nlceq_hpc.model.calculus import gradient, rewrite, substitute
 from nlceq_hpc.model.definition import Chain, Model
 from nlceq_hpc.model.expressions import EXOGENOUS, SHOCK, ZERO, Expr, apply, symbol, total
 
+MOST_REGIMES = 10_000
+
 
 class Processes:
     """Exogenous states are the continuous ones, then one for each Markov chain.
 
     A regime is a joint state of the chains: `levels` is (regimes, chains), and `transition` is
-    (regimes, regimes). With no chain there is one regime. `loading` (shocks, factors) turns
-    independent standard normals into shocks.
+    (regimes, regimes). With no chain there is one regime. Those lists exist only if the regimes are
+    few enough to be `listed`; `step`, `path`, `chain_states` and `random_levels` work chain by chain
+    for any number. `loading` (shocks, factors) turns independent standard normals into shocks.
     """
 
     def __init__(self, model: Model) -> None:
         self.laws = [state.law for state in model.exogenous_states if state.law]
         self.continuous = len(self.laws)
-        self.chain_names, self._chains = list(model.chains), list(model.chains.values())
-        self.levels = np.array([*itertools.product(*(chain.values for chain in self._chains))])
-        self.transition: Floats = np.ones((1, 1))
-        for chain in self._chains:
-            self.transition = np.kron(self.transition, np.array(chain.transition))
-        self._ladders = [_ladder(chain) for chain in self._chains]
+        self.chain_names, self.chains = list(model.chains), list(model.chains.values())
+        self.listed = math.prod(len(chain.values) for chain in self.chains) <= MOST_REGIMES
+        self._ladders = [_ladder(chain) for chain in self.chains]
         deviations = np.array(model.deviations)
         self.loading = np.diag(deviations)[:, deviations > 0]
         if model.correlations:
@@ -41,14 +42,45 @@ class Processes:
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"laws": None}
 
+    @functools.cached_property
+    def levels(self) -> Floats:
+        return np.array([*itertools.product(*(chain.values for chain in self._listed_chains()))])
+
+    @functools.cached_property
+    def transition(self) -> Floats:
+        matrices = (np.array(chain.transition) for chain in self._listed_chains())
+        return functools.reduce(np.kron, matrices, np.ones((1, 1)))
+
+    def _listed_chains(self) -> list[Chain]:
+        if not self.listed:
+            raise InputError(
+                f"the {len(self.chains):,} Markov chains have more than {MOST_REGIMES:,} joint states, "
+                "and this method has to list them; the default method draws them instead"
+            )
+        return self.chains
+
+    @property
+    def is_random(self) -> bool:
+        """Whether anything about tomorrow is unknown today."""
+        uncertain = any(chance % 1 for c in self.chains for row in c.transition for chance in row)
+        return bool(self.loading.size) or uncertain
+
+    def random_levels(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draw (count, chains), with every regime equally likely."""
+        if self.listed:
+            return self.levels[rng.integers(len(self.levels), size=count)]
+        return np.column_stack([rng.choice(chain.values, count) for chain in self.chains])
+
     def advance(self, today: Floats, shocks: Floats, out: Floats | None = None) -> Floats:
         """Return tomorrow's continuous states from (..., exogenous) and (..., shocks)."""
         return self._law(today, shocks, out=out)
 
     def step(self, today: Floats, shocks: Floats, chances: Floats | None) -> Floats:
         """Move (points, exogenous) on. Uniform `chances` draw the regimes; without, they stay."""
-        if not self._chains:
+        if not self.chains:
             return self.advance(today, shocks)
+        if not self.listed:
+            return np.hstack([self.advance(today, shocks), self._each_moved(today, chances)])
         regimes = self.regimes(today)
         if chances is not None:
             regimes = (chances[:, None] > np.cumsum(self.transition[regimes], axis=1)[:, :-1]).sum(
@@ -56,20 +88,35 @@ class Processes:
             )
         return np.hstack([self.advance(today, shocks), self.levels[regimes]])
 
+    def _each_moved(self, today: Floats, chances: Floats | None) -> Floats:
+        places = self.chain_states(today)
+        if chances is not None:
+            for k, own in enumerate(_independent(chances, len(self.chains))):
+                sums = np.cumsum(self.chains[k].transition, axis=1)[places[:, k], :-1]
+                places[:, k] = (own[:, None] > sums).sum(axis=1)
+        return np.column_stack([np.take(c.values, at) for c, at in zip(self.chains, places.T)])
+
     def regimes(self, states: Floats) -> Integers:
         """Return the regime of each row of states, whose last columns are the chains'."""
         regime = np.zeros(len(states), dtype=int)
-        for k, (order, values, between, slack) in enumerate(self._ladders, -len(self._chains)):
+        for chain, places in zip(self._listed_chains(), self.chain_states(states).T):
+            regime = regime * len(chain.values) + places
+        return regime
+
+    def chain_states(self, states: Floats) -> Integers:
+        """Return the place of each chain among its own values, (points, chains)."""
+        places = np.empty((len(self.chains), len(states)), dtype=int)
+        for k, (order, values, between, slack) in enumerate(self._ladders, -len(self.chains)):
             column = states[:, k]
             nearest = between.searchsorted(column)
             if not (near := np.abs(column - values[nearest]) <= slack).all():
-                listed = ", ".join(f"{value:.10g}" for value in self._chains[k].values[:12])
+                listed = ", ".join(f"{value:.10g}" for value in self.chains[k].values[:12])
                 raise InputError(
                     f'"{self.chain_names[k]}" is {column[~near][0]:g}, but this Markov chain '
                     f"takes only the values {listed}"
                 )
-            regime = regime * len(values) + order[nearest]
-        return regime
+            places[k] = order[nearest]
+        return places.T
 
     def path(self, start: Floats, periods: int, shocks: Floats | None = None) -> Floats:
         """Follow (nodes, exogenous) to (nodes, periods + 1, exogenous); chains in expectation.
@@ -78,11 +125,11 @@ class Processes:
         """
         path = np.empty((periods + 1, start.shape[1], len(start))).transpose(2, 0, 1)
         path[:, 0] = start
-        if self._chains:
-            expected = [self.levels]
+        for k, (chain, places) in enumerate(zip(self.chains, self.chain_states(start).T)):
+            expected, transition = [np.array(chain.values)], np.array(chain.transition)
             for _ in range(periods):
-                expected.append(self.transition @ expected[-1])
-            path[:, :, self.continuous :] = np.stack(expected, axis=1)[self.regimes(start)]
+                expected.append(transition @ expected[-1])
+            path[:, :, self.continuous + k] = np.stack(expected, axis=1)[places]
         dated = np.zeros((periods, len(self._names)))
         if shocks is not None:
             dated[: len(shocks)] = shocks[:periods]
@@ -153,6 +200,15 @@ def _with_laws(model: Model, laws: list[Expr]) -> Model:
 
 def _inputs(model: Model) -> list[list[Expr]]:
     return [model.dated_exogenous(0), [symbol("shock", name) for name in model.shocks]]
+
+
+def _independent(chances: Floats, count: int) -> Floats:
+    """Make `count` uniform numbers from the bits of each one, by the SplitMix64 generator."""
+    steps = np.arange(1, count + 1, dtype=np.uint64)[:, None] * np.uint64(0x9E3779B97F4A7C15)
+    bits = np.ascontiguousarray(chances, dtype=float).view(np.uint64) + steps
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return (bits >> np.uint64(11)) / 2.0**53
 
 
 def _ladder(chain: Chain) -> tuple[Integers, Floats, Floats, float]:
