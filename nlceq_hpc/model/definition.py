@@ -139,6 +139,9 @@ class DynareFile:
     Names are in their order of declaration. `shown` and `options` are those of the first
     `stoch_simul`: no names mean all, and `options` is None if there is no such command.
     `first_notes` are the model's notes as the first release worded them, for its checkpoints.
+    `deterministic` names the shocks that are `varexo_det`. `histval` holds (name, period, value)
+    for periods 0 and earlier, and is None without that block; Dynare takes 0 for what it omits,
+    and NaN stands for a value that could not be computed.
     """
 
     variables: tuple[str, ...]
@@ -149,6 +152,8 @@ class DynareFile:
     shown: tuple[str, ...] = ()
     options: Mapping[str, Any] | None = None
     first_notes: tuple[str, ...] = ()
+    deterministic: tuple[str, ...] = ()
+    histval: tuple[tuple[str, int, float], ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)

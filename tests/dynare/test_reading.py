@@ -201,3 +201,11 @@ def test_names_and_the_first_request_for_output_stay_with_the_model(read):
         "conditional_variance_decomposition": [1, 2, 8],
         "irf_shocks": ["e"],
     }
+
+
+def test_deterministic_shocks_and_histval_are_kept_for_the_export(read):
+    text = "var y; varexo e; varexo_det g; model; y = 0.5*y(-2) + e + g; end;"
+    described = decode(encode(read(text + "histval; y(0) = 10; y(-1) = 4; end;")) + " ").dynare
+    assert (described.shocks, described.deterministic) == (("e", "g"), ("g",))
+    assert described.histval == (("y", 0, 10), ("y", -1, 4))
+    assert read(text).dynare.histval is None

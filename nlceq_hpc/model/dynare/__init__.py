@@ -1,5 +1,6 @@
 """Read a Dynare file: expand its macros, parse it, and lower it to a `Model`."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from nlceq_hpc.model.dynare.grammar.syntax import ModFile
 from nlceq_hpc.model.dynare.macros.expand import expand
 from nlceq_hpc.model.dynare.octave.run import run_in_octave
 from nlceq_hpc.model.dynare.parser import parse
+from nlceq_hpc.model.dynare.translate.calibration import Calibration
 from nlceq_hpc.model.dynare.translate.model import Lowering, SteadySolver
 from nlceq_hpc.model.dynare.translate.workspace import NotRun
 
@@ -47,7 +49,7 @@ def read_dynare(
     elif octave_seconds:
         run_in_octave(lowering, parameters, octave_seconds)
     try:
-        declared = lowering.lower(parameters, stored)
+        declared, calibration = lowering.lower(parameters, stored)
     except NotRun as error:
         hint = f"; {audit.HOW_TO_RUN}" * (not file.elsewhere)
         raise InputError(f"{error}{hint}") from None
@@ -59,14 +61,14 @@ def read_dynare(
     ):
         fault = f'{scenario.fault}; set model.matlab = "octave" to run it'
         declared = replace(declared, scenario=replace(scenario, fault=fault))
-    described = _described(file)
+    described = _described(file, calibration)
     try:
         return assemble(replace(declared, notes=audit.notes(file), dynare=described))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _described(file: ModFile) -> DynareFile:
+def _described(file: ModFile, calibration: Calibration) -> DynareFile:
     command = file.command("stoch_simul", "ramsey_policy")
     names, options = command.names if command else (), None
     if command:
@@ -74,6 +76,10 @@ def _described(file: ModFile) -> DynareFile:
         options = {key: item.value for key, item in command.options.items() if key not in own}
         if unknown := [name for name in names if file.kinds.get(name) != "var"]:
             file.remark(command.at, f"{listing(unknown)} is no variable, and is not shown")
+    history = tuple(
+        (name, period, value if isinstance(value, float) else math.nan)
+        for (name, period), value in (calibration.history or {}).items()
+    )
     return DynareFile(
         variables=tuple(file.names("var")),
         shocks=tuple(file.names("varexo", "varexo_det")),
@@ -83,4 +89,6 @@ def _described(file: ModFile) -> DynareFile:
         shown=tuple(name for name in names if file.kinds.get(name) == "var"),
         options=options,
         first_notes=audit.first_notes(file),
+        deterministic=tuple(file.names("varexo_det")),
+        histval=None if calibration.history is None else history,
     )

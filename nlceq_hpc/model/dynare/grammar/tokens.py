@@ -67,9 +67,10 @@ class Tokens:
         sign = 1
         while self.text in ("+", "-"):
             sign *= -1 if self.advance() == "-" else 1
-        if self.kind != "number" or not self.text.isdigit() or len(self.text) > 9:
+        if self.kind != "number" or not self.text.isdigit():
             raise self.unexpected("a whole number of periods")
-        return sign * int(self.advance())
+        # Whoever asks has a lower limit to name, and Python refuses thousands of digits.
+        return sign * int(self.advance().lstrip("0")[:18] or 0)
 
     def block_ends(self) -> bool:
         """Pass `end;` if it is next, and any empty statements before it."""

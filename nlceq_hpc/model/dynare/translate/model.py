@@ -55,8 +55,10 @@ class Lowering:
         tagged = not static and any("static" in item.tags for item in file.equations)
         self._static = Lowering(file, solver, static=True) if tagged else None
 
-    def lower(self, overrides: Mapping[str, object], results: Results | None = None) -> Model:
-        """Return the model as declared, for `assemble`."""
+    def lower(
+        self, overrides: Mapping[str, object], results: Results | None = None
+    ) -> tuple[Model, Calibration]:
+        """Return the model as declared, for `assemble`, and the numbers that it was given."""
         file = self.file
         if results:
             self._check_results(Calibration(file, {}, None, results), results)
@@ -68,7 +70,7 @@ class Lowering:
         if self._solver and not calibration.given:
             exact = self._prepare(calibration, exact)
         self._check_end(calibration, written)
-        return self._model(calibration, exact, experiment)
+        return self._model(calibration, exact, experiment), calibration
 
     def settle(self, calibration: Calibration) -> dict[str, float]:
         """Solve for the steady state of a calibration's parameters, from its levels."""
