@@ -1,6 +1,7 @@
 """Global solutions of large dynamic economic models. These exports are the public interface."""
 
 import importlib
+import threading
 from typing import TYPE_CHECKING, Any
 
 from nlceq_hpc.exceptions import InputError, NlceqError, NlceqWarning, NumericalError, Stopped
@@ -66,6 +67,9 @@ _HOMES = {
     "write_report": "api.compare",
 }
 
+# Threads that import NumPy's and SciPy's packages at once can meet them half loaded.
+_importing = threading.RLock()
+
 end_all_ranks_on_exceptions()
 
 
@@ -74,6 +78,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if refusal := objection():
         raise NlceqError(refusal)
-    return getattr(
-        importlib.import_module(f"{__name__}.{_HOMES.get(name, 'model.quantity')}"), name
-    )
+    with _importing:
+        home = importlib.import_module(f"{__name__}.{_HOMES.get(name, 'model.quantity')}")
+    globals()[name] = getattr(home, name)
+    return globals()[name]

@@ -1,6 +1,6 @@
 """Move between users' named columns and the solvers' arrays of states and variables."""
 
-import typing
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, NlceqWarning, listing
+from nlceq_hpc.formats.arguments import by_name, real_array
 from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import symbols, walk
 from nlceq_hpc.model.definition import Model, find_names
@@ -21,47 +22,78 @@ States = Mapping[str, Any] | Floats
 _NO_SLACK = 1e-10
 
 
-def state_array(model: Model, steady: SteadyState, states: States, note: bool = True) -> Floats:
+def state_array(model: Model, steady: SteadyState, states: States) -> Floats:
     """Return (points, states) from an array, or from columns by name with the rest at rest."""
-    size = len(model.states)
-    try:
-        if hasattr(states, "keys"):  # pandas's tables are no Mapping
-            named = dict(typing.cast(Any, states))
-            array = _by_name(model, steady, {str(k): v for k, v in named.items()}, note)
-        else:
-            array = np.atleast_2d(np.asarray(states, dtype=float))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the states must be numbers, in columns of one length: {error}") from None
+    array, missing = given_states(model, states, steady.states(model))
+    if missing:
+        where = (
+            "the model's guess, as it has no steady state" if steady.failure else "the steady state"
+        )
+        names = listing(model.state_names[k] for k in missing)
+        warnings.warn(f"no value for {names}: using {where}", NlceqWarning, stacklevel=3)
+    return array
+
+
+def given_states(model: Model, states: States, usual: Floats) -> tuple[Floats, list[int]]:
+    """Return (points, states), and the places of those that were left out and are as `usual`."""
+    size, missing = len(model.states), []
+    if (named := by_name(states)) is None:
+        array = np.atleast_2d(real_array("the states", states))
+    else:
+        given = _by_place(model, named)
+        columns = _as_points(list(given.values()))
+        array = np.tile(usual, (len(columns[0]) if columns else 1, 1))
+        for place, column in zip(given, columns):
+            array[:, place] = column
+        missing = [k for k in range(size) if k not in given]
     if array.ndim != 2 or array.shape[1] != size:
         names = listing(model.state_names)
         raise InputError(f"the states must be (points, {size}), for {names}; not {array.shape}")
     for row, column in np.argwhere(~np.isfinite(array))[:1]:
         raise InputError(f'state "{model.state_names[column]}" is not finite in row {row + 1}')
-    return array
+    return array, missing
 
 
-def _by_name(model: Model, steady: SteadyState, columns: Mapping[str, Any], note: bool) -> Floats:
-    given = {}
+def _by_place(model: Model, columns: Mapping[str, Any]) -> dict[int, Floats]:
+    """A member's own entry, `k[1]`, holds over that of its whole set, `k`, in either order."""
+    sets: dict[int, Floats] = {}
+    own: dict[int, Floats] = {}
     for name, values in columns.items():
-        places, array = (
-            find_names(name, model.state_names, "state"),
-            np.asarray(values, dtype=float),
-        )
+        places = find_names(name, model.state_names, "state")
+        array = real_array(f'the values of "{name}"', values)
         if name in model.state_names:
-            given[places[0]] = array.reshape(-1)
+            own[model.state_names.index(name)] = array
+        elif array.shape[-1:] in ((), (1,), (len(places),)):
+            members = np.broadcast_to(array, (*array.shape[:-1], len(places)))
+            sets |= zip(places, np.moveaxis(members, -1, 0))
         else:
-            given |= dict(zip(places, np.broadcast_to(array, (*array.shape[:-1], len(places))).T))
-    (count,) = np.broadcast_shapes((1,), *(np.shape(column) for column in given.values()))
-    states = np.tile(steady.states(model), (count, 1))
-    for place, column in given.items():
-        states[:, place] = column
-    missing = [name for k, name in enumerate(model.state_names) if k not in given]
-    if missing and note:
-        where = (
-            "the model's guess, as it has no steady state" if steady.failure else "the steady state"
-        )
-        warnings.warn(f"no value for {listing(missing)}: using {where}", NlceqWarning, stacklevel=4)
-    return states
+            raise InputError(
+                f'"{name}" has {len(places):,} members, so it takes one number, one row, or an '
+                f"array (points, {len(places)}) or (points, 1); not {array.shape}"
+            )
+    return sets | own
+
+
+def _as_points(columns: list[Floats]) -> list[Floats]:
+    """Broadcast columns against each other, as those of a sparse `meshgrid`, and flatten them."""
+    shapes = list(dict.fromkeys(column.shape for column in columns if column.size != 1))
+    flat, others = [s for s in shapes if len(s) == 1], [s for s in shapes if len(s) > 1]
+    if len(flat) == len(others) == 1 and flat[0][0] == math.prod(others[0]):
+        if others[0][-1] == 1:  # NumPy would cross them, and a table would pair them
+            warnings.warn(
+                f"columns of the shapes {others[0]} and {flat[0]} are paired row by row; for "
+                "every combination, give those of np.meshgrid",
+                NlceqWarning,
+                stacklevel=5,
+            )
+        columns = [column.reshape(-1) for column in columns]
+    try:
+        return [column.reshape(-1) for column in np.broadcast_arrays(*columns)]
+    except ValueError:
+        given = ", ".join(map(str, shapes[:6]))
+        raise InputError(
+            f"the states must be numbers, in columns of one length; their shapes are {given}"
+        ) from None
 
 
 class Reported:

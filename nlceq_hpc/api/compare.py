@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 from nlceq_hpc.api.solve import on_all_ranks, solve_job
 from nlceq_hpc.comparison.measure import FAILURES, METHODS, measure, method_label, reason
 from nlceq_hpc.comparison.same_model import require_one_model
-from nlceq_hpc.exceptions import InputError, NumericalError, suggestion
+from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError, suggestion
+from nlceq_hpc.formats.arguments import name_list
 from nlceq_hpc.jobs import Job, JobSource, find_job, job_overrides, with_overrides
 from nlceq_hpc.model.expressions import building
 from nlceq_hpc.parallel import Work
@@ -25,6 +26,7 @@ from nlceq_hpc.report.comparison_folder import (
     save_comparison,
 )
 from nlceq_hpc.report.markup import REPORT_NAME
+from nlceq_hpc.runtime.turns import collected, in_turn
 from nlceq_hpc.solution.solution import Solution, load
 
 if TYPE_CHECKING:
@@ -94,14 +96,14 @@ def compare_methods(
     errors = []
     for label in labels:
         work.note(f"solving by {label}")
-        with warnings.catch_warnings(record=True) as doubts:
+        with collected(NlceqWarning) as doubts:
             try:
                 outcomes[label] = solve_job(replace(job, settings=_settings(job, label)), work)
             except FAILURES as error:
                 outcomes[label] = reason(error)
                 errors.append(type(error))
-        for doubt in doubts:
-            warnings.warn(f"{label}: {doubt.message}", doubt.category, stacklevel=2)
+        for doubt in dict.fromkeys(map(str, doubts)):
+            warnings.warn(f"{label}: {doubt}", NlceqWarning, stacklevel=2)
     if len(errors) == len(labels):
         kind = InputError if set(errors) == {InputError} else NumericalError
         raise kind(
@@ -172,6 +174,7 @@ def _concluded(
     return comparison
 
 
+@in_turn()
 def write_report(
     source: Stored | Comparison,
     out: str | Path | None = None,
@@ -198,7 +201,7 @@ def write_report(
     from nlceq_hpc.report.page import write_page
     from nlceq_hpc.report.subject import Subject
 
-    subject = Subject(_opened(source), show, premia)
+    subject = Subject(_opened(source), name_list("show", show), premia)
     if out is None:
         if isinstance(source, Solution | Comparison):
             raise InputError("give `out`, the file to write the report to")
@@ -207,6 +210,7 @@ def write_report(
     return Path(out)
 
 
+@in_turn()
 def plot(source: Stored | Comparison, name: str, *, show: Sequence[str] = ()) -> "Figure":
     """Return one of the report's figures, as a matplotlib `Figure`.
 
@@ -222,7 +226,7 @@ def plot(source: Stored | Comparison, name: str, *, show: Sequence[str] = ()) ->
     from nlceq_hpc.report.figures import draw
     from nlceq_hpc.report.subject import Subject
 
-    return draw(Subject(_opened(source), show), name)[0]
+    return draw(Subject(_opened(source), name_list("show", show)), name)[0]
 
 
 def _opened(source: Stored | Comparison) -> Solution | Comparison:

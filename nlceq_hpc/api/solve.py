@@ -9,7 +9,9 @@ from typing import Any, TypeVar, cast
 from nlceq_hpc.accuracy.bounds.lower_bounds import LowerBounds
 from nlceq_hpc.analysis.columns import States
 from nlceq_hpc.analysis.table import Table
+from nlceq_hpc.api.shocks import shock_columns
 from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.formats.arguments import name_list, named_table
 from nlceq_hpc.jobs import Job, JobSource, find_job, job_overrides, with_overrides
 from nlceq_hpc.model.expressions import building
 from nlceq_hpc.parallel import Work, lead
@@ -133,8 +135,7 @@ def solve_paths(
         >>> path["k"][:3].round(3)
         array([0.8  , 0.807, 0.815])
     """
-    if shocks is not None and not hasattr(shocks, "keys"):  # pandas's tables are no Mapping
-        raise InputError(f'`shocks` must be a table such as {{"e": [0.01]}}, not {shocks!r:.60}')
+    shocks = None if shocks is None else shock_columns(shocks)
 
     def main(work: Work) -> Table:
         found = find_job(job, job_overrides(settings, parameters))
@@ -167,7 +168,8 @@ def measure_errors(
         True
     """
     _check("solution", solution, Solution, _SOLUTION)
-    return on_all_ranks(lambda work: remeasure(solution, settings or {}, work), workers, comm=comm)
+    changes = job_overrides(settings, None)
+    return on_all_ranks(lambda work: remeasure(solution, changes, work), workers, comm=comm)
 
 
 def remeasure(solution: Solution, overrides: Mapping[str, Any], work: Work) -> dict[str, Any]:
@@ -215,8 +217,8 @@ def lower_bounds(
         (100,)
     """
     _check("solution", solution, Solution, _SOLUTION)
-    _check("weights", weights, Mapping | None, "a table of numbers by variable")
-    changes = with_overrides({}, settings or {})
+    weights, backward = named_table("weights", weights, '{"c": 2}'), name_list("backward", backward)
+    changes = job_overrides(settings, None)
 
     def main(work: Work) -> LowerBounds:
         return bound_solution(solution, changes, work, sample, box, exact, weights, backward)

@@ -2,7 +2,6 @@
 
 import collections
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -21,6 +20,7 @@ from nlceq_hpc.exceptions import InputError, NlceqWarning
 from nlceq_hpc.model.calculus import symbols
 from nlceq_hpc.model.definition import Model, stem
 from nlceq_hpc.model.expressions import VARIABLE
+from nlceq_hpc.runtime.turns import collected
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.steady_state.processes import processes_of
 
@@ -154,6 +154,5 @@ class Experiment:
             raise InputError("the model has no shocks, so it stays at its steady state")
         task = Histories(solution.policy, self.starts, self.periods, self.burn, self.seed)
         found = task((0, self.histories))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NlceqWarning)  # callers show `outside` themselves
+        with collected(NlceqWarning):  # callers show `outside` themselves
             return Simulation(solution.policy, found["states"], found["variables"], solution.domain)

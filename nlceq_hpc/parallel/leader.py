@@ -3,10 +3,11 @@
 import contextlib
 import threading
 from collections.abc import Callable, Iterator
+from numbers import Integral
 from typing import Any, TypeVar
 
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.parallel.launch import checked_communicator, world
+from nlceq_hpc.parallel.launch import announced_launch, checked_communicator, world
 from nlceq_hpc.parallel.mpi.messages import MpiCrew, MpiLink
 from nlceq_hpc.parallel.mpi.roll_call import Callers, callers_of
 from nlceq_hpc.parallel.mpi.watchdog import allowed_silence, watched
@@ -15,6 +16,7 @@ from nlceq_hpc.parallel.stopping import Signals
 from nlceq_hpc.parallel.threads import limited_threads, usable_cores
 from nlceq_hpc.parallel.work import Work
 from nlceq_hpc.parallel.worker import Worker
+from nlceq_hpc.runtime.turns import in_turn
 
 Result = TypeVar("Result")
 
@@ -23,6 +25,7 @@ _ranks_in_use = threading.Lock()
 _group: list[Work] = []  # the group that this rank heads, if it does
 
 
+@in_turn()
 def lead(
     main: Callable[[Work], Result],
     *,
@@ -38,10 +41,21 @@ def lead(
     do, and on all but rank 0 the exception has `echo = True`. Without a launcher, `workers`
     is the number of local processes, this one included. With a `group` above 1, each item of a map
     goes to about that many ranks, which its task finds in `group_work()`.
+
+    Threads take turns. Those of different ranks would take them in different orders, and answer
+    each other's calls, so any thread but the main one works alone unless it gives `comm`.
     """
-    if isinstance(workers, bool) or not isinstance(workers, int) or not 0 < workers <= MAX_WORKERS:
+    if isinstance(workers, bool) or not (
+        isinstance(workers, Integral) and 0 < workers <= MAX_WORKERS
+    ):
         raise InputError(f"workers must be a whole number from 1 to {MAX_WORKERS}, not {workers!r}")
-    comm = world() if comm is None else checked_communicator(comm)
+    workers = int(workers)
+    if comm is not None:
+        comm = checked_communicator(comm)
+    elif threading.current_thread() is threading.main_thread():
+        comm = world()
+    elif announced_launch():
+        workers = 1  # the other cores are the other ranks'
     check_group(group, 1 if comm is None else comm.size)
     if comm is None:
         return _lead_locally(main, workers, progress)

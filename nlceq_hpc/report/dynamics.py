@@ -1,7 +1,5 @@
 """Figures of impulse responses and simulated paths."""
 
-import warnings
-
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
@@ -14,6 +12,7 @@ from nlceq_hpc.exceptions import InputError, NlceqWarning
 from nlceq_hpc.report import style
 from nlceq_hpc.report.policies import shade
 from nlceq_hpc.report.subject import Subject
+from nlceq_hpc.runtime.turns import collected
 
 _SIZE = 3.0  # standard deviations: large enough to reach a constraint, and show an asymmetry
 _RESPONSE_PERIODS, _PATH_PERIODS, _HISTORIES = 40, 150, 1000
@@ -72,10 +71,9 @@ def _responses(
             irf(shock, x, periods=_RESPONSE_PERIODS, start=start, histories=count) for x in sizes
         ]
 
-    with warnings.catch_warnings(record=True) as doubts:
-        warnings.simplefilter("always", NlceqWarning)
+    with collected(NlceqWarning) as doubts:
         found, remarks = subject.each(respond)
-    if any("was outside" in str(doubt.message) for doubt in doubts):
+    if any("was outside" in str(doubt) for doubt in doubts):
         remarks += f" A response to {shock} leaves the domain, so part of it is less reliable."
     return found, remarks
 

@@ -1,7 +1,6 @@
 """What the figures are about: one solution or several, and the names chosen for showing."""
 
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -25,6 +24,7 @@ from nlceq_hpc.model.definition import stem
 from nlceq_hpc.problem.schema import validated
 from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.report.comparison_folder import Comparison
+from nlceq_hpc.runtime.turns import collected
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.steady_state.scales import Scales
 
@@ -180,8 +180,7 @@ class Subject:
             )
         if not selection.main_shocks(solution):
             return "the model has no shocks"
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NlceqWarning)  # the page says these things itself
+        with collected(NlceqWarning):  # the page says these things itself
             try:
                 return Ergodic(solution.policy, solution.domain, seed=self.errors.seed, effort=0.25)
             except NumericalError as error:

@@ -2,7 +2,6 @@
 
 import functools
 import html
-import typing
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nlceq_hpc.analysis.columns import Reported, States, state_array
+from nlceq_hpc.analysis.columns import Reported, States, given_states, state_array
 from nlceq_hpc.analysis.long_run.responses import impulse_response, named_starts, usual_start
 from nlceq_hpc.analysis.long_run.rest import stochastic_steady_state
 from nlceq_hpc.analysis.simulation import Histories, Simulation, date_column
@@ -22,9 +21,19 @@ from nlceq_hpc.display import matfile
 from nlceq_hpc.display.printed import Ergodic, StochSimul
 from nlceq_hpc.display.summary import summary_rows, summary_text
 from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError, listing
+from nlceq_hpc.formats.arguments import (
+    Seed,
+    file_path,
+    name_list,
+    named_table,
+    real_number,
+    seed_number,
+    whole_number,
+)
 from nlceq_hpc.formats.tables import html_table
 from nlceq_hpc.model.definition import Model, describe_state
 from nlceq_hpc.policies.base import Policy
+from nlceq_hpc.runtime.turns import in_turn
 from nlceq_hpc.solution import storage
 
 
@@ -91,22 +100,26 @@ class Solution:
         histories: int = 1,
         start: States | None = None,
         burn: int = 0,
-        seed: int = 0,
+        seed: Seed = 0,
     ) -> Simulation:
         """Draw random histories of the economy, and return them as a `Simulation`.
 
         Args:
             periods: The number of periods kept of each history.
             histories: The number of independent histories.
-            start: The one state that all start from; by default the steady state.
+            start: The one state that all start from; by default the steady state. If that is none
+                or is seldom visited, it is the mean of the states visited, with a warning.
             burn: The number of periods dropped first.
-            seed: The seed of the shocks.
+            seed: The seed of the shocks: a number, a NumPy `Generator`, or None for a fresh one.
 
         Example:
             >>> solution.simulate(50, histories=4).paths["c"].shape
             (200,)
         """
-        task = Histories(self.policy, self.starting_state(start), periods, burn, seed)
+        periods, burn = whole_number("periods", periods, 1), whole_number("burn", burn)
+        histories = whole_number("histories", histories, 1)
+        first = starting_state(self.policy, start, warn=True)
+        task = Histories(self.policy, first, periods, burn, seed_number(seed))
         return Simulation(self.policy, *task.run(histories), self.domain)
 
     def irf(
@@ -117,7 +130,7 @@ class Solution:
         periods: int = 40,
         start: States | str | None = None,
         histories: int = 0,
-        seed: int = 0,
+        seed: Seed = 0,
     ) -> Table:
         """Return an impulse response: the path with a shock less the path without it, in levels.
 
@@ -126,7 +139,7 @@ class Solution:
             size: The impulse, in standard deviations.
             periods: The number of rows in the table.
             start: A state, "ergodic-mean", "stochastic-steady-state" or "ergodic-distribution". By
-                default it is the deterministic steady state.
+                default it is that of `simulate`.
             histories: The number of draws of later shocks to average over. With 0 they are zero.
             seed: The seed of those draws.
 
@@ -134,10 +147,14 @@ class Solution:
             >>> solution.irf("theta_shock", 2, periods=2)["theta"].round(3)
             array([0.02 , 0.019])
         """
+        if not isinstance(shock, str):
+            raise InputError(f"`shock` must be a name, not {shock!r:.60}")
+        size, periods = real_number("size", size), whole_number("periods", periods, 1)
+        histories, seed = whole_number("histories", histories), seed_number(seed)
         if isinstance(start, str):
             first, histories = named_starts(self.policy, start, histories, seed)
         else:
-            first = self.starting_state(start)
+            first = starting_state(self.policy, start, warn=True)
         return impulse_response(
             self.policy, self.domain, shock, size, first, periods, histories, seed
         )
@@ -148,7 +165,7 @@ class Solution:
         histories: int | None = None,
         periods: int | None = None,
         burn: int | None = None,
-        seed: int = 0,
+        seed: Seed = 0,
     ) -> Ergodic:
         """Estimate the ergodic distribution by simulation, and return it as an `Ergodic`.
 
@@ -162,7 +179,9 @@ class Solution:
             >>> round(solution.ergodic(histories=64).moments["k"]["mean"], 2)
             1.0
         """
-        return Ergodic(self.policy, self.domain, histories, periods, burn, seed)
+        sizes = ("histories", histories, 2), ("periods", periods, 2), ("burn", burn, 0)
+        histories, periods, burn = (None if s[1] is None else whole_number(*s) for s in sizes)
+        return Ergodic(self.policy, self.domain, histories, periods, burn, seed_number(seed))
 
     def stochastic_steady_state(self) -> dict[str, float]:
         """Return where the economy rests when shocks are expected but none comes, by column.
@@ -175,12 +194,13 @@ class Solution:
         """
         return stochastic_steady_state(self.policy)
 
+    @in_turn()
     def stoch_simul(
         self,
         variables: Sequence[str] = (),
         *,
         options: Mapping[str, Any] | None = None,
-        seed: int = 0,
+        seed: Seed = 0,
     ) -> StochSimul:
         """Return the moments, decompositions and responses of Dynare's command, as a `StochSimul`.
 
@@ -194,8 +214,13 @@ class Solution:
             >>> found.own.sd.round(3), found.first_order.sd.round(3)
             (array([0.013]), array([0.013]))
         """
-        return StochSimul(self.policy, self.domain, variables, options, seed)
+        names, chosen = (
+            name_list("variables", variables),
+            named_table("options", options, '{"ar": 2}'),
+        )
+        return StochSimul(self.policy, self.domain, names, chosen, seed_number(seed))
 
+    @in_turn()
     def export(
         self,
         path: str | Path,
@@ -203,7 +228,7 @@ class Solution:
         *,
         options: Mapping[str, Any] | None = None,
         overwrite: bool = False,
-        seed: int = 0,
+        seed: Seed = 0,
     ) -> None:
         """Write the figures of `stoch_simul` to a MATLAB file, as Dynare's `oo_` and `M_`.
 
@@ -214,9 +239,10 @@ class Solution:
             overwrite: Whether a file that exists may be replaced.
             seed: The seed of the shocks.
         """
-        matfile.check_destination(Path(path), overwrite)
+        path, seed = file_path("path", path), seed_number(seed)
+        matfile.check_destination(path, overwrite)
         found = self.stoch_simul(variables, options=options, seed=seed)
-        matfile.write_results(found, Path(path), self.summary.get("verdict", ""), seed)
+        matfile.write_results(found, path, self.summary.get("verdict", ""), seed)
 
     def starting_state(self, start: States | None = None) -> Floats:
         """Return `start` as an array (1, states). By default it is the steady state, if any."""
@@ -232,9 +258,8 @@ class Solution:
         Example:
             >>> solution.save("growth.h5")
         """
-        storage.write(
-            (self.policy, self.domain, self.test, self.job, self.summary), Path(path), overwrite
-        )
+        stored = self.policy, self.domain, self.test, self.job, self.summary
+        storage.write(stored, file_path("path", path), overwrite)
 
     @functools.cached_property
     def _reported(self) -> Reported:
@@ -265,6 +290,7 @@ class Solution:
         return f"<p>{html.escape(self.summary.get('verdict', ''))}</p>{tables}"
 
 
+@in_turn()
 def load(path: str | Path) -> Solution:
     """Open a stored solution. This runs no code from it, and needs no compiler.
 
@@ -279,14 +305,25 @@ def load(path: str | Path) -> Solution:
     return Solution(*storage.read(path))
 
 
-def starting_state(policy: Policy, start: States | None) -> Floats:
+def starting_state(policy: Policy, start: States | None, warn: bool = False) -> Floats:
+    """With `warn`, say so if what `start` leaves out does not begin at the steady state."""
     model, steady = policy.model, policy.steady
-    start, usual = {} if start is None else start, usual_start(policy)
-    if hasattr(start, "keys") and (policy.visited is not None or date_column(model) is not None):
-        given = dict(typing.cast(Any, start))
-        start = {k: x for k, x in zip(model.state_names, usual) if k not in given} | given
-    # The steady state is the expected start; a guess, such as the middle of a trend, is not.
-    states = state_array(model, steady, start, note=bool(steady.failure))
+    start, usual, rest = {} if start is None else start, usual_start(policy), steady.states(model)
+    dated = date_column(model) is not None
+    if steady.failure and policy.visited is None and not dated:
+        states, missing = state_array(model, steady, start), list[int]()  # it warns of a guess
+    else:
+        states, missing = given_states(model, start, usual)
     if len(states) != 1:
         raise InputError(f"a simulation starts from one state, not from {len(states)}")
+    if warn and missing and not dated and (steady.failure or (usual != rest)[missing].any()):
+        cause = (
+            "there is no steady state" if steady.failure else "the steady state is seldom visited"
+        )
+        warnings.warn(
+            f"starting at {describe_state(model, states[0], rest)}, from the mean of the states "
+            f"visited, since {cause}; give `start` to choose",
+            NlceqWarning,
+            stacklevel=3,
+        )
     return states

@@ -5,6 +5,7 @@ import functools
 import mmap
 import os
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -40,6 +41,15 @@ def test_only_rank_0_leads_and_gets_the_result():
     first = world().rank == 0
     assert is_leader() == first
     assert lead(lambda work: work.size) == (world().size if first else None)
+
+
+def test_threads_do_not_answer_each_others_calls():
+    """The ranks' threads come to their calls in different orders."""
+    order = [0, 1] if world().rank else [1, 0]
+    with ThreadPoolExecutor(1) as pool:
+        assert list(pool.map(lambda n: lead(lambda work: n, share=True), order)) == order
+        size = pool.submit(lead, lambda work: work.size, share=True, comm=world()).result()
+    assert size == world().size
 
 
 def test_the_other_ranks_raise_an_echo():

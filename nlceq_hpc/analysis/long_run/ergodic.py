@@ -19,6 +19,7 @@ from nlceq_hpc.analysis.table import Table
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import InputError, NlceqWarning, listing
+from nlceq_hpc.formats.arguments import whole_number
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.policies.base import Policy
 
@@ -172,7 +173,7 @@ class Ergodic:
 
     def histogram(self, name: str, bins: int = 40) -> Table:
         """Return a table of the edges and shares of `bins` equal bins of the column `name`."""
-        if not 1 <= bins <= MOST_BINS:
+        if not 1 <= (bins := whole_number("bins", bins)) <= MOST_BINS:
             raise InputError(f"a histogram has 1 to {MOST_BINS:,} bins, not {bins}")
         values = self._sample[:, :, self._place(name)]
         if name in self.unsettled or not np.isfinite(values).all():

@@ -5,7 +5,6 @@ in its simulated ones is taken out of the policy's, by a regression across histo
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,6 +23,7 @@ from nlceq_hpc.approximation import Box
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import NlceqWarning, NumericalError
 from nlceq_hpc.policies.base import Policy
+from nlceq_hpc.runtime.turns import collected
 
 MOST_DECOMPOSED = 32  # shocks, each of which takes a simulation of its own
 _NUMBERS, _FEWEST_HISTORIES, _MOST_HISTORIES, _SHORTEST = 8_000_000, 16, 256, 512
@@ -110,8 +110,7 @@ class Simulator:
         starts = period_ends(policy, self._settling.starts(RESPONSE_HISTORIES))
         for k in np.intersect1d(self._active, shocks).astype(int) if periods else ():
             sizes = 1.0, starts, periods, len(starts), self._seed
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", NlceqWarning)  # the notes say these things
+            with collected(NlceqWarning):  # the notes say these things
                 table = impulse_response(
                     policy, None, policy.model.shocks[k], *sizes, logs=self._options.loglinear
                 )

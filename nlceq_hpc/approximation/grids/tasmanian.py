@@ -4,6 +4,7 @@ import ctypes
 import functools
 import importlib
 import sys
+import threading
 from pathlib import Path
 from types import ModuleType
 
@@ -35,15 +36,24 @@ def load_tasmanian() -> ModuleType:
         ) from None
 
 
+class _NoPlots:
+    """Hides matplotlib from the thread that made this, while others may be importing it."""
+
+    def __init__(self) -> None:
+        self._thread = threading.get_ident()
+
+    def find_spec(self, name: str, path: object, target: object = None) -> None:
+        if name == "matplotlib" and threading.get_ident() == self._thread:
+            raise ModuleNotFoundError(name)
+
+
 def _import_without_plots() -> ModuleType:
     """Tasmanian imports pyplot if it can, which takes longer than a small job."""
-    if "matplotlib" in sys.modules:
-        return importlib.import_module("Tasmanian")
-    sys.modules["matplotlib"] = None  # type: ignore[assignment]
+    sys.meta_path = [finder := _NoPlots(), *sys.meta_path]
     try:
         return importlib.import_module("Tasmanian")
-    finally:
-        del sys.modules["matplotlib"]
+    finally:  # a new list, since another thread may be going through the old one
+        sys.meta_path = [other for other in sys.meta_path if other is not finder]
 
 
 def _repair(config: ModuleType) -> None:

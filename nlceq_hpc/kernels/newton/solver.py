@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -191,7 +192,7 @@ class Newton:
         problem, size, spread = self._problem(nodes == 1)
         arrays = given, guess, before, after, forcing
         effort = smoothing, TOLERANCE, iterations, nearly_solved
-        memories = _workspace(size), None if spread else anchor
+        memories = _workspaces.of(size), None if spread else anchor
         values, report = self._run(problem, arrays, kept, weights, discounts, effort, memories)
         doubt = report[3] > 0 if self._monitored else np.ones(nodes, dtype=bool)
         return Outcome(values, report[0], report[1], report[2], doubt)
@@ -265,7 +266,14 @@ class Newton:
         return values, report
 
 
-@functools.lru_cache(maxsize=2)
-def _workspace(size: int) -> np.ndarray:
-    # Kept between calls: fresh pages cost more than solving a small batch.
-    return np.empty(size, dtype=np.uint8)
+class _Workspaces(threading.local):
+    """Kept between calls, as fresh pages cost more than solving a small batch.
+
+    Each thread has its own, since compiled code runs outside Python's lock.
+    """
+
+    def __init__(self) -> None:
+        self.of = functools.lru_cache(maxsize=2)(functools.partial(np.empty, dtype=np.uint8))
+
+
+_workspaces = _Workspaces()
