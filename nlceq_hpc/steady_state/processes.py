@@ -48,8 +48,10 @@ class Processes:
 
     @functools.cached_property
     def transition(self) -> Floats:
-        matrices = (np.array(chain.transition) for chain in self._listed_chains())
-        return functools.reduce(np.kron, matrices, np.ones((1, 1)))
+        joint: Floats = np.ones((1, 1))
+        for chain in self._listed_chains():
+            joint = np.kron(joint, chain.transition)
+        return joint
 
     def _listed_chains(self) -> list[Chain]:
         if not self.listed:
