@@ -6,7 +6,7 @@ import os
 import sys
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from nlceq_hpc.exceptions import InputError, suggestion
 from nlceq_hpc.formats.text import MEBIBYTE, read_text
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.loading import Declaration, build, read_python
+from nlceq_hpc.model.new_values import with_shock_scale
 from nlceq_hpc.problem.schema import validated
 from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.runtime.bundle import bundled_jobs
@@ -40,11 +41,7 @@ class Job:
             return model
         if not any(model.deviations):
             raise InputError(f'{self.place}: "model.shock_scale" finds no shock with a variance')
-        note = f"model.shock_scale multiplies every standard deviation by {scale:g}"
-        if model.chains or (model.scenario and model.scenario.shocks):
-            note += "; Markov chains and dated shocks keep their values"
-        deviations = tuple(scale * deviation for deviation in model.deviations)
-        return replace(model, deviations=deviations, notes=(*model.notes, note))
+        return with_shock_scale(model, scale)
 
     def _declared(self) -> Model:
         chosen = self.settings.model

@@ -1,4 +1,4 @@
 """Declare a model, derive its first-order conditions, and check it."""
 
-# These two teach pickle and NumPy how to treat this package's classes.
-from nlceq_hpc.model import encoding, numpy_calls  # noqa: F401
+# These teach pickle and NumPy how to treat this package's classes, and give a model `with_values`.
+from nlceq_hpc.model import encoding, new_values, numpy_calls  # noqa: F401

@@ -1,5 +1,6 @@
 """Check the arguments of a declaration, and spread them over its index sets."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Generator, Iterable, Sequence
@@ -8,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.assemble import MAX_VARIABLES
 from nlceq_hpc.model.definition import Interval, State
 from nlceq_hpc.model.expressions import STEADY, VARYING, Expr, symbol
-from nlceq_hpc.model.quantity import Index, Quantity, Relation
+from nlceq_hpc.model.quantity import Index, Quantity, Relation, traced_numbers
+from nlceq_hpc.model.tracing import square_root
 
 Shape = tuple[int, ...]
 
@@ -49,13 +50,18 @@ def symbol_array(kind: str, names: Sequence[str], shape: Shape, shift: int = 0) 
     return Quantity(np.array(leaves, dtype=object).reshape(shape))
 
 
-def as_numbers(value: Any, shape: Shape, what: str) -> Floats:
-    """Return one number for each entry, from one number or a list of the right length."""
+def as_numbers(value: Any, shape: Shape, what: str) -> NDArray[Any]:
+    """Return one traced number for each entry, from one number or a list of the right length."""
+    if type(value) is float:
+        return np.full(shape, value, dtype=object)
+    value = value.to_numpy() if hasattr(value, "to_numpy") else value
     if not _numeric(value):
         kind = "a number, or a list of numbers" if shape else "a number"
         raise InputError(f"{what} must be {kind}, not {value!r:.60}")
     try:
-        values = Quantity(value).numbers()
+        values = traced_numbers(Quantity(value))
+    except OverflowError:
+        raise InputError(f"{what} is too large a number") from None
     except (TypeError, ValueError):
         raise InputError(f"{what} has rows of different lengths") from None
     if values.shape not in ((), shape):
@@ -63,6 +69,32 @@ def as_numbers(value: Any, shape: Shape, what: str) -> Floats:
         wanted += "" if shape else ", or declare it with over= an index set"
         raise InputError(f"{what} has {' x '.join(map(str, values.shape))} values; give {wanted}")
     return np.broadcast_to(values, shape)
+
+
+def check_limits(name: str, value: float, above: float, below: float) -> None:
+    if not above < value < below:
+        raise InputError(f'parameter "{name}" is {value}; it must be in ({above}, {below})')
+
+
+def moments_of(covariance: Any, size: int, what: str) -> tuple[list[float], list[tuple[Any, ...]]]:
+    """Return the standard deviations, and (row, column, correlation) for the correlated pairs."""
+    entries = traced_numbers(Quantity(covariance))
+    if entries.size != size**2:
+        raise InputError(f"{what} must be {size} by {size}")
+    matrix = entries.reshape(size, size).tolist()
+    if not all(map(math.isfinite, entries.flat)):
+        raise InputError(f"{what} is not finite")
+    variances, correlations = [matrix[k][k] for k in range(size)], []
+    if any(variance < 0 for variance in variances):
+        raise InputError(f"{what} is not positive semidefinite")
+    for i, j in itertools.combinations(range(size), 2):
+        if abs(matrix[i][j] - matrix[j][i]) > 1e-10 * abs(matrix[j][i]):
+            raise InputError(f"{what} is not symmetric")
+        if matrix[i][j]:
+            if not (scale := square_root(variances[i] * variances[j])):
+                raise InputError(f"{what} is not positive semidefinite")
+            correlations.append((i, j, matrix[i][j] / scale))
+    return list(map(square_root, variances)), correlations
 
 
 def _numeric(value: Any) -> bool:

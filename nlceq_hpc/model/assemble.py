@@ -1,5 +1,6 @@
 """Check a declared model, and complete it with what can be derived."""
 
+import functools
 import itertools
 import math
 from collections import Counter
@@ -34,6 +35,7 @@ from nlceq_hpc.model.expressions import (
 )
 from nlceq_hpc.model.planner import first_order_conditions
 from nlceq_hpc.model.timing import DECIDED_TODAY
+from nlceq_hpc.model.tracing import unrecorded
 
 MAX_VARIABLES = 200_000
 MAX_DISCRETE_STATES = 10_000
@@ -43,22 +45,34 @@ MAX_CHAINS = 10_000
 def assemble(declared: Model) -> Model:
     """Return the model ready to solve. A planner comes with no equations, and gets them here."""
     _check_names(declared)
-    _check_shocks(declared)
     for state in declared.states:
-        _check_state(state)
+        _check_law(state)
     if len(declared.chains) > MAX_CHAINS:
         _fail(f"the model has more than the limit of {MAX_CHAINS:,} Markov chains")
     order = sorted(declared.states, key=lambda s: 0 if s.lag_of else 2 if s.chain else 1)
     model = replace(declared, states=tuple(order))
     if model.planner:
         _check_planner(model, model.planner)
-    _check_timing(model)
-    _check_factors(model)
+    with unrecorded():
+        _check_timing(model)
+        check_values(model)
     model = prepare(model)
     if model.planner:
         model = replace(model, equations=first_order_conditions(model, model.planner))
     _check_square(model)
     return _with_final_date(model)
+
+
+def check_values(model: Model) -> None:
+    """Refuse numbers that no model of this structure can take."""
+    if bad := [item.name for item in model.variables if not math.isfinite(item.guess)]:
+        _fail(f"the guess for {listing(bad)} is not a finite number")
+    check_shocks(model)
+    for state in model.states:
+        _check_state(state)
+    if model.planner:
+        _check_discount(model, model.planner)
+    _check_factors(model)
 
 
 def _with_final_date(model: Model) -> Model:
@@ -94,11 +108,9 @@ def _check_names(model: Model) -> None:
     names = [*model.variable_names, *model.state_names, *(item.name for item in model.outputs)]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         _fail(f"{listing(repeated)} is declared twice")
-    if bad := [item.name for item in model.variables if not math.isfinite(item.guess)]:
-        _fail(f"the guess for {listing(bad)} is not a finite number")
 
 
-def _check_shocks(model: Model) -> None:
+def check_shocks(model: Model) -> None:
     for name, deviation in zip(model.shocks, model.deviations, strict=True):
         if not 0 <= deviation < math.inf:
             _fail(f'shock "{name}" has the standard deviation {deviation}; it must be 0 or more')
@@ -117,7 +129,10 @@ def _check_state(state: State) -> None:
             _fail(f'the {kind} of "{state.name}" is empty or not finite: {list(interval)}')
     if state.chain:
         _check_chain(state.name, state.chain)
-    elif not state.lag_of:
+
+
+def _check_law(state: State) -> None:
+    if not state.lag_of and not state.chain:
         if state.law is None:
             _fail(f'exogenous state "{state.name}" has no law of motion')
         if state.law.flags & (VARIABLE | EXOGENOUS_LEAD | STEADY):
@@ -152,9 +167,6 @@ def _check_planner(model: Model, planner: Planner) -> None:
             "patience, multiply the objective by an exogenous state; for other discounting, "
             "write the first-order conditions with equation()"
         )
-    discount = float(evaluate([planner.discount], model.constants)[0])
-    if not 0 < discount < 1:
-        _fail(f"the discount factor is {discount}; it must lie strictly between 0 and 1")
     closing = {c.slack for c in planner.constraints if c.terminal}
     roles = {v.name: v.role for v in model.variables if v.role in ("multiplier", "terminal")}
     for name, part in _declared_parts(model):
@@ -170,6 +182,12 @@ def _check_planner(model: Model, planner: Planner) -> None:
     if closing and planner.terminal is None:
         _fail("a control with terminal=True needs a terminal value")
     _check_repeats([(c.name, c.slack) for c in planner.constraints if c.equality], "constraints")
+
+
+def _check_discount(model: Model, planner: Planner) -> None:
+    discount = float(evaluate([planner.discount], model.constants)[0])
+    if not 0 < discount < 1:
+        _fail(f"the discount factor is {discount}; it must lie strictly between 0 and 1")
 
 
 def _declared_parts(model: Model) -> list[tuple[str, Expr]]:
@@ -206,9 +224,9 @@ def _check_timing(model: Model) -> None:
             _fail(f'parameter "{leaf.name}" has no finite value')
 
 
-def _check_factors(model: Model) -> None:
-    """Name a division by zero that the parameters cause, which no guess can mend."""
-    names, parts = zip(*_declared_parts(model)) if model.planner or model.equations else ((), ())
+@functools.lru_cache(maxsize=4)
+def _factors(parts: tuple[Expr, ...]) -> tuple[list[Expr], list[tuple[Expr, Expr]]]:
+    """Return the parts without their choices, and each product or quotient with a constant factor."""
     # A branch that is not taken may hold any value.
     taken = rewrite(parts, lambda item, _: ZERO if item.op == "select" else None, KINK)
     scaled = [
@@ -217,6 +235,13 @@ def _check_factors(model: Model) -> None:
         for factor in {"mul": item.args, "div": item.args[1:]}.get(item.op, ())
         if not factor.flags & (VARYING | STEADY)
     ]
+    return taken, scaled
+
+
+def _check_factors(model: Model) -> None:
+    """Name a division by zero that the parameters cause, which no guess can mend."""
+    names, parts = zip(*_declared_parts(model)) if model.planner or model.equations else ((), ())
+    taken, scaled = _factors(parts)
     for (item, factor), value in zip(scaled, evaluate([f for _, f in scaled], model.constants)):
         if not (abs(value) > 0 if item.op == "div" else math.isfinite(value)):
             name = next(n for n, part in zip(names, taken) if item in walk([part], VARYING))

@@ -1,10 +1,10 @@
 """Rewrite a model so that the solvers can take it, adding auxiliary variables where needed."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 from nlceq_hpc.model.calculus import (
-    evaluate,
     gradient,
     rewrite,
     shifted,
@@ -24,13 +24,16 @@ from nlceq_hpc.model.expressions import (
     SETTING,
     VARIABLE,
     VARYING,
+    ZERO,
     Expr,
+    apply,
     constant,
     exogenous,
     symbol,
     total,
     variable,
 )
+from nlceq_hpc.model.tracing import fraction, numbers
 
 # A nonlinear function of a sum of this many variables would tie them all to one another.
 _WIDE = 10
@@ -95,8 +98,8 @@ class _Lifter:
     def _name(self, definition: Expr, stem: str) -> Expr:
         if definition not in self.named:
             name = f"_{stem}{len(self.gaps) + 1}"
-            guess = float(evaluate([definition], self.values)[0])
-            self.variables.append(Variable(name, guess if guess == guess else 1.0, "auxiliary"))
+            guess = numbers([definition], self.values)[0]
+            self.variables.append(Variable(name, 1.0 if math.isnan(guess) else guess, "auxiliary"))
             self.values |= {variable(name, shift): guess for shift in (0, 1)}
             self.gaps[name] = definition - variable(name)
             self.named[definition] = variable(name)
@@ -138,15 +141,15 @@ class _Lifter:
                 kink = kink.args[-1]
             if kink.op in ("max", "min", "abs") and kink.flags & VARIABLE:
                 side = 1 if kink.op == "min" else -1
-                weight, guess = evaluate([substitute([term], {kink: ONE})[0], kink], self.values)
+                weight, guess = numbers([substitute([term], {kink: ONE})[0], kink], self.values)
                 if side * weight > 0:
                     name = f"_kink{len(constraints) + 1}"
-                    self.variables.append(Variable(name, float(guess), "auxiliary"))
-                    self.values[variable(name)] = float(guess)
+                    self.variables.append(Variable(name, guess, "auxiliary"))
+                    self.values[variable(name)] = guess
                     branches = (kink.args[0], -kink.args[0]) if kink.op == "abs" else kink.args
                     for label, branch in zip((f"{name}.first", f"{name}.second"), branches):
                         constraints.append(Constraint(label, side * (branch - variable(name))))
-                        self.variables.append(Variable(label, abs(float(weight)) / 2, "multiplier"))
+                        self.variables.append(Variable(label, abs(weight) / 2, "multiplier"))
                     term = substitute([term], {kink: variable(name)})[0]
             parts.append(term)
         if len(constraints) == len(planner.constraints):
@@ -162,11 +165,15 @@ class _Lifter:
         def fix(item: Expr, args: tuple[Expr, ...]) -> Expr | None:
             if item.op != "pow" or args[1].op == "const" or args[1].flags & VARYING:
                 return None
-            base, exponent = map(float, evaluate(args, self.values))
-            signed = always or not base > 0 or args[0].op in ("add", "neg", "log")
+            # Only tests that bear on the outcome are made, since each one limits `with_values`.
+            signed = always or args[0].op in ("add", "neg", "log")
             signed = signed or (args[0].op == "exogenous" and args[0].name in self.levels)
-            whole = exponent.is_integer() and (always or exponent >= 0 or base < 0)
-            fixed = (signed and whole) or (base == 0 and exponent > 1)
+            if not signed and numbers(args[:1], self.values)[0] > 0:
+                return None
+            inverse = apply("select", -args[1], apply("select", -args[0], ZERO, ONE), ZERO)
+            unfit = fraction(args[1]) + (ZERO if always else inverse)
+            base, exponent, distance = numbers([*args, unfit], self.values)
+            fixed = distance == 0 or (base == 0 and exponent > 1)
             return args[0] ** constant(exponent) if fixed else None
 
         return rewrite(roots, fix, VARYING)

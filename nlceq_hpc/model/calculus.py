@@ -215,22 +215,31 @@ _SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
 
 def evaluate(roots: Sequence[Expr], values: Mapping[Expr, Any]) -> list[Any]:
     """Evaluate with NumPy. `values` gives each symbol a number or an array."""
+    known = evaluate_nodes(roots, values)
+    return [known[root] for root in roots]
+
+
+def evaluate_nodes(roots: Sequence[Expr], values: Mapping[Expr, Any]) -> dict[Expr, Any]:
+    """Return the value of every node under the roots."""
     known: dict[Expr, Any] = {}
     with np.errstate(all="ignore"):
-        for item in _ordered(tuple(roots)):
+        for item in ordered(tuple(roots)):
             if item.args:
                 known[item] = NUMERIC[item.op](*[known[argument] for argument in item.args])
             elif item.op == "const":
                 known[item] = np.float64(item.value)
             elif item in values:
-                known[item] = np.asarray(values[item], dtype=float)[()]
+                value = values[item]
+                value = float(value) if isinstance(value, float) else value  # see tracing.py
+                known[item] = np.asarray(value, dtype=float)[()]
             else:
                 raise InputError(f'"{item.name}" has no value here: use numbers and parameters')
-    return [known[root] for root in roots]
+    return known
 
 
 @functools.lru_cache(maxsize=256)
-def _ordered(roots: tuple[Expr, ...]) -> list[Expr]:
+def ordered(roots: tuple[Expr, ...]) -> list[Expr]:
+    """A `walk` that is kept, for expressions that are evaluated often."""
     return walk(roots)
 
 

@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from nlceq_hpc.model.expressions import KINK, Expr, exogenous, parameter, variab
 
 Interval = tuple[float, float]
 Matrix = tuple[tuple[float, ...], ...]
+Place = tuple[str | int, ...]
 
 
 @dataclass(frozen=True)
@@ -157,12 +158,35 @@ class DynareFile:
 
 
 @dataclass(frozen=True, eq=False)
+class Formulas:
+    """How a model's numbers follow its parameters.
+
+    Each of `values` gives the number at one of `places`, a path of fields and keys from the model.
+    They hold while every one of `guards` is positive, each formula in `built_in` keeps its value, and
+    no parameter in `fixed` is set. `limits` holds (name, above, below), and `indices` the sizes of
+    index sets. `frozen` says why there are no formulas.
+    """
+
+    places: tuple[Place, ...] = ()
+    values: tuple[Expr, ...] = ()
+    guards: tuple[Expr, ...] = ()
+    built_in: tuple[tuple[Expr, float], ...] = ()
+    fixed: tuple[str, ...] = ()
+    limits: tuple[tuple[str, float, float], ...] = ()
+    indices: Mapping[str, int] = field(default_factory=dict)
+    frozen: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     """A model with its parameter values. States run endogenous, continuous exogenous, Markov.
 
     Shocks are normal with mean zero and standard deviations `deviations`; `correlations` holds
     (first, second, value) for the pairs that are correlated. `outputs` are lead-free quantities
     to report, one expression each.
+
+    `given` and `shock_scale` are what a job set. With `formulas`, and the `source` that a model has
+    in the process that read it, they serve `with_values`. No solution depends on these four.
     """
 
     name: str
@@ -179,6 +203,23 @@ class Model:
     scenario: Scenario | None = None
     notes: tuple[str, ...] = ()
     dynare: DynareFile | None = None
+    given: Mapping[str, Any] | None = None
+    shock_scale: float | None = None
+    formulas: Formulas | None = None
+    source: Any = field(default=None, repr=False)
+
+    # new_values.py defines it, since it needs the checks that are built on this module.
+    with_values: ClassVar[Callable[["Model", Mapping[str, Any]], "Model"]]
+
+    @cached_property
+    def structure(self) -> "Structure":
+        return Structure(self)
+
+    @property
+    def settable(self) -> dict[str, float]:
+        """The values that make this model again: the sizes of index sets, and the parameters."""
+        indices = self.formulas.indices if self.formulas else {}
+        return {**indices, **self.parameters}
 
     @cached_property
     def variable_names(self) -> list[str]:
@@ -243,6 +284,29 @@ class Model:
 
     def dated_exogenous(self, shift: int) -> list[Expr]:
         return [exogenous(state.name, shift) for state in self.exogenous_states]
+
+
+class Structure:
+    """All of a model but its numbers: a key for symbolic work, equal for any that share it.
+
+    `model` is one such model. What is made from it must read none of its numbers.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._parts = (
+            tuple((item.name, item.role) for item in model.variables),
+            tuple((item.name, item.lag_of, item.law) for item in model.states),
+            tuple((len(chain.values), chain.final) for chain in model.chains.values()),
+            (model.equations, model.shocks, model.planner, model.errors, model.outputs),
+        )
+        self._hash = hash(self._parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self._parts == other._parts
 
 
 def rewritten(model: Model, change: Callable[[list[Expr]], list[Expr]]) -> Model:

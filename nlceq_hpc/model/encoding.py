@@ -24,7 +24,7 @@ def encode(model: Model) -> str:
     """Return JSON with a `graph` of expressions, arguments first, and a `model` that cites it."""
     if model not in _encoded:
         roots: list[Expr] = []
-        record = _plain(model, roots)
+        record = _plain(dataclasses.replace(model, source=None), roots)
         order = walk(roots)
         place = {item: index for index, item in enumerate(order)}
         graph = [_row(item, place) for item in order]
@@ -35,6 +35,7 @@ def encode(model: Model) -> str:
 
 def essence(model: Model) -> str:
     """Encode what a checkpoint compares, which stays the same from one release to the next."""
+    model = dataclasses.replace(model, given=None, shock_scale=None, formulas=None)
     if model.dynare is None:
         return encode(model)
     # The first release passed over surprises, and no solution depends on them.
@@ -45,20 +46,20 @@ def essence(model: Model) -> str:
 
 def decode(text: str) -> Model:
     # A rank is sent the same model with every task.
-    if text not in _latest:
+    if (model := _latest.get(text)) is None:
         try:
             content = json.loads(text)
             graph: list[Expr] = []
             for op, *rest in content["graph"]:
                 graph.append(_expression(op, rest, graph))
             model = _rich(content["model"], [graph[index] for index in content["roots"]])
-            if not isinstance(model, Model):
+            if not isinstance(model, Model) or model.source is not None:
                 raise TypeError("no model")
         except (ValueError, KeyError, IndexError, TypeError, RecursionError) as error:
             raise InputError(f"the stored model is damaged: {error!r}") from None
         _latest.clear()
         _latest[text], _encoded[model] = model, text
-    return _latest[text]
+    return model
 
 
 # Flat data, because pickle would recurse through deep expressions.

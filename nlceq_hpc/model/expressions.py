@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import gc
 import math
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -115,9 +116,14 @@ _known: dict[tuple[Any, ...], Expr] = {}
 
 
 def _create(key: tuple[Any, ...], args: tuple[Expr, ...], flags: int) -> Expr:
-    made = _known[key] = Expr()
+    made = Expr()
     made.op, made.args, made.flags = key[0], args, flags
-    return made
+    if made.op == "const":
+        made.value = float(key[1])
+    elif not args:
+        made.name, made.shift = key[1:]
+    # Whole before it is shared; and of two threads that make the same, both get the first one's.
+    return _known.setdefault(key, made)
 
 
 def node(op: str, args: tuple[Expr, ...]) -> Expr:
@@ -133,12 +139,9 @@ def node(op: str, args: tuple[Expr, ...]) -> Expr:
 
 
 def constant(value: float) -> Expr:
+    value = float(value)
     key = ("const", value if value == value else "nan")
-    found = _known.get(key)
-    if found is None:
-        found = _create(key, (), 0)
-        found.value = float(value)
-    return found
+    return _known.get(key) or _create(key, (), 0)
 
 
 def symbol(kind: str, name: str, shift: int = 0) -> Expr:
@@ -153,7 +156,6 @@ def symbol(kind: str, name: str, shift: int = 0) -> Expr:
         else:
             flags = _LEAF_FLAGS[kind]
         found = _create(key, (), flags)
-        found.name, found.shift = name, shift
     return found
 
 
@@ -254,12 +256,22 @@ def apply(op: str, *args: Expr) -> Expr:
 _BUILDERS: dict[str, Callable[..., Expr]] = {"neg": neg, "mul": mul, "div": div, "pow": power}
 
 
+_builders: list[tuple[int, ...]] = []
+_builders_lock = threading.Lock()
+
+
 @contextlib.contextmanager
 def building() -> Iterator[None]:
     """Collect garbage rarely. Graphs have no cycles, and rescanning them doubles the set-up time."""
-    before = gc.get_threshold()
-    gc.set_threshold(max(before[0], 1_000_000), *before[1:])
+    with _builders_lock:
+        # The setting is the whole process's: the last thread to leave restores what the first found.
+        before = _builders[0] if _builders else gc.get_threshold()
+        _builders.append(before)
+        gc.set_threshold(max(before[0], 1_000_000), *before[1:])
     try:
         yield
     finally:
-        gc.set_threshold(*before)
+        with _builders_lock:
+            _builders.pop()
+            if not _builders:
+                gc.set_threshold(*before)

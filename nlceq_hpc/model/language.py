@@ -7,18 +7,21 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, suggestion
+from nlceq_hpc.model import tracing
 from nlceq_hpc.model.arguments import (
     Over,
     as_numbers,
     as_relation,
     as_scalar,
     chain_tables,
+    check_limits,
     check_possible,
     entry_labels,
     entry_names,
+    moments_of,
     shape_of,
     spread,
     state_records,
@@ -35,6 +38,7 @@ from nlceq_hpc.model.definition import (
     Planner,
     State,
     Variable,
+    stem,
 )
 from nlceq_hpc.model.expressions import (
     EXOGENOUS,
@@ -49,7 +53,7 @@ from nlceq_hpc.model.expressions import (
     variable,
 )
 from nlceq_hpc.model.markov_where import with_weighted_regimes
-from nlceq_hpc.model.quantity import Index, Quantity, Relation, exp, expect, log
+from nlceq_hpc.model.quantity import Index, Quantity, Relation, exp, expect, log, traced_numbers
 from nlceq_hpc.model.timing import check_laws, doubtful_timing, with_known_leads
 
 MAX_PARAMETER_ENTRIES = 4_000_000
@@ -99,11 +103,14 @@ class Builder:
             >>> m.control("hours", over=j).shape
             (3,)
         """
-        size = self._setting(name, size)
+        given = self._setting(name, size)
+        # A table of numbers, such as a pandas Series, holds only floats.
+        size = int(given) if isinstance(given, float) and given.is_integer() else given
         if isinstance(size, bool) or not isinstance(size, numbers.Integral):
             raise InputError(f'parameter "{name}" must be a whole number, not {size!r}')
         if not 1 <= int(size) <= MAX_VARIABLES // 10:
             raise InputError(f'"{name}" is {size}; it must be from 1 to {MAX_VARIABLES // 10:,}')
+        tracing.record().indices[name] = int(size)
         return Index(name, int(size))
 
     def parameter(
@@ -130,12 +137,15 @@ class Builder:
         shape = shape_of(over, MAX_PARAMETER_ENTRIES)
         values = as_numbers(self._setting(name, value), shape, f'parameter "{name}"')
         names = entry_names(name, shape)
+        above, below = (x if isinstance(x, int) else float(x) for x in (above, below))
+        if (above, below) != (-math.inf, math.inf):
+            tracing.record().limits.append((name, above, below))
         for label, number in zip(names, values.flat):
-            if not above < number < below:
-                raise InputError(
-                    f'parameter "{label}" is {number}; it must be in ({above}, {below})'
-                )
-            self.values[symbol("parameter", label)] = float(number)
+            if shape and label in self._overrides:
+                number = as_numbers(self._overrides[label], (), f'parameter "{label}"').item()
+            check_limits(label, tracing.value_of(number), above, below)
+            trace = tracing.unless_given if isinstance(number, tracing.Traced) else tracing.given
+            self.values[symbol("parameter", label)] = trace(label, number)
         return symbol_array("parameter", names, shape)
 
     def state(
@@ -227,7 +237,7 @@ class Builder:
             >>> a = m.ar1("a", rho=0.95, sigma=0.01, logs=True)
         """
         rho, mean = Quantity(rho), Quantity(float(logs) if mean is None else mean)
-        if logs and (mean.numbers() <= 0).any():
+        if logs and (mean <= 0).holds().any():
             raise InputError(f'the mean of "{name}" is a level: with logs=True it must be positive')
         z = self.exogenous(name, over=over, guess=mean, domain=domain, test=test)
         level, centre = (log(z), log(mean)) if logs else (z, mean)
@@ -252,9 +262,7 @@ class Builder:
         shape = shape_of(over, MAX_CHAINS)
         names = entry_names(name, shape)
         for label, (levels, rows) in zip(names, chain_tables(name, values, transition, shape)):
-            chain = Chain(
-                tuple(levels.numbers().tolist()), tuple(tuple(r.numbers().tolist()) for r in rows)
-            )
+            chain = Chain((*traced_numbers(levels),), tuple((*traced_numbers(r),) for r in rows))
             self._add(State(label, chain=chain, guess=chain.values[0] if chain.values else 0.0))
         return symbol_array("exogenous", names, shape)
 
@@ -304,21 +312,9 @@ class Builder:
         self._shocks |= dict.fromkeys(names, 1.0)
         if covariance is not None:
             what = f'the covariance of "{name}"'
-            matrix = Quantity(covariance).numbers()
-            if matrix.size != len(names) ** 2:
-                raise InputError(f"{what} must be {len(names)} by {len(names)}")
-            matrix = matrix.reshape(len(names), -1)
-            if not np.isfinite(matrix).all():
-                raise InputError(f"{what} is not finite")
-            if not np.allclose(matrix, matrix.T, rtol=1e-10, atol=0):
-                raise InputError(f"{what} is not symmetric")
-            variances = np.diag(matrix)
-            if (variances < 0).any() or matrix[variances == 0].any():
-                raise InputError(f"{what} is not positive semidefinite")
-            self._shocks |= dict(zip(names, np.sqrt(variances).tolist()))
-            for i, j in zip(*np.nonzero(np.triu(matrix, 1))):
-                correlation = float(matrix[i, j] / math.sqrt(variances[i] * variances[j]))
-                self._correlations.append((names[i], names[j], correlation))
+            deviations, pairs = moments_of(covariance, len(names), what)
+            self._shocks |= dict(zip(names, deviations))
+            self._correlations += [(names[i], names[j], value) for i, j, value in pairs]
         return symbol_array("shock", names, shape)
 
     def control(
@@ -502,9 +498,9 @@ class Builder:
             raise InputError(f'"{state.name}" is declared twice')
         self._states[state.symbol] = state
 
-    def _declare(self, name: str, guesses: Floats, role: str) -> Quantity:
+    def _declare(self, name: str, guesses: NDArray[Any], role: str) -> Quantity:
         names = (entry_labels if role == "multiplier" else entry_names)(name, guesses.shape)
-        self._variables += [Variable(n, float(g), role) for n, g in zip(names, guesses.flat)]
+        self._variables += [Variable(n, g, role) for n, g in zip(names, guesses.flat)]
         return symbol_array("variable", names, guesses.shape)
 
     def _bound(self, name: str, chosen: Quantity, lower: Any, upper: Any, terminal: bool) -> None:
@@ -512,7 +508,7 @@ class Builder:
         if lower is not None and upper is not None:
             room = Quantity(upper) - lower
             fixed = not any(item.flags & (VARYING | STEADY) for item in room.flat)
-            if fixed and (room.numbers() < 0).any():
+            if fixed and (room < 0).holds().any():
                 raise InputError(f'the lower bound of "{name}" is above its upper bound')
         for side, bound, sign in (("lower", lower, 1), ("upper", upper, -1)):
             ends = () if bound is None else spread(bound, shape, f'the {side} bound of "{name}"')
@@ -525,7 +521,7 @@ class Builder:
         relation = as_relation(relation, name)
         check_possible(relation, name)
         slack = relation.slack
-        multipliers = self._declare(name, np.zeros(slack.array.shape), "multiplier")
+        multipliers = self._declare(name, np.full(slack.shape, 0.0, object), "multiplier")
         for multiplier, item in zip(multipliers.flat, slack.flat):
             self._constraints.append(
                 Constraint(multiplier.name, item, relation.sense == "==", terminal)
@@ -551,8 +547,13 @@ class Builder:
     def declared(self) -> Model:
         """Return what was declared, for `assemble`."""
         for name in self._overrides:
-            if name not in self._settable:
-                raise InputError(f'unknown parameter "{name}"{suggestion(name, self._settable)}')
+            if name not in self._settable and symbol("parameter", name) not in self.values:
+                hint = suggestion(name, self._settable)
+                if stem(name) in self._settable:
+                    hint = (
+                        f'; "{stem(name)}" has no such entry. Is the size of its index set given?'
+                    )
+                raise InputError(f'unknown parameter "{name}"{hint}')
         variables, equations, states = list(self._variables), list(self._equations), []
         constraints = [
             replace(item, slack=self._at_horizon(item.slack)) if item.terminal else item
@@ -562,8 +563,8 @@ class Builder:
             if state.lag_of and state.law is not None:
                 gap = state.law - variable(state.lag_of)
                 if self._goal:
-                    stem, bracket, rest = state.name.partition("[")
-                    constraints.append(Constraint(f"{stem}.shadow{bracket}{rest}", gap, True))
+                    first, bracket, rest = state.name.partition("[")
+                    constraints.append(Constraint(f"{first}.shadow{bracket}{rest}", gap, True))
                     variables.append(Variable(constraints[-1].name, 0.0, "multiplier"))
                 else:
                     equations.append(Equation(f"law of {state.name}", gap))

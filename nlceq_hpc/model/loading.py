@@ -1,5 +1,6 @@
 """Run a Python model, and turn what goes wrong in it into a message with file and line."""
 
+import functools
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Mapping
@@ -13,6 +14,7 @@ from nlceq_hpc.formats.text import read_text
 from nlceq_hpc.model.assemble import assemble
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.language import Builder
+from nlceq_hpc.model.new_values import recorded
 from nlceq_hpc.model.quantity import TIMING, Quantity, parameter_values
 
 Declaration = Callable[[Builder], object]
@@ -21,9 +23,13 @@ _FUNCTIONS = ("exp", "log", "sqrt", "maximum", "minimum", "where", "expect", "st
 
 def build(declare: Declaration, parameters: Mapping[str, Any] | None = None) -> Model:
     """Return the model that `declare(m)` describes, with some parameters set anew."""
+    return recorded(functools.partial(_declared, declare), {} if parameters is None else parameters)
+
+
+def _declared(declare: Declaration, parameters: Mapping[str, Any]) -> Model:
     source = getattr(getattr(declare, "__code__", None), "co_filename", "the model")
     name = getattr(declare, "__name__", "model")
-    builder = Builder(Path(source).stem if name == "model" else name, parameters or {})
+    builder = Builder(Path(source).stem if name == "model" else name, parameters)
     token = parameter_values.set(builder.values)
     try:
         with _located(source):

@@ -31,7 +31,9 @@ def with_weighted_regimes(model: Model) -> Model:
         if len(leaves) > 1 or len(set(values)) != 2:
             flagged.update(dict.fromkeys(leaf.name for leaf in leaves))
             return None
-        flags = evaluate([args[0]], model.constants | {leaves[0]: np.array(values)})[0]
+        flags = evaluate([args[0]], model.constants | {leaves[0]: np.array([*map(float, values)])})[
+            0
+        ]
         first, second = (args[1] if flag > 0 else args[2] for flag in flags[:2])
         chance = (leaves[0] - values[0]) / (values[1] - values[0])
         return first if first is second else (1 - chance) * first + chance * second

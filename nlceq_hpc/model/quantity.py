@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextvars
 import numbers
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, NoReturn
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.model import tracing
 from nlceq_hpc.model.calculus import evaluate, rewrite, shifted
 from nlceq_hpc.model.expressions import (
     EXOGENOUS,
@@ -216,12 +218,15 @@ class Quantity:
 
     def numbers(self) -> Floats:
         """Evaluate a function of parameters."""
+        values = evaluate(self._fixed(), parameter_values.get({}))
+        return np.array(values, dtype=float).reshape(self.array.shape)
+
+    def _fixed(self) -> list[Expr]:
         if any(item.flags & VARYING for item in self.flat):
             raise InputError(f"a variable was used where a number is needed. {ADVICE}")
         if any(item.flags & STEADY for item in self.flat):
             raise InputError("steady() is not yet known here; use numbers and parameters")
-        values = evaluate(self.flat, parameter_values.get({}))
-        return np.array(values, dtype=float).reshape(self.array.shape)
+        return self.flat
 
     def _like(self, flat: list[Expr]) -> Quantity:
         return Quantity(np.array(flat, dtype=object).reshape(self.array.shape))
@@ -235,8 +240,9 @@ class Relation:
     sense: str
 
     def holds(self) -> NDArray[np.bool_]:
-        slack = self.slack.numbers()
-        return np.asarray({"==": slack == 0, ">=": slack >= 0}.get(self.sense, slack > 0))
+        compare = {"==": operator.eq, ">=": operator.ge}.get(self.sense, operator.gt)
+        outcomes = [compare(slack, 0) for slack in traced_numbers(self.slack).flat]
+        return np.array(outcomes, dtype=bool).reshape(self.slack.shape)
 
     def __and__(self, other: Any) -> NoReturn:
         raise InputError("& and | do not join comparisons; nest where(), or add a constraint")
@@ -251,6 +257,12 @@ class Relation:
                 "nlceq_hpc, or one constraint for each side"
             )
         return bool(self.holds())
+
+
+def traced_numbers(quantity: Quantity) -> NDArray[Any]:
+    """Evaluate a function of parameters, to objects that keep their formulas."""
+    values = tracing.numbers(quantity._fixed(), parameter_values.get({}))
+    return np.array(values, dtype=object).reshape(quantity.shape)
 
 
 def _member(x: Any) -> Expr:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from nlceq_hpc.model.calculus import (
     substitute,
     walk,
 )
-from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.definition import Model, Structure
 from nlceq_hpc.model.expressions import EXOGENOUS, KINK, STEADY, VARIABLE, Expr, symbol
 from nlceq_hpc.steady_state.magnitudes import KinkSizes, complementarity, least_size, magnitudes
 from nlceq_hpc.steady_state.typical_sizes import (
@@ -63,17 +63,17 @@ class Sizes:
     ordinary: bool = False
 
 
-class Equations:
-    """Methods take a `point`: one array for each group of symbols, in the order above.
+class _Function(NamedTuple):
+    outputs: list[Expr]
+    inputs: list[Sequence[Expr]]
 
-    Kinks are as `KinkSizes` writes them, with the `sizes` that the steady-state values give.
-    """
+
+class _Form:
+    """The symbolic part of `Equations`, which no parameter's value changes."""
 
     def __init__(self, model: Model) -> None:
-        self._model = model
-        self._groups = [*dated_symbols(model), steady_symbols(model)]
+        self.symbols = [*dated_symbols(model), steady_symbols(model)]
         plain = [item.residual for item in model.equations]
-        self.kinked = model.kinked
         self.positive = frozenset(positive_variables(plain))
         # What is chosen in the terminal value has two equations, each with units of its own.
         closing = {c.name for c in model.planner.constraints if c.terminal} if model.planner else ()
@@ -85,55 +85,98 @@ class Equations:
             for item, usual, whole in zip(model.equations, self._plain, late)
         ]
         self.smooth = smoothed(self._plain)
-        self._paired = np.array([complementarity(item) is not None for item in plain])
-        forms = zip(plain, self._plain, self._paired | np.array(late))
+        self.paired = np.array([complementarity(item) is not None for item in plain])
+        forms = zip(plain, self._plain, self.paired | np.array(late))
         self._terms = [divided if unitless else item for item, divided, unitless in forms]
-        place = {s: (g, k) for g, group in enumerate(self._groups) for k, s in enumerate(group)}
+        place = {s: (g, k) for g, group in enumerate(self.symbols) for k, s in enumerate(group)}
         entries, slopes = [], []
         for row, residual in enumerate(self.smooth):
             for by, slope in gradient(residual, VARIABLE | EXOGENOUS | STEADY).items():
                 entries.append((row, *place[by]))
                 slopes.append(slope)
         self.rows, self.groups, self.columns = np.array(entries).T
-        self._filled, self._starts = np.unique(self.rows, return_index=True)
-        self._slopes = self._program(slopes)
+        self.filled, self.starts = np.unique(self.rows, return_index=True)
+        self.slopes = self._function(slopes)
         # Each entry's place among the variables, then the exogenous states.
-        self._places = self.columns + len(plain) * np.isin(self.groups, (TODAY, TOMORROW))
+        self.places = self.columns + len(plain) * np.isin(self.groups, (TODAY, TOMORROW))
         never_zero = self.positive | _divisors(plain)
-        self.never_zero = np.array([s.name in never_zero for s in self._groups[SETTLED]])
-        self._known: dict[bytes, Sizes] = {}
-        self._spreads: dict[bytes, Floats] = {}
+        self.never_zero = np.array([s.name in never_zero for s in self.symbols[SETTLED]])
 
-    def _program(self, outputs: list[Expr], more: Sequence[Expr] = (SMOOTHING,)) -> Program:
+    def _function(self, outputs: list[Expr], more: Sequence[Expr] = (SMOOTHING,)) -> _Function:
         # Steady-state values are constants elsewhere, but inputs while they are searched for.
-        groups = [self._groups[SETTLED], self.kinks.symbols.values()]
+        groups = [self.symbols[SETTLED], self.kinks.symbols.values()]
         named = [{s: symbol("setting", f"{s.op} {s.name}") for s in group} for group in groups]
-        inputs = [*self._groups[:SETTLED], *([*group.values()] for group in named), more]
-        outputs = substitute(substitute(outputs, named[0]), named[1])
-        return Program(outputs, inputs, self._model.constants)
+        inputs = [*self.symbols[:SETTLED], *([*group.values()] for group in named), more]
+        return _Function(substitute(substitute(outputs, named[0]), named[1]), inputs)
 
     @functools.cached_property
     def smooth_last(self) -> list[Expr]:
         return smoothed(self._last)
 
     @functools.cached_property
-    def _residuals(self) -> Program:
-        return self._program(self.smooth)
+    def residuals(self) -> _Function:
+        return self._function(self.smooth)
 
     @functools.cached_property
-    def _last_residuals(self) -> Program:
-        return self._program(self.smooth_last)
+    def last_residuals(self) -> _Function:
+        return self._function(self.smooth_last)
 
-    def _magnitudes(self, roots: Sequence[Expr]) -> Program:
-        return self._program(magnitudes(roots), [least_size(s.name) for s in self._groups[SETTLED]])
+    def _magnitudes(self, roots: Sequence[Expr]) -> _Function:
+        least = [least_size(s.name) for s in self.symbols[SETTLED]]
+        return self._function(magnitudes(roots), least)
 
     @functools.cached_property
-    def _bulk(self) -> Program:
+    def bulk(self) -> _Function:
         return self._magnitudes(self._terms)
 
     @functools.cached_property
-    def _kink_bulk(self) -> Program:
+    def kink_bulk(self) -> _Function:
         return self._magnitudes([*self.kinks.symbols])
+
+
+@functools.lru_cache(maxsize=4)
+def _form_of(structure: Structure) -> _Form:
+    return _Form(structure.model)
+
+
+class Equations:
+    """Methods take a `point`: one array for each group of symbols, in the order above.
+
+    Kinks are as `KinkSizes` writes them, with the `sizes` that the steady-state values give.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._form = form = _form_of(model.structure)
+        self.kinked, self.kinks, self.smooth = model.kinked, form.kinks, form.smooth
+        self.positive, self.never_zero = form.positive, form.never_zero
+        self.rows, self.groups, self.columns = form.rows, form.groups, form.columns
+        self._slopes = self._program(form.slopes)
+        self._known: dict[bytes, Sizes] = {}
+        self._spreads: dict[bytes, Floats] = {}
+
+    def _program(self, function: _Function) -> Program:
+        return Program(*function, self._model.constants)
+
+    @property
+    def smooth_last(self) -> list[Expr]:
+        return self._form.smooth_last
+
+    @functools.cached_property
+    def _residuals(self) -> Program:
+        return self._program(self._form.residuals)
+
+    @functools.cached_property
+    def _last_residuals(self) -> Program:
+        return self._program(self._form.last_residuals)
+
+    @functools.cached_property
+    def _bulk(self) -> Program:
+        return self._program(self._form.bulk)
+
+    @functools.cached_property
+    def _kink_bulk(self) -> Program:
+        return self._program(self._form.kink_bulk)
 
     def _kink_values(self, point: Sequence[Floats], sizes: Sizes | None) -> Floats:
         return (sizes or self.sizes(point[SETTLED])).kinks if self.kinks.symbols else np.zeros(0)
@@ -158,7 +201,7 @@ class Equations:
         """Return the sparse sum of some groups' Jacobians, with the first group's columns."""
         from scipy.sparse import csc_array
 
-        width = len(self._groups[groups[0]])
+        width = len(self._form.symbols[groups[0]])
         kept = np.isin(self.groups, groups) & (self.columns < width)
         places = (self.rows[kept], self.columns[kept])
         return csc_array((slopes[kept], places), shape=(len(self.smooth), width))
@@ -166,12 +209,12 @@ class Equations:
     def sizes(self, settled: Floats) -> Sizes:
         """Size the variables and exogenous states, about these values of them."""
         key = settled.tobytes()
-        if key not in self._known:
+        if (sizes := self._known.get(key)) is None:
             if len(self._known) > 8:
                 self._known.clear()
             with np.errstate(all="ignore"):
-                self._known[key] = self._sizes(settled.ravel())
-        return self._known[key]
+                sizes = self._known[key] = self._sizes(settled.ravel())
+        return sizes
 
     def _sizes(self, settled: Floats) -> Sizes:
         y, z = np.split(settled, [len(self.smooth)])
@@ -189,16 +232,19 @@ class Equations:
         sharp = kinks(0 * values, VANISHED)
         slopes = _finite(np.abs(self._slopes(*point, sharp, np.array([VANISHED]))))
         kept = (slopes > 1e-170) & (self.groups != SETTLED)
-        pairs, pair = np.unique((self.rows * len(values) + self._places)[kept], return_inverse=True)
-        if z.tobytes() not in self._spreads:
-            self._spreads = {z.tobytes(): known_spreads(self._model, z)}
+        pairs, pair = np.unique(
+            (self.rows * len(values) + self._form.places)[kept], return_inverse=True
+        )
+        if (spreads := self._spreads.get(z.tobytes())) is None:
+            spreads = known_spreads(self._model, z)
+            self._spreads = {z.tobytes(): spreads}
         rows, columns = np.divmod(pairs, len(values))
         typical, zero = typical_sizes(
             values,
-            self._spreads[z.tobytes()],
+            spreads,
             self.never_zero,
             Slopes(rows, columns, np.bincount(pair, slopes[kept]).astype(float), len(y)),
-            self._paired,
+            self._form.paired,
             lambda least: _finite(self._bulk(*point, sharp, least)),
         )
         return Sizes(typical, zero, kinks(typical, 1.0))
@@ -245,7 +291,7 @@ class Equations:
     def _by_row(self, entries: Floats) -> Floats:
         """Add (periods, entries) up into (periods, equations)."""
         sums = np.zeros((len(entries), len(self.smooth)))
-        sums[:, self._filled] = np.add.reduceat(entries, self._starts, axis=1)
+        sums[:, self._form.filled] = np.add.reduceat(entries, self._form.starts, axis=1)
         return sums
 
 

@@ -1,5 +1,6 @@
 """Read a Dynare file: expand its macros, parse it, and lower it to a `Model`."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,7 +11,7 @@ from nlceq_hpc.exceptions import InputError, listing
 from nlceq_hpc.model.assemble import assemble
 from nlceq_hpc.model.definition import DynareFile, Model
 from nlceq_hpc.model.dynare import audit
-from nlceq_hpc.model.dynare.data.results import read_results
+from nlceq_hpc.model.dynare.data.results import Results, read_results
 from nlceq_hpc.model.dynare.grammar.syntax import ModFile
 from nlceq_hpc.model.dynare.macros.expand import expand
 from nlceq_hpc.model.dynare.octave.run import run_in_octave
@@ -18,6 +19,8 @@ from nlceq_hpc.model.dynare.parser import parse
 from nlceq_hpc.model.dynare.translate.calibration import Calibration
 from nlceq_hpc.model.dynare.translate.model import Lowering, SteadySolver
 from nlceq_hpc.model.dynare.translate.workspace import NotRun
+from nlceq_hpc.model.given_values import is_moment, plain_table
+from nlceq_hpc.model.new_values import recorded
 
 _NOTHING: Mapping[str, object] = MappingProxyType({})
 
@@ -39,20 +42,39 @@ def read_dynare(
     long; with `results`, what it computes is taken from a Dynare run's file.
     """
     file = parse(expand(Path(path), defines))
-    lowering, stored = Lowering(file, solver), None
+    given, stored, frozen = plain_table(parameters), None, None
+    own = {name: value for name, value in given.items() if not is_moment(name)}
     if results:
         stored, file.elsewhere = read_results(results, file), True
         file.withdrawn.update(doubt for doubt in file.doubts if "whatever it sets" in doubt)
-        if parameters:
-            message = f"no parameter in it follows the new value of {listing(parameters)}"
-            file.remarks.append(f"{results}: {message}")
     elif octave_seconds:
-        run_in_octave(lowering, parameters, octave_seconds)
+        run_in_octave(Lowering(file, solver), own, octave_seconds)
+        if file.elsewhere:
+            frozen = "the file's MATLAB code, which may use it, would have to run again"
+    return recorded(functools.partial(_lowered, file, solver, stored), given, frozen)
+
+
+def _lowered(
+    file: ModFile,
+    solver: SteadySolver | None,
+    stored: Results | None,
+    parameters: Mapping[str, object],
+) -> Model:
+    file = file.copy()
+    if stored and parameters:
+        message = f"no parameter in it follows the new value of {listing(parameters)}"
+        file.remarks.append(f"{stored.path}: {message}")
     try:
-        declared, calibration = lowering.lower(parameters, stored)
+        declared, calibration = Lowering(file, solver).lower(parameters, stored)
     except NotRun as error:
         hint = f"; {audit.HOW_TO_RUN}" * (not file.elsewhere)
         raise InputError(f"{error}{hint}") from None
+    for name in (name for name in parameters if name not in file.kinds):
+        if name not in declared.parameters:
+            raise InputError(f'{file.source.path}: unknown parameter "{name}"')
+        if parameters[name] != declared.parameters[name]:
+            message = f'the value given for "{name}" is not used: it follows the file\'s own'
+            file.remarks.append(f"{file.source.path}: {message}")
     audit.remark_on_options(file)
     if (
         (scenario := declared.scenario)
@@ -65,7 +87,7 @@ def read_dynare(
     try:
         return assemble(replace(declared, notes=audit.notes(file), dynare=described))
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{file.source.path}: {error}") from None
 
 
 def _described(file: ModFile, calibration: Calibration) -> DynareFile:

@@ -104,7 +104,8 @@ def _setters(file: ModFile) -> Iterator[Path]:
         re.findall(r"(\w{1,63}) *\(", "" if file.elsewhere else "\n".join(lines))
     ):
         with contextlib.suppress(InputError):
-            if _SETS.search(read_text(path := file.source.path.with_name(f"{name}.m"))):
+            path = file.source.path.with_name(f"{name}.m")
+            if _SETS.search(file.remembered(read_text, path)):
                 yield path
 
 

@@ -25,7 +25,7 @@ def read_series(command: Command, file: ModFile, lags: int) -> dict[str, Floats]
     path = file.source.path.parent / str(given.value).replace("\\", "/")
     if path.suffix.lower() not in _SUFFIXES:
         candidates = [Path(f"{path}{suffix}") for suffix in _SUFFIXES]
-        path = next(filter(Path.is_file, candidates), path)
+        path = next((c for c in candidates if file.remembered(Path.is_file, c)), path)
 
     def row(key: str, default: int) -> int:
         if key not in options or command.name not in ("initval_file", "histval_file"):
@@ -37,7 +37,7 @@ def read_series(command: Command, file: ModFile, lags: int) -> dict[str, Floats]
     first = row("first_obs", row("first_simulation_period", lags + 1) - lags) - 1
     last = row("last_obs", first + row("nobs", 10**9))
     names = file.names("var", *SHOCK_KINDS)
-    columns = _columns(path, names)
+    columns = file.remembered(_columns, path, tuple(names))
     series = {name: columns[name][first:last] for name in names if name in columns}
     if not series:
         raise InputError(f"{path}: no series has the name of a variable, such as {listing(names)}")
@@ -50,7 +50,7 @@ def read_series(command: Command, file: ModFile, lags: int) -> dict[str, Floats]
     return series
 
 
-def _columns(path: Path, known: list[str]) -> dict[str, Floats]:
+def _columns(path: Path, known: tuple[str, ...]) -> dict[str, Floats]:
     suffix = path.suffix.lower()
     if suffix in (".xls", ".xlsx"):
         raise InputError(f"{path}: a spreadsheet is not read; save it as CSV")

@@ -1,14 +1,18 @@
 """The syntax tree of a Dynare file. Every `at` is an offset into the expanded text."""
 
+import copy
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
+from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.dynare.grammar.options import Option
 from nlceq_hpc.model.dynare.source import Source
+
+T = TypeVar("T")
 
 DISCOUNT = "optimal_policy_discount_factor"
 SHOCK_KINDS = ("varexo", "varexo_det")
@@ -231,6 +235,26 @@ class ModFile:
     used: set[str] = field(default_factory=set)
     withdrawn: set[str] = field(default_factory=set)
     remarks: list[str] = field(default_factory=list)
+    # What was read from the disk, shared by all copies.
+    _read: dict[tuple[object, ...], Any] = field(default_factory=dict)
+
+    def copy(self) -> "ModFile":
+        """Return one that takes its own notes."""
+        fields: dict[str, Any] = {name: copy.copy(value) for name, value in vars(self).items()}
+        fields.update(source=self.source, _read=self._read)
+        return ModFile(**fields)
+
+    def remembered(self, read: Callable[..., T], *arguments: Hashable) -> T:
+        """Call `read` only once, so that new parameter values meet the same data."""
+        key = (read, *arguments)
+        if key not in self._read:
+            try:
+                self._read[key] = read(*arguments)
+            except InputError as error:
+                self._read[key] = error
+        if isinstance(found := self._read[key], InputError):
+            raise found
+        return cast(T, found)
 
     @property
     def commands(self) -> list[Command]:
@@ -251,7 +275,7 @@ class ModFile:
     def steady_script(self) -> Path | None:
         """The MATLAB file that Dynare would take the steady state from, if it is yet to run."""
         script = self.source.path.with_name(f"{self.source.path.stem}_steadystate.m")
-        return script if os.path.isfile(script) and not self.elsewhere else None
+        return script if self.remembered(os.path.isfile, script) and not self.elsewhere else None
 
     def names(self, *kinds: str) -> list[str]:
         return [name for name, kind in self.kinds.items() if kind in kinds]

@@ -2,13 +2,14 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from nlceq_hpc.model.expressions import NUMERIC
+from nlceq_hpc.model.expressions import NUMERIC, Expr, add, constant, div, mul, power
 
 MAX_ENTRIES = 100_000
 CONSTANTS = {"pi": math.pi, "eps": 2.0**-52, "Inf": math.inf, "true": 1.0, "false": 0.0}
@@ -16,11 +17,13 @@ CONSTANTS = {"pi": math.pi, "eps": 2.0**-52, "Inf": math.inf, "true": 1.0, "fals
 FAULTS = (ValueError, TypeError, IndexError, ArithmeticError, AttributeError)
 
 # A matrix is always two-dimensional. Text and lists of names only ever pick entries.
+# An expression may stand for a single number, and allows only arithmetic.
 Matrix = Any
+_SCALAR = {"+": add, "-": operator.sub, "*": mul, "/": div, "^": power}
 
 
 def matrix(value: Any) -> Matrix:
-    if isinstance(value, str | list):
+    if isinstance(value, str | list | Expr):
         return value
     result = np.atleast_2d(value)
     _fits(result.size)
@@ -30,6 +33,10 @@ def matrix(value: Any) -> Matrix:
 def binary(sign: str, a: Matrix, b: Matrix) -> Matrix:
     if sign == "==" and isinstance(a, str | list):
         return _same(a, b)
+    if isinstance(a, Expr) or isinstance(b, Expr):
+        if (operation := _SCALAR.get(sign.removeprefix("."))) is None:
+            raise ValueError("no formula")
+        return operation(*(x if isinstance(x, Expr) else constant(x.item()) for x in (a, b)))
     a, b = a.astype(float), b.astype(float)
     if sign == "*" and a.size != 1 and b.size != 1:
         _fits(len(a) * b.shape[1])

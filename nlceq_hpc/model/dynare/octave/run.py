@@ -52,7 +52,8 @@ _LACKING = "structure has no member"
 
 def run_in_octave(lowering: Lowering, overrides: Mapping[str, object], seconds: float) -> None:
     file = lowering.file
-    program = Program(lowering, Workspace(file, overrides).overrides)
+    fixed = {name: float(x) for name, x in Workspace(file, overrides).overrides.items()}
+    program = Program(lowering, fixed)
     if not program.is_needed:
         return
     path, octave = file.source.path, find_octave()

@@ -193,13 +193,13 @@ class Calibration(Workspace):
         if node.name in self._temporaries:
             if isinstance(value := self._temporaries[node.name], NoValue):
                 raise value
-            return constant(value)
+            return self.known(value)
         if node.name in self._missing:
             raise self._missing[node.name]
         if self._rest and node.name in self._unsolved and not self._guessing:
-            return constant(self._rest._solved(node.at, node.name)[node.name])
+            return self.known(self._rest._solved(node.at, node.name)[node.name])
         if self.file.kinds.get(node.name) in ("var", *SHOCK_KINDS):
-            return constant(self.levels.get(node.name, 0.0))
+            return self.known(self.levels.get(node.name, 0.0))
         return super().name(node)
 
     def operator(self, node: Call) -> Expr:
@@ -229,16 +229,19 @@ class Calibration(Workspace):
             if isinstance(value, NotRun) and self._computed and known and name in self.file.kinds:
                 self._pass(value)
                 return
-            self._keep_start(target, value)
-            self.values[name] = value
+            old = self.values.get(name)
+            self.assign(name, value)
+            self._keep_start(target, old)
         if not native:
             self.shadows.pop(name, None)
 
-    def _keep_start(self, target: Name, value: Value) -> None:
+    def _keep_start(self, target: Name, old: Value | None) -> None:
         """A path starts from the steady state of the parameters that `steady` was run with."""
-        old, origin = self.values.get(target.name), self._origin
-        changed = isinstance(old, float) and isinstance(value, float) and old != value
-        if changed and origin and self.file.has_path and target.name in self.file.kinds:
+        value, origin = self.values[target.name], self._origin
+        known = (
+            isinstance(old, float) and isinstance(value, float) and target.name in self.file.kinds
+        )
+        if known and origin and self.file.has_path and old != value:
             names = self.file.names("var", *SHOCK_KINDS)
             try:
                 levels = origin._solved(target.at, names[0])
@@ -322,7 +325,8 @@ class Calibration(Workspace):
             if kind in SHOCK_KINDS:
                 raise self.error(target.at, f'"{target.name}" is exogenous; set it in initval')
             if kind == "parameters":
-                self.values[target.name] = self.overrides.get(target.name, value)
+                if target.name not in self.overrides:
+                    self.assign(target.name, value)
             elif kind != "var":
                 self._temporaries[target.name] = value
             elif isinstance(value, float):

@@ -1,12 +1,14 @@
 """Evaluate a file's equations with every variable at its starting value."""
 
+import functools
 import math
 from dataclasses import replace
 
-from nlceq_hpc.model.calculus import evaluate, substitute, symbols, terms, walk
+from nlceq_hpc.model.calculus import substitute, symbols, terms, walk
 from nlceq_hpc.model.dynare.translate.calibration import STAND_IN
 from nlceq_hpc.model.dynare.translate.equations import DATED, Condition, ModelBlock
-from nlceq_hpc.model.expressions import PARAMETER, STEADY, VARYING, Expr, apply
+from nlceq_hpc.model.expressions import ONE, PARAMETER, STEADY, VARYING, Expr, apply, total
+from nlceq_hpc.model.tracing import numbers
 
 
 class Guesses(dict[Expr, float]):
@@ -22,7 +24,7 @@ class Guesses(dict[Expr, float]):
         return self.parameters[item.name] if item.flags & PARAMETER else self.levels[item.name]
 
     def of(self, item: Expr) -> float:
-        return float(evaluate([item], self)[0])
+        return numbers([item], self)[0]
 
     def finite(self, item: Expr) -> float:
         return value if math.isfinite(value := self.of(item)) else 1.0
@@ -33,7 +35,7 @@ class Guesses(dict[Expr, float]):
         unset = set(block.file.names("var")) - levels.keys()
         residuals = [condition.residual for condition in conditions]
         for guess in (1.0, STAND_IN) if unset else ():
-            values = evaluate(residuals, self)
+            values = numbers(residuals, self)
             undefined = [item for item, value in zip(residuals, values) if not math.isfinite(value)]
             levels |= {leaf.name: guess for leaf in symbols(undefined, DATED) if leaf.name in unset}
         for item in block.expectations:
@@ -51,13 +53,14 @@ class Guesses(dict[Expr, float]):
             substitute([condition.residual], {x: apply("log", -x.args[0]) + k for x in logs})[0]
             for k in (0.0, 1.0)
         )
-        cancel = math.isclose(self.of(real), self.of(moved), abs_tol=1e-12)
+        cancel = math.isclose(float(self.of(real)), float(self.of(moved)), abs_tol=1e-12)
         return replace(condition, residual=real) if cancel else condition
 
     def unmet(self, conditions: list[Condition], tolerance: float = 1e-6) -> Condition | None:
         for condition in conditions:
-            parts = evaluate(terms(self.bounded(condition, condition.residual)), self)
-            if not abs(sum(map(float, parts))) <= tolerance * max([1, *map(abs, parts)]):
+            parts = terms(self.bounded(condition, condition.residual))
+            size = functools.reduce(lambda a, b: apply("max", a, abs(b)), parts, ONE)
+            if not self.of(abs(total(parts)) - tolerance * size) <= 0:
                 return condition
         return None
 

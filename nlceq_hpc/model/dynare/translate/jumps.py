@@ -58,7 +58,7 @@ def _jumps(residuals: list[Expr], flag: Expr, guesses: Guesses) -> list[int]:
         for row, residual in enumerate(system)
         for leaf, slope in gradient(residual, DATED).items()
     }
-    point = np.array([guesses[leaf] for leaf in place])
+    point = np.array([float(guesses[leaf]) for leaf in place])
     size = np.where(np.abs(point) > 1e-9, np.abs(point), 0.1)
     point += 0.02 * size * np.random.default_rng(0).uniform(-1, 1, len(point))
     for _ in range(30):

@@ -34,6 +34,8 @@ from nlceq_hpc.model.expressions import (
     parameter,
     variable,
 )
+from nlceq_hpc.model.new_values import built_in
+from nlceq_hpc.model.tracing import unrecorded
 
 # Returns the steady values of a model's variables and exogenous states, or raises an input error.
 SteadySolver = Callable[[Model], Mapping[str, float]]
@@ -77,7 +79,9 @@ class Lowering:
         if self._static:
             return self._static.settle(calibration)
         assert self._solver
-        found = self._solver(assemble(self._model(calibration, False, None)))
+        model = built_in(assemble(self._model(calibration, False, None)))
+        with unrecorded():
+            found = self._solver(model)
         return {name: found[name] for name in self.file.names("var")}
 
     def _prepare(self, calibration: Calibration, exact: bool) -> bool:

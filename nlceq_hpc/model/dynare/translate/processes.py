@@ -3,13 +3,12 @@
 As a lag and a shock, a process would take two dimensions of the grid. As a state it takes one.
 """
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
-
-from nlceq_hpc.model.calculus import evaluate, gradient, substitute, symbols, walk
+from nlceq_hpc.model.calculus import gradient, substitute, symbols, walk
 from nlceq_hpc.model.dynare.translate.equations import DATED, Condition
 from nlceq_hpc.model.expressions import (
     FUTURE,
@@ -22,6 +21,7 @@ from nlceq_hpc.model.expressions import (
     total,
     variable,
 )
+from nlceq_hpc.model.tracing import numbers
 
 
 class Process(NamedTuple):
@@ -104,7 +104,7 @@ def _recursive_part(
         row = ready.popleft()
         for name in list(unknowns[row]):
             value = _solve(conditions[row].residual, variable(name), guesses)
-            if value is not None and np.isfinite(evaluate([value], guesses)[0]):
+            if value is not None and math.isfinite(numbers([value], guesses)[0]):
                 found[name] = Process(value, row)
                 for other in rows_of[name]:
                     unknowns[other].discard(name)
@@ -153,8 +153,8 @@ def _undo(item: Expr, place: int, value: Expr, guesses: Mapping[Expr, float]) ->
             return value * value
         case "pow" if place:
             return apply("log", value) / apply("log", others[0])
-        case "pow" if evaluate(item.args[:1], guesses)[0] > 0:
+        case "pow" if numbers(item.args[:1], guesses)[0] > 0:
             # A whole power has a negative root too, which a shock might reach.
-            whole = float(evaluate(others, guesses)[0]).is_integer()
+            whole = numbers(others, guesses)[0].is_integer()
             return None if whole else value ** (1 / others[0])
     return None

@@ -106,8 +106,8 @@ class Ramsey:
         for row, condition in enumerate(self.conditions):
             for leaf, slope in gradient(condition.residual).items():
                 if leaf.name in place:
-                    matrix[row, place[leaf.name]] += guesses.of(slope)
-        gaps = np.array([guesses.of(condition.residual) for condition in self.conditions])
+                    matrix[row, place[leaf.name]] += float(guesses.of(slope))
+        gaps = np.array([float(guesses.of(condition.residual)) for condition in self.conditions])
         if np.isfinite(matrix).all() and np.isfinite(gaps).all():
             guesses.levels |= zip(place, np.linalg.lstsq(matrix, -gaps)[0].tolist())
 

@@ -1,6 +1,5 @@
 """Collect a file's `shocks` blocks: the covariances, and who expects which value when."""
 
-import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.dynare.grammar.syntax import SHOCK_KINDS, Command, Dated, Moment, Shocks
 from nlceq_hpc.model.dynare.translate.workspace import NotRun, Workspace
+from nlceq_hpc.model.tracing import square_root
 
 MAX_DATED_VALUES = 1_000_000
 
@@ -107,7 +107,7 @@ class ShockBook:
         self.covariances = {(a, b): float(value) for a, b, value in pairs if a <= b}
 
     def deviation(self, shock: str) -> float:
-        return math.sqrt(self.covariances.get((shock, shock), 0.0))
+        return square_root(self.covariances.get((shock, shock), 0.0))
 
     def correlations(self) -> tuple[tuple[str, str, float], ...]:
         correlations = []

@@ -1,13 +1,16 @@
 """The values of a file's parameters and MATLAB helpers, as its assignments are followed."""
 
+import contextlib
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from numbers import Real
+from pathlib import Path
 
 import numpy as np
 
 from nlceq_hpc.exceptions import InputError, suggestion
+from nlceq_hpc.model import tracing
 from nlceq_hpc.model.dynare.data.matfiles import read_data
 from nlceq_hpc.model.dynare.grammar.syntax import Call, Formula, Load, ModFile, Name, Node
 from nlceq_hpc.model.dynare.matlab.formulas import assigned
@@ -21,12 +24,14 @@ from nlceq_hpc.model.dynare.matlab.values import (
     picked,
 )
 from nlceq_hpc.model.dynare.translate.expressions import Translator
-from nlceq_hpc.model.expressions import Expr, constant
+from nlceq_hpc.model.expressions import ZERO, Expr, apply, constant
 
 # A value that could not be found is kept as its error, which is raised only if it is needed.
 Value = float | Matrix | InputError
 _NAMES = {"M_.endo_names": "var", "M_.exo_names": "varexo", "M_.param_names": "parameters"}
 _VECTORS = {"oo_.steady_state": "var", "oo_.exo_steady_state": "varexo", "M_.params": "parameters"}
+# Parameters that are added to a file's own, and always follow those. A solution lists them too.
+_ADDED = re.compile(r"\w+\.(mean|steady)|_[a-z]\w*\d")
 _GETTERS = {"get_param_by_name": "parameters", "get_mean": "var"}
 
 
@@ -43,7 +48,8 @@ class Workspace(Translator):
 
     def __init__(self, file: ModFile, overrides: Mapping[str, object]) -> None:
         super().__init__(file)
-        self.overrides = _checked(overrides, file)
+        self.overrides = {n: tracing.given(n, x) for n, x in _checked(overrides, file).items()}
+        self._as_formula = False
         self.values: dict[str, Value] = dict(self.overrides)
         # MATLAB's variables that bear a declared name. Only MATLAB's lines see them.
         self.shadows: dict[str, Value] = {}
@@ -53,11 +59,9 @@ class Workspace(Translator):
 
     def load(self, statement: Load) -> None:
         file, at = self.file, statement.at
-        path = file.source.path.parent / statement.file.replace("\\", "/")
-        if not path.suffix and (not path.is_file() or path.with_suffix(".mat").is_file()):
-            path = path.with_suffix(".mat")
+        path = file.remembered(_data_file, file.source.path.parent, statement.file)
         try:
-            contents = read_data(path, statement.names)
+            contents = file.remembered(read_data, path, statement.names)
         except InputError as error:
             file.remark(at, str(error))
             if statement.into:
@@ -70,8 +74,39 @@ class Workspace(Translator):
                 known = self.shadows if name in file.kinds else self.values
                 known[name] = float(value.item()) if value.size == 1 else value
 
+    def computed(self, node: Node) -> float:
+        """Return an expression's value, traced to the parameters."""
+        with self._writing(formula=True):
+            formula = self.translate(node)
+        if formula.op == "const":
+            return formula.value
+        with self._writing(formula=False), tracing.unrecorded():
+            value = self.translate(node).value
+        return tracing.traced(value, formula)
+
+    @contextlib.contextmanager
+    def _writing(self, formula: bool) -> Iterator[None]:
+        before, self._as_formula = self._as_formula, formula
+        try:
+            yield
+        finally:
+            self._as_formula = before
+
+    def known(self, value: float) -> Expr:
+        """What a name with this value is translated to."""
+        return tracing.formula_of(value) if self._as_formula else constant(value)
+
+    def assign(self, name: str, value: Value) -> None:
+        """Set a helper, or a parameter that the job leaves to the file."""
+        if self.file.kinds.get(name) == "parameters":
+            if isinstance(value, float) and math.isfinite(value):
+                value = tracing.unless_given(name, value)
+            else:
+                tracing.record().fixed[name] = None
+        self.values[name] = value
+
     def number(self, node: Node, target: Name) -> float:
-        value = self.translate(node).value
+        value = self.computed(node)
         if not math.isfinite(value):
             message = f'the value for "{target.name}" is {value}, not finite'
             raise NoValue(str(self.error(target.at, message)))
@@ -85,21 +120,44 @@ class Workspace(Translator):
                 return self.not_run(target.at, message)
             if not isinstance(node, Formula):
                 # An infinite parameter may still divide another.
-                number = self.translate(node).value
-                return number if math.isinf(number) else self.number(node, target)
-            value = assigned(node.text, lambda name, given: self._look_up(name, given, target.at))
-            return float(value.item()) if value.size == 1 else value
+                number = self.computed(node)
+                return self.number(node, target) if math.isnan(number) else number
+            formula = self._formula(node)
+            with tracing.unrecorded() if formula else contextlib.nullcontext():
+                value = assigned(node.text, lambda n, given: self._look_up(n, given, target.at))
+            return (
+                tracing.traced(float(value.item()), formula or ZERO) if value.size == 1 else value
+            )
         except InputError as error:
             return error
         except FAULTS:
             return self.not_run(target.at, message)
 
+    def _formula(self, node: Formula) -> Expr | None:
+        """Write MATLAB's arithmetic on single numbers as an expression, if it is no more."""
+
+        def look_up(name: str, arguments: list[Matrix] | None) -> Expr:
+            value = self.shadows.get(name, self.values.get(name))
+            if isinstance(value, float) and not arguments:
+                return tracing.formula_of(value)
+            unknown = value is None and name not in self.file.kinds
+            if unknown and name in ("exp", "log", "sqrt") and arguments:
+                (x,) = arguments
+                return apply(name, x if isinstance(x, Expr) else constant(x.item()))
+            raise ValueError(name)
+
+        with contextlib.suppress(*FAULTS):
+            if isinstance(formula := assigned(node.text, look_up), Expr):
+                return formula
+        return None
+
     def parameter(self, node: Name) -> float:
         value = self.values.get(node.name)
-        if isinstance(value, InputError):
-            raise value
         if isinstance(value, float):
             return value
+        tracing.record().fixed[node.name] = None  # a job that set it would get further
+        if isinstance(value, InputError):
+            raise value
         helpers = self.values.keys() - self.file.kinds.keys()
         message = f'the parameter "{node.name}" has no value here'
         if hint := suggestion(node.name, helpers):
@@ -119,7 +177,7 @@ class Workspace(Translator):
                 raise self.error(node.at, f'"{node.name}" needs an index from 1 to {value.size}')
             return constant(float(value.ravel("F")[node.shift - 1]))
         if self.file.kinds.get(node.name) == "parameters" or value is not None:
-            return constant(self.parameter(node))
+            return self.known(self.parameter(node))
         if node.name in CONSTANTS:
             return constant(CONSTANTS[node.name])
         if node.shift and not declared and self.knows(node.name):
@@ -143,11 +201,12 @@ class Workspace(Translator):
     def whole(self, node: Node) -> Matrix:
         """Return a value that may be a helper's whole vector."""
         value = self.values.get(node.name) if isinstance(node, Name) and not node.shift else None
-        return value if isinstance(value, np.ndarray) else matrix(self.translate(node).value)
+        with self._writing(formula=False):
+            return value if isinstance(value, np.ndarray) else matrix(self.translate(node).value)
 
     def _called(self, function: str, arguments: list[Matrix], at: int) -> Expr:
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), self._writing(formula=False):
                 return constant(float(matrix(self._look_up(function, arguments, at)).item()))
         except FAULTS:
             raise self.not_run(at, f"{function}(...) gives no single number here") from None
@@ -156,6 +215,7 @@ class Workspace(Translator):
         if name in self.shadows:
             if isinstance(shadow := self.shadows[name], InputError):
                 raise shadow
+            shadow = float(shadow) if isinstance(shadow, float) else shadow
             return picked(matrix(shadow), arguments) if arguments else matrix(shadow)
         if name in _NAMES and not arguments:
             return self.file.names(_NAMES[name])
@@ -179,9 +239,18 @@ class Workspace(Translator):
         return FUNCTIONS[name](*arguments)
 
 
+def _data_file(folder: Path, name: str) -> Path:
+    path = folder / name.replace("\\", "/")
+    if not path.suffix and (not path.is_file() or path.with_suffix(".mat").is_file()):
+        return path.with_suffix(".mat")
+    return path
+
+
 def _checked(overrides: Mapping[str, object], file: ModFile) -> dict[str, float]:
     path, checked = file.source.path, {}
     for name, value in overrides.items():
+        if _ADDED.fullmatch(name) and name not in file.kinds:
+            continue
         if file.kinds.get(name) != "parameters":
             hint = suggestion(name, file.names("parameters"))
             raise InputError(f'{path}: unknown parameter "{name}"{hint}')
