@@ -43,6 +43,16 @@ class Stopped(NlceqError):
     exit_code = 75
 
 
+class StoppedByKeyboard(Stopped):
+    """Ctrl-C stopped the run. A Python caller gets a `KeyboardInterrupt` in its place."""
+
+
+class ToleranceMissed(NlceqError):
+    """A run with `--strict` has stored its best solution, which does not meet the tolerance."""
+
+    exit_code = 4
+
+
 class NlceqWarning(UserWarning):
     """A result stands, but there is a reason to doubt it, such as a point outside the domain.
 

@@ -51,7 +51,10 @@ def add_workers(parser: argparse.ArgumentParser) -> None:
 
 def add_max_seconds(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--max-seconds", type=positive, metavar="S", help="save, and exit 75, after this long"
+        "--max-seconds",
+        type=positive,
+        metavar="S",
+        help="save, and exit 75, after this long; --resume goes on from there",
     )
 
 
@@ -133,7 +136,8 @@ def led(main: Callable[["Work"], object], arguments: argparse.Namespace) -> int:
     from nlceq_hpc.parallel import lead
 
     def command(work: "Work") -> None:
-        main(work)
+        with work.heartbeat():
+            main(work)
 
     with building():
         lead(command, workers=getattr(arguments, "workers", 1), progress=True)

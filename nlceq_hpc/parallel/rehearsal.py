@@ -59,6 +59,7 @@ class Rehearsal(Work):
     def check_stop(self) -> None:
         if core_seconds() > self._deadline:
             raise Stopped("the rehearsal's time is up")
+        super().check_stop()
 
     def map(
         self,

@@ -1,10 +1,9 @@
-"""What a driver sees of parallel work: a map, notes and a checkpoint."""
+"""What a driver sees of parallel work: a map, notes, a checkpoint, and ways to stop."""
 
 import collections
 import contextlib
 import copy
 import functools
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,20 +13,19 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from nlceq_hpc.arrays import Arrays, Floats
-from nlceq_hpc.exceptions import NlceqError, Stopped
+from nlceq_hpc.exceptions import NlceqError, Stopped, StoppedByKeyboard
 from nlceq_hpc.parallel import local_rows
 from nlceq_hpc.parallel.checkpoint.folder_lock import locked
 from nlceq_hpc.parallel.checkpoint.journal import Journal, discard_checkpoint
 from nlceq_hpc.parallel.dispatch import Assignment, Dispatcher, finer_batch
 from nlceq_hpc.parallel.local_rows import Keeper, Kept, Span
-from nlceq_hpc.parallel.progress import Progress
+from nlceq_hpc.parallel.progress import Console, Progress
 from nlceq_hpc.parallel.protocol import Crew, Pool
-from nlceq_hpc.parallel.stopping import Interrupted, Signals
+from nlceq_hpc.parallel.stopping import CTRL_C, Interrupted, Signals, TimeLimit, polling
 
 Item = TypeVar("Item")
 
-# A run that has saved nothing may overrun its budget by this much, so that resuming advances.
-GRACE_SECONDS = 10.0
+_SPENT = b"seconds spent"  # the key under which a checkpoint holds them
 
 
 class Work:
@@ -47,13 +45,16 @@ class Work:
         self._pool = crew if isinstance(crew, Pool) else None
         self._called_off = called_off
         self._folder_lost = threading.Event()
-        self._shows_progress = progress
-        self._progress: Progress | None = None
+        self._console = Console() if progress else None
         self._start = time.monotonic()
         self._journal: Journal | None = None
         self._journal_rests = False
         self._signals = signals or Signals()
         self._budget: float | None = None
+        self._limits: list[TimeLimit] = []
+        self._resuming = False
+        self._first_saved: float | None = None
+        self.earlier_seconds = 0.0  # that the runs before this one spent on the checkpoint's job
 
     @property
     def takers(self) -> int:
@@ -63,7 +64,7 @@ class Work:
     def anew(self) -> Self:
         """Return a handle on the same ranks, whose time starts now."""
         other = copy.copy(self)
-        other._start = time.monotonic()
+        other._start, other._limits = time.monotonic(), []
         return other
 
     @property
@@ -78,10 +79,17 @@ class Work:
 
     def note(self, text: str) -> None:
         """Print a line on standard error, if progress is on."""
-        if self._progress is not None:
-            self._progress.clear()
-        if self._shows_progress:
-            print(text, file=sys.stderr, flush=True)
+        if self._console:
+            self._console.line(text)
+
+    def heartbeat(self) -> contextlib.AbstractContextManager[None]:
+        """Inside, print something at least every ten seconds, if progress is on."""
+        return self._console.heartbeat() if self._console else contextlib.nullcontext()
+
+    def doing(self, activity: str) -> None:
+        """Name what the heartbeat reports from now on."""
+        if self._console:
+            self._console.activity = activity
 
     def map(
         self,
@@ -153,7 +161,8 @@ class Work:
                 keeper.rows[spans[index][0]] = result
         if layout is None:
             return joined((keeper.rows.popitem() for _ in spans), count)
-        return self._idle_pool().join(keeper.name, layout, keeper.rows)
+        with polling(None):
+            return self._idle_pool().join(keeper.name, layout, keeper.rows)
 
     def spread(self, label: str, task: Callable[[Span], Arrays], count: int, size: int) -> Arrays:
         """As `gather`, for a few rows that do not depend on which others share their batch.
@@ -170,10 +179,13 @@ class Work:
         found = dict(self.map(label, task, range(len(jobs)), quiet=True))
         return [found[index] for index in range(len(jobs))]
 
-    def remember(self, label: str, identity: Any, compute: Callable[[], Arrays]) -> Arrays:
+    def remember(
+        self, label: str, identity: Any, compute: Callable[[], Arrays], *, in_parts: bool = False
+    ) -> Arrays:
         """Return `compute()`, or what the checkpoint holds of it. `identity` is what it depends on.
 
-        `compute` runs here. It may map and gather, and only its own result is saved.
+        `compute` runs here, and may map, gather and remember. Only its own result is saved, or with
+        `in_parts` theirs too, so that a long one can be resumed in its middle.
         """
         journal, key = self._saving(label, [identity], True)
         if journal is None:
@@ -181,15 +193,23 @@ class Work:
         for _, arrays in journal.replay(key):
             return arrays
         self.check_stop()
-        # A resumed run skips these maps, so they must leave no mark on the keys of later ones.
-        self._journal_rests = True
+        self._journal_rests = not in_parts
         try:
-            arrays = compute()
+            with journal.branch():
+                arrays = compute()
         finally:
             self._journal_rests = False
         self._raise_if_folder_lost()
-        journal.append(key, 0, arrays)
+        with polling(None):
+            journal.append(key, 0, arrays)
         return arrays
+
+    @contextlib.contextmanager
+    def branch(self, label: str, identity: Any = None) -> Iterator[None]:
+        """Save the work inside apart, so that later work is found again wherever this was cut off."""
+        journal = self._saving(label, [identity], True)[0]
+        with journal.branch() if journal else contextlib.nullcontext():
+            yield
 
     def splits(self, values: Floats) -> bool:
         """Tell whether `by_columns` would spread these values over the ranks."""
@@ -202,7 +222,9 @@ class Work:
         """
         if not self.splits(values):
             return function(values)
-        return self._idle_pool().by_columns(function, np.require(values, np.float64, ["C", "W"]))
+        values = np.require(values, np.float64, ["C", "W"])
+        with polling(None):
+            return self._idle_pool().by_columns(function, values)
 
     def _idle_pool(self) -> Pool:
         assert self._pool is not None and self._dispatcher is not None
@@ -235,14 +257,18 @@ class Work:
 
         def save(index: int, result: Arrays | Kept) -> None:
             self._raise_if_folder_lost()
-            if journal is not None and not isinstance(result, Kept):
-                journal.append(key, index, result)
-            elif journal is not None and isinstance(result, Kept) and result.place:
-                journal.append_place(key, index, result.place)
+            if journal is None:
+                return
+            with polling(None):
+                if not isinstance(result, Kept):
+                    journal.append(key, index, result)
+                elif result.place:
+                    journal.append_place(key, index, result.place)
 
         progress = None
-        if self._shows_progress and not quiet:
-            progress = self._progress = Progress(label, total, len(done), unit)
+        if self._console and not quiet:
+            progress = Progress(self._console, label, total, len(done), unit)
+            self.doing(label)
         try:
             for index, result in self._compute(assignment):
                 save(index, result)
@@ -254,21 +280,24 @@ class Work:
                 save(*assignment.finished.popleft())
             raise
         finally:
-            if progress is not None:
-                progress.clear()
+            if self._console and progress:
+                self._console.clear()
 
     def _compute(self, assignment: Assignment) -> Iterator[tuple[int, Any]]:
         def compute(index: int) -> Any:
             item = assignment.item(index)
-            try:
-                return self._signals.run(lambda: assignment.task(item), self._break_in)
-            except Interrupted as interruption:
-                raise interruption.args[0] from None
+            with self.interruptible():
+                return assignment.task(item)
 
         # A lone item is quicker here, unless it is long and a group of ranks could take it.
         if self._dispatcher is not None and (len(assignment.waiting) > 1 or not assignment.ahead):
-            yield from self._dispatcher.results(assignment, compute, self._raise_if_stopping)
-            return
+            results = self._dispatcher.results(assignment, compute, self._raise_if_stopping)
+            while True:
+                with polling(None):  # a message that is cut short would strand a rank
+                    result = next(results, None)
+                if result is None:
+                    return
+                yield result
         for index in assignment.waiting:
             self.check_stop()
             yield index, compute(index)
@@ -289,18 +318,65 @@ class Work:
         `overwrite` discards an earlier checkpoint.
         """
         folder = Path(folder)
-        with Signals(second_interrupt_raises=True) as signals, locked(folder, self.note) as lost:
+        with self.stoppable(seconds, resume), polling(None), locked(folder, self.note) as lost:
             self._folder_lost = lost
             if overwrite:
                 discard_checkpoint(folder)
             with contextlib.closing(Journal(folder, identity, resume=resume)) as journal:
-                self._journal, self._signals, self._budget = journal, signals, seconds
+                self._journal, self._first_saved = journal, None
+                for _, spent in journal.replay(_SPENT):
+                    self.earlier_seconds = float(spent["seconds"])
                 try:
                     yield
-                except KeyboardInterrupt:
-                    raise self._stopped() from None
+                except (Stopped, KeyboardInterrupt) as stop:
+                    self._save_seconds()
+                    raise stop if isinstance(stop, Stopped) else self._stopped() from None
                 finally:
-                    self._journal, self._signals, self._budget = None, Signals(), None
+                    self._journal, self.earlier_seconds = None, 0.0
+
+    def _save_seconds(self) -> None:
+        """The time that went on replaying the checkpoint is not counted."""
+        if self._journal and self.has_saved and not self._folder_lost.is_set():
+            replaying = (self._first_saved or 0) if self.earlier_seconds else 0
+            spent = self.earlier_seconds + self.elapsed - replaying
+            self._journal.append(_SPENT, 0, {"seconds": np.array(spent)})
+
+    @contextlib.contextmanager
+    def stoppable(self, seconds: float | None = None, resuming: bool = False) -> Iterator[None]:
+        """Raise `Stopped` inside on a signal, or `seconds` after the start of this work.
+
+        A run that is `resuming` is not out of time until it has saved something new.
+        """
+        before = self._signals, self._resuming
+        own = not self._signals.listening
+        self._signals = signals = Signals(second_interrupt_raises=True) if own else self._signals
+        self._budget, self._resuming = seconds, resuming
+        try:
+            with signals if own else contextlib.nullcontext(), self.interruptible():
+                yield
+            if own and signals.received == CTRL_C:  # it came while the result was being stored
+                raise StoppedByKeyboard(f"stopped by {CTRL_C}")
+        finally:
+            (self._signals, self._resuming), self._budget = before, None
+
+    @contextlib.contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Inside, a stop or a time limit breaks into any code, and need not wait for a map."""
+        watched = self._signals.listening or self._limits
+        try:
+            with polling(self._break_in) if watched else contextlib.nullcontext():
+                yield
+        except Interrupted as interruption:
+            if not interruption.args:  # a worker's own
+                raise
+            raise interruption.args[0] from None
+
+    def limited(self, seconds: float) -> TimeLimit:
+        """Return a block that ends after `seconds`, wherever it has come to.
+
+        Outside the main thread it ends only at a map, or at `check_stop`.
+        """
+        return TimeLimit(seconds, self._limits, self._break_in)
 
     def finish_checkpoint(self) -> None:
         """Delete the checkpoint, once the result is safely stored. Call it inside the block."""
@@ -310,9 +386,10 @@ class Work:
             self._journal = self._budget = None
 
     def check_stop(self) -> None:
-        """Raise `Stopped` if any rank has had a signal, or the time is used up."""
+        """Raise `Stopped` if any rank has had a signal or the time is used up, or leave a limit."""
         if self._dispatcher is not None:
-            self._dispatcher.listen()
+            with polling(None):
+                self._dispatcher.listen()
         self._raise_if_stopping()
 
     def _break_in(self) -> None:
@@ -331,24 +408,37 @@ class Work:
         self._raise_if_folder_lost()
         if self._reason_to_stop():
             raise self._stopped()
+        for limit in self._limits if not self._catching_up() else ():
+            limit.raise_if_over()
+
+    def _catching_up(self) -> bool:
+        if self._first_saved is None and self.has_saved:
+            self._first_saved = self.elapsed
+        return self._resuming and self._first_saved is None
 
     def _reason_to_stop(self) -> str | None:
         if signal := self._signals.received or (self._dispatcher and self._dispatcher.signal):
             return signal
         if self._called_off():
             return "rank 0"
-        if self._budget is not None and self._journal is not None:
-            grace = 0.0 if self._journal.appended else GRACE_SECONDS
-            if self.elapsed >= self._budget + grace:
+        if self._budget is not None and not self._catching_up():
+            # If replaying took the whole budget, one batch a run would finish too slowly.
+            late = self._resuming and (self._first_saved or 0) > self._budget
+            if self.elapsed >= (
+                (self._first_saved or 0) + self._budget / 2 if late else self._budget
+            ):
                 return f"the time budget of {self._budget:g} s"
         return None
 
     def _stopped(self) -> Stopped:
-        text = f"stopped by {self._reason_to_stop() or 'Ctrl-C'}"
+        reason = self._reason_to_stop() or CTRL_C
+        text = f"stopped by {reason}"
         if self._journal is not None:
             folder = self._journal.path.parent
             text += f"; finished work is saved in {folder}. Continue with --resume"
-        return Stopped(text)
+        else:
+            text += ", before anything could be saved. Continue with --resume"
+        return StoppedByKeyboard(text) if reason.startswith(CTRL_C) else Stopped(text)
 
 
 def _one_of(jobs: Sequence[Callable[[], Arrays]], index: int) -> Arrays:

@@ -1,6 +1,7 @@
 """What every method is given, and what it returns."""
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -31,9 +32,16 @@ class Stopwatch:
     @contextlib.contextmanager
     def __call__(self, phase: str) -> Iterator[None]:
         untimed = self.total - sum(self.seconds.values())
-        yield
-        spent = self.total - sum(self.seconds.values()) - untimed
-        self.seconds[phase] = self.seconds.get(phase, 0.0) + spent
+        try:
+            yield
+        finally:
+            spent = self.total - sum(self.seconds.values()) - untimed
+            self.seconds[phase] = self.seconds.get(phase, 0.0) + spent
+
+    def report(self) -> dict[str, float]:
+        """Return the phases, what lay between them, and the total of those."""
+        total = self.total
+        return self.seconds | {"other": total - sum(self.seconds.values()), "total": total}
 
 
 @dataclass(frozen=True)
@@ -64,7 +72,8 @@ class Problem:
 class Result:
     """`facts` join the summary. With a `solver`, the policy is checked against fresh paths.
 
-    A method that finds its own `domain` and `test` domain gives them.
+    A method that finds its own `domain` and `test` domain gives them. `cost` is the work that it
+    took, as the number of values of variables that were solved for.
     """
 
     policy: Policy
@@ -73,3 +82,4 @@ class Result:
     grid: Grid | None = None
     domain: Box | None = None
     test: Box | None = None
+    cost: float = math.inf

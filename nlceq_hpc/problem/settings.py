@@ -13,6 +13,8 @@ HermiteNodes = Annotated[int, Between(1, 200)]
 
 # The aim and the budget of a job that fixes nothing, and the budget of one that gives a tolerance.
 DEFAULT_TOLERANCE, DEFAULT_SECONDS, TOLERANCE_SECONDS = 1e-4, 100.0, 600.0
+# A late result is better than none, so a first round may take this long whatever the budget.
+LEAST_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,7 @@ class TargetSettings:
     tolerance: Positive | None = None
     seconds: Positive | None = None
     max_nodes: Annotated[int, Between(1, 10**9)] = 300_000
+    variables: list[str] | None = None
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ from nlceq_hpc.expansions.first_order import STABLE, first_order
 from nlceq_hpc.expansions.kinks import steady_regime
 from nlceq_hpc.expansions.linearised import linearised
 from nlceq_hpc.formats.tables import aligned
-from nlceq_hpc.methods.expectations.one_block.sweep import OutOfTime
 from nlceq_hpc.model.calculus import gradient
 from nlceq_hpc.model.definition import Model, stem
 from nlceq_hpc.model.expressions import VARYING
@@ -26,8 +25,8 @@ from nlceq_hpc.problem.domain import first_domains
 from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.problem.shock_size import oversized_shocks
 from nlceq_hpc.run.driver import METHODS, pose
-from nlceq_hpc.run.loop import first_round
 from nlceq_hpc.run.path_ends import instability
+from nlceq_hpc.run.round_methods import first_round
 from nlceq_hpc.run.solve_paths import path_table
 from nlceq_hpc.steady_state.equations import equations_of
 from nlceq_hpc.steady_state.search import steady_state
@@ -191,14 +190,15 @@ def _trial_with_risk(model: Model, settings: Settings, work: Work) -> str:
     if not steady.failure and _binding(model).any():
         return f"{text} Roots taken on a binding constraint say little of where the economy goes."
     try:
-        first_round(problem, work, _TRIAL_SECONDS)
-    except OutOfTime:
-        outcome = f"time iteration was still running after {_TRIAL_SECONDS} s"
-        warnings.warn(f"{outcome}: only a run can show that there is a solution", NlceqWarning, 3)
-        return text
+        with work.limited(_TRIAL_SECONDS) as limit:
+            first_round(problem, work)
     except NumericalError as error:
         cause = "no steady state was found: " * bool(steady.failure) + str(instability(model))
         raise InputError(f"{cause}; and with risk, {error}") from None
+    if limit.expired:
+        outcome = f"time iteration was still running after {_TRIAL_SECONDS} s"
+        warnings.warn(f"{outcome}: only a run can show that there is a solution", NlceqWarning, 3)
+        return text
     return f"{text} It found a coarse solution."
 
 

@@ -1,9 +1,9 @@
 """Take a model through its job: fill in the settings, run the method, and measure the result."""
 
 import contextlib
-import functools
 import importlib
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -17,15 +17,14 @@ from nlceq_hpc.problem import defaults
 from nlceq_hpc.problem.build_grid import check_fits
 from nlceq_hpc.problem.domain import first_domains, has_trend
 from nlceq_hpc.problem.problem import Problem, Result, Stopwatch
-from nlceq_hpc.problem.schema import plain
 from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.problem.shock_size import oversized_shocks
 from nlceq_hpc.run.fixed_domain import solve_once
 from nlceq_hpc.run.measure_errors import assess
-from nlceq_hpc.run.verdict import verdict
+from nlceq_hpc.run.summary import solution_of
+from nlceq_hpc.run.verdict import check_variables, verdict
 from nlceq_hpc.solution.solution import Solution
 
-SUMMARY_VERSION = 1
 # Each method's module in `methods`, which has `solve(problem, work) -> Result`, and whether
 # it needs a grid and a horizon.
 METHODS = {
@@ -55,6 +54,7 @@ def pose(
         tables = ("domain", "horizon", "grid", "risk", "target")
         left_open = tuple(k for k in tables if getattr(settings, k) == getattr(Settings, k))
         settings = defaults.treatment(settings)
+        check_variables(model, settings.target.variables)
         on_grid, in_rounds = METHODS[settings.method.name][1], bool(settings.target.tolerance)
         with_risk = on_grid and settings.risk.treatment == "iterate"
         if in_rounds:  # the loop takes over whatever the job said of these
@@ -76,14 +76,19 @@ def pose(
     return Problem(model, settings, domain, test, clock, start, tuple(sorted(left_open)))
 
 
-def run(problem: Problem, work: Work) -> Solution:
+def run(
+    problem: Problem, work: Work, keep: Callable[[Solution], None] = lambda _: None
+) -> Solution:
+    """`keep` is given the best solution so far, whenever a run in rounds has a new one."""
     settings = problem.settings
+    work.doing("solving")
     if settings.method.name == "nlceq" and settings.risk.treatment == "iterate":
-        from nlceq_hpc.run import loop
+        from nlceq_hpc.run.loop import Loop
+        from nlceq_hpc.run.round_methods import first_round
 
         if settings.target.tolerance:
-            return loop.run_rounds(problem, work, functools.partial(_measured, work=work))
-        return _measured(problem, loop.first_round(problem, work)[1], work)
+            return Loop(problem, work, keep).run()
+        return _measured(problem, first_round(problem, work)[2], work)
     module = importlib.import_module(f"nlceq_hpc.methods.{METHODS[settings.method.name][0]}")
     solution = _measured(*solve_once(problem, module.solve, work), work)
     _require_a_solution(problem, solution.summary["errors"].get("policy"), work)
@@ -91,25 +96,13 @@ def run(problem: Problem, work: Work) -> Solution:
 
 
 def _measured(problem: Problem, result: Result, work: Work) -> Solution:
-    settings = problem.settings
-    boxes = result.domain or problem.domain, result.test or problem.test
-    solution = Solution(result.policy, *boxes, plain(settings))
-    solution.summary = {
-        "format_version": SUMMARY_VERSION,
-        "model": problem.model.name,
-        "method": settings.method.name,
-        "states": len(problem.model.states),
-        "nodes": 0,
-        "ranks": work.size,
-        "solved_by": {"newton": 0, "ipopt": 0},
-        **result.facts,
-    }
-    errors = None
+    settings, solution, errors = problem.settings, solution_of(problem, result, work), None
     if settings.errors.points:
+        work.doing("measuring the errors")
         with problem.clock("errors"):
             errors = assess(solution, settings.errors, work, result.solver)
     solution.summary |= {
-        "seconds": problem.clock.seconds | {"total": problem.clock.total},
+        "seconds": problem.clock.report(),
         "errors": errors or {},
         "verdict": verdict(solution, errors),
     }
@@ -123,7 +116,8 @@ def _require_a_solution(problem: Problem, errors: dict[str, Any] | None, work: W
 
         settings = defaults.treatment(Settings(domain=problem.settings.domain))
         try:
-            TimeIteration(replace(problem, settings=settings), work).solve(_PATIENCE)
+            with work.limited(_PATIENCE):
+                TimeIteration(replace(problem, settings=settings), work).solve()
         except NoSolution:
             raise
         except (NumericalError, InputError):

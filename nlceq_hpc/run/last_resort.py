@@ -1,13 +1,13 @@
 """What the loop falls back on, for a model whose expectations cannot be found under its shocks."""
 
-import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError
+from nlceq_hpc.exceptions import NlceqWarning
 from nlceq_hpc.methods import perturbation
 from nlceq_hpc.methods.nlceq import method as nlceq
 from nlceq_hpc.parallel import Work
@@ -18,6 +18,7 @@ from nlceq_hpc.problem.settings import (
     MethodSettings,
     PerturbationSettings,
     RiskSettings,
+    Settings,
     TargetSettings,
 )
 from nlceq_hpc.run.fixed_domain import solve_once
@@ -25,51 +26,53 @@ from nlceq_hpc.solution.solution import Solution
 
 _MOST_CUBIC = 18  # states; with more, a third-order rule takes much of the budget to measure
 
-Measure = Callable[[Problem, Result], Solution]
+Resort = Callable[[], tuple[Problem, Result]]
+"""Gives a result, and the problem as it was posed for it."""
 
 
-def local_solution(
-    problem: Problem, work: Work, measured: Measure, rival: Solution | None
-) -> Solution | None:
-    """Perturb to the highest order that the model's size allows, and test where a `rival` was.
+def last_resorts(problem: Problem, work: Work, rival: Solution | None) -> Iterator[Resort]:
+    """Yield what to try, the most promising first. With a `rival`, only what could beat it.
 
     A perturbation is blind to the tails, where a global solution may not exist.
     """
-    model, settings, test = problem.model, problem.settings, problem.test
-    if model.kinked or model.chains:
-        return None
-    if not any(given_intervals(model, settings.domain)[1]):
+    model = problem.model
+    if not (model.kinked or model.chains):
+        for order in (3, 2) if len(model.states) <= _MOST_CUBIC else (2,):
+            yield partial(_perturbed, problem, work, order, rival)
+    if rival is None:
+        yield partial(_riskless, problem, work)
+
+
+def _perturbed(
+    problem: Problem, work: Work, order: int, rival: Solution | None
+) -> tuple[Problem, Result]:
+    """It is tested where the `rival` was."""
+    settings, domain, test = problem.settings, problem.domain, problem.test
+    if rival:
+        domain, test = rival.domain, rival.test
+    elif not any(given_intervals(problem.model, settings.domain)[1]):
         share = test_deviations(test.dimensions) / (TEST_SHARE * settings.domain.deviations)
         test = test.stretched(np.outer([-share, share], np.ones(test.dimensions)))
-    problem = (
-        replace(problem, domain=rival.domain, test=rival.test)
-        if rival
-        else replace(problem, test=test)
+    settings = replace(
+        _without_rounds(settings),
+        method=MethodSettings("perturbation"),
+        perturbation=PerturbationSettings(order),
     )
-    for order in (3, 2) if len(model.states) <= _MOST_CUBIC else (2,):
-        local = replace(
-            settings,
-            method=MethodSettings("perturbation"),
-            perturbation=PerturbationSettings(order),
-        )
-        with contextlib.suppress(InputError, NumericalError):
-            posed = replace(
-                problem, settings=replace(local, risk=RiskSettings("none"), target=TargetSettings())
-            )
-            return measured(posed, perturbation.solve(posed, work))
-    return None
+    posed = replace(problem, settings=settings, domain=domain, test=test)
+    return posed, perturbation.solve(posed, work)
 
 
-def riskless_solution(problem: Problem, work: Work, measured: Measure) -> Solution | None:
+def _riskless(problem: Problem, work: Work) -> tuple[Problem, Result]:
     """One round of plain NLCEQ."""
-    model, settings = (
-        problem.model,
-        replace(problem.settings, risk=RiskSettings("none"), target=TargetSettings()),
-    )
-    with contextlib.suppress(InputError, NumericalError), warnings.catch_warnings():
+    model, settings = problem.model, _without_rounds(problem.settings)
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", NlceqWarning)
         settings = defaults.horizon(model, defaults.grid(model, settings, work.note), work.note)
         domain, test = first_domains(model, settings.domain, work.note)
         posed = replace(problem, settings=settings, domain=domain, test=test)
-        return measured(*solve_once(posed, nlceq.solve, work))
-    return None
+        return solve_once(posed, nlceq.solve, work)
+
+
+def _without_rounds(settings: Settings) -> Settings:
+    target = TargetSettings(variables=settings.target.variables)
+    return replace(settings, risk=RiskSettings("none"), target=target)

@@ -1,9 +1,14 @@
 """Put a solution's measured errors in words, with advice that suits its method."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
+from nlceq_hpc.analysis.columns import Reported
+from nlceq_hpc.exceptions import InputError, listing, suggestion
+from nlceq_hpc.model.definition import Model, stem
 from nlceq_hpc.solution.solution import Solution
+from nlceq_hpc.steady_state.search import steady_state
 
 _GRADES = ((1e-4, "Very accurate"), (1e-3, "Accurate"), (1e-2, "Fair"), (5e-2, "Rough"))
 _ROUNDING = 1e-11  # paths are solved to this, so no setting lowers a smaller error
@@ -28,6 +33,50 @@ def largest_error(errors: dict[str, Any]) -> float:
     """Return the larger of the equations' and the variables' errors."""
     found = [errors[part]["max"] for part in ("global", "policy") if part in errors]
     return math.inf if None in found else max(found)
+
+
+def check_variables(model: Model, names: Sequence[str] | None) -> None:
+    """Refuse a `target.variables` that names something whose error is not measured."""
+    if names is None:
+        return
+    columns = Reported(model, steady_state(model)).names
+    known = list(dict.fromkeys(map(stem, columns))) + ["value"] * bool(model.planner)
+    if not names:
+        raise InputError(f'"target.variables" is empty; name some of {listing(known)}')
+    for name in names:
+        if name not in known:
+            hint = suggestion(stem(name), known) or f"; the variables are {listing(known)}"
+            raise InputError(f'unknown variable "{name}" in "target.variables"{hint}')
+
+
+def focused(errors: dict[str, Any], names: Sequence[str] | None) -> dict[str, Any]:
+    """Return the errors as far as they concern the named variables, if any are named.
+
+    The equations then count only through those variables.
+    """
+    policy = errors.get("policy", {})
+    sizes = {k: e["max"] for k, e in policy.get("variables", {}).items() if k in (names or ())}
+    if not sizes or None in sizes.values():
+        return errors
+    name = max(sizes, key=sizes.__getitem__)
+
+    def capped(entry: dict[str, Any]) -> dict[str, Any]:
+        return entry | {"max": entry["max"] and min(entry["max"], sizes[name])}
+
+    policy = policy | {"max": sizes[name], "variable": name}
+    if "outside" in policy:
+        policy["outside"] = capped(policy["outside"])
+    return errors | {"global": capped(errors["global"]), "policy": policy}
+
+
+def by_tolerance(errors: dict[str, Any], tolerance: float) -> dict[str, list[str]]:
+    """List the variables that have `met` the tolerance, and from the worst on, those that `missed`."""
+    entries = errors["policy"]["variables"].items()
+    sizes = {name: math.inf if e["max"] is None else e["max"] for name, e in entries}
+    return {
+        "met": [name for name, size in sizes.items() if size <= tolerance],
+        "missed": sorted((k for k in sizes if sizes[k] > tolerance), key=lambda k: -sizes[k]),
+    }
 
 
 def ignores_risk(solution: Solution) -> bool:
@@ -64,24 +113,29 @@ def verdict(solution: Solution, errors: dict[str, Any] | None) -> str:
             f"Do not use this solution: its equations have no finite value at {errors['not_finite']:,} "
             f"of {errors['points']:,} {where}. Use {remedy}, or a narrower domain."
         )
-    word = grade(largest_error(errors))
+    named = solution.job.get("target", {}).get("variables")
+    aimed = focused(errors, named)
+    word = grade(largest_error(aimed))
     name = max(errors["equations"], key=lambda name: errors["equations"][name]["max"])
     equations = (
         f'at {errors["points"]:,} {where} is {with_percent(errors["global"]["max"])}, in "{name}".'
     )
-    variables = errors.get("policy")
+    variables = aimed.get("policy")
+    which = "the variables" if aimed is errors else listing(named)
     if variables is None:
         text = f"{word}: the equations' largest error {equations}"
     elif variables["max"] is None:
         text = f"Poor: the variables' error is unknown. The equations' largest error {equations}"
     else:
         text = (
-            f"{word}: the largest error in the variables is estimated at {with_percent(variables['max'])}, "
+            f"{word}: the largest error in {which} is estimated at {with_percent(variables['max'])}, "
             f'in "{variables["variable"]}". The equations\' largest error {equations}'
         )
         if variables["unsolved"]:
             text += f" The policy has no value at or next to {variables['unsolved']} test states."
-    text += risk_left_out(solution, errors) + _advice(solution.job, errors)
+    text += risk_left_out(solution, errors)
+    if "target" not in solution.summary:  # a run in rounds chose its own settings
+        text += _advice(solution.job, errors)
     # A local rule was fitted nowhere, so the domain's edge means nothing to its errors.
     if errors["outside_domain"] >= 5e-5 and not policy.local:
         text += f" Tomorrow's state lay outside the fitted domain {errors['outside_domain']:.2%} of the time."
@@ -95,7 +149,7 @@ def verdict(solution: Solution, errors: dict[str, Any] | None) -> str:
 
 
 def _advice(job: dict[str, Any], errors: dict[str, Any]) -> str:
-    if largest_error(errors) < _ROUNDING or job.get("target", {}).get("tolerance"):
+    if largest_error(errors) < _ROUNDING:
         return ""
     if sources := errors.get("sources"):
         main, variables = max(sources, key=sources.get), errors.get("policy", {})

@@ -33,7 +33,7 @@ def test_a_senseless_number_of_workers_is_refused(workers):
 
 
 def test_progress_in_a_log_is_plain_lines(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_FIRST_LOG_SECONDS", 0)
+    monkeypatch.setattr(progress, "_LOG_SECONDS", 0)
     squares(Work(), range(4))
     list(Work(progress=True).map("hidden", Square(), range(4), quiet=True))
     squares(Work(progress=True), range(2), label="nodes")

@@ -181,9 +181,7 @@ def test_a_cake_is_eaten_by_the_final_date(bequest):
 
 def test_the_best_round_is_kept_when_the_time_ends(capsys):
     job = true_solutions.CASES["bianchi"][0]
-    with pytest.warns(
-        NlceqWarning, match="not met: the next round would pass the budget of 0.01 s"
-    ):
+    with pytest.warns(NlceqWarning, match="not met: the budget of 0.01 s ran out in round 2"):
         solution = nlceq_hpc.solve(job, {"target.seconds": 0.01}, progress=True)
     assert capsys.readouterr().err.count("round ") == len(solution.summary["target"]["rounds"]) == 1
     assert solution.summary["errors"]["policy"]["max"] > 1e-4

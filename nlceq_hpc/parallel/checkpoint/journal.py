@@ -80,6 +80,15 @@ class Journal:
         self._key = fingerprint((self._key, label, list(items)))
         return self._key
 
+    @contextlib.contextmanager
+    def branch(self) -> Iterator[None]:
+        """Let the maps inside leave no mark on the keys of later ones."""
+        key, self._key = self._key, fingerprint((self._key, "branch"))
+        try:
+            yield
+        finally:
+            self._key = key
+
     def saved(self, key: bytes) -> int:
         """Count the results that `replay` expects to yield."""
         return len(self._offsets.get(key, {}).keys() | self._places.get(key, {}).keys())

@@ -41,7 +41,7 @@ def settle(
 ) -> Settled:
     """Iterate from the expectations under `start`. The caller judges the `change` that is left."""
     unit, links = grid.points(0, grid.size), sweeper.links()
-    first = Sweep(sweeper, frame.from_unit(unit), links, rule, start, deadline=effort.deadline)
+    first = Sweep(sweeper, frame.from_unit(unit), links, rule, start)
     found = sweeper.run(first, work)
     terms = links.expect(found["terms"])
     require_enough(finite(terms))

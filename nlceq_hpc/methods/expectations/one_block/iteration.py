@@ -11,7 +11,7 @@ from nlceq_hpc.methods.expectations.one_block.ergodic_sample import Clouds, Econ
 from nlceq_hpc.methods.expectations.one_block.fixed_point import Settled, settle
 from nlceq_hpc.methods.expectations.one_block.layouts import Given, Layout, Polynomials, Splines
 from nlceq_hpc.methods.expectations.one_block.steps import Effort, Exploding
-from nlceq_hpc.methods.expectations.one_block.sweep import OutOfTime, Sweep, Sweeper
+from nlceq_hpc.methods.expectations.one_block.sweep import Sweep, Sweeper
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.policies.iterated.policy import IteratedPolicy
@@ -54,7 +54,7 @@ class Iteration:
         self.layout, self.rule, self.effort = layout, rule, effort
         self._reach, self._failures = _FIRST_REACH, Counter[int]()
         self.explosion: Exploding | None = None
-        self.steps = 0
+        self.steps = self.periods_solved = 0
         self._narrowest = 0
 
     @property
@@ -74,7 +74,7 @@ class Iteration:
         try:
             self.settle_domain(start)
         except NumericalError as error:
-            if not rising or isinstance(error, OutOfTime | Exploding | Runaway):
+            if not rising or isinstance(error, Exploding | Runaway):
                 raise
             self.economy.restart()
             self._by_rising_shocks(start)
@@ -110,8 +110,8 @@ class Iteration:
             try:
                 self.solve(None, _MOVED)
                 solved = economy.share
-            except NumericalError as error:
-                factor = 1 if isinstance(error, OutOfTime) else (economy.share / solved) ** 0.4
+            except NumericalError:
+                factor = (economy.share / solved) ** 0.4
                 self._reach = reach
         if solved < 0.4:
             raise NumericalError(
@@ -139,6 +139,8 @@ class Iteration:
                     self._work,
                 )
                 self.steps += found.steps
+                tomorrows = len(self._sweeper.links().regimes) * len(draws.weights)
+                self.periods_solved += (found.steps + 1) * grid.size * tomorrows
                 if found.change > _CONVERGED:
                     raise NumericalError(
                         f"the expectations still change by {found.change:.1e} a step"
@@ -146,10 +148,8 @@ class Iteration:
                 break
             except NumericalError as error:
                 self.explosion = error if isinstance(error, Exploding) else self.explosion
-                if (
-                    isinstance(error, OutOfTime)
-                    or isinstance(self.layout, Given)
-                    or self._reach <= (0 if error is self.explosion else self._narrowest)
+                if isinstance(self.layout, Given) or self._reach <= (
+                    0 if error is self.explosion else self._narrowest
                 ):
                     raise
                 refined = isinstance(self.layout, Polynomials) and self.layout.terms

@@ -1,8 +1,6 @@
 """Rounds of time iteration: find a start that works, then refine what limits the error."""
 
 import functools
-import time
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,13 +19,12 @@ from nlceq_hpc.methods.expectations.one_block.iteration import Iteration
 from nlceq_hpc.methods.expectations.one_block.layouts import Given, Layout, Polynomials, Splines
 from nlceq_hpc.methods.expectations.one_block.start import (
     Solving,
-    TooSlow,
     has_unit_root,
     rests_on_a_constraint,
     starts,
 )
 from nlceq_hpc.methods.expectations.one_block.steps import Effort, Exploding
-from nlceq_hpc.methods.expectations.one_block.sweep import OutOfTime, Sweeper
+from nlceq_hpc.methods.expectations.one_block.sweep import Sweeper
 from nlceq_hpc.model.calculus import symbols
 from nlceq_hpc.model.expressions import EXOGENOUS
 from nlceq_hpc.parallel import Work
@@ -41,6 +38,7 @@ from nlceq_hpc.problem.problem import Problem, Result
 from nlceq_hpc.steady_state.search import steady_state
 
 _FAR_OFF = 0.1
+_MOST_GAIN = 20  # a round seldom lowers the error more, so a source that is smaller can wait
 _UNSTABLE = 1.02  # the factor by which an error a period later counts today
 
 
@@ -69,8 +67,7 @@ class TimeIteration:
         self._before = np.inf, {"grid": np.inf, "quadrature": np.inf}
 
     @limited_threads(1)  # the fits magnify rounding, which must not depend on the cores
-    def solve(self, seconds: float = np.inf) -> Result:
-        self._effort = replace(self._effort, deadline=time.time() + seconds)
+    def solve(self) -> Result:
         with self._problem.clock("risk"):
             try:
                 self._iteration = done = (
@@ -103,10 +100,12 @@ class TimeIteration:
         domain, test = done.economy.boxes(max(done.reach, 1))
         if isinstance(done.layout, Given) and all(self._intervals[0]):
             domain = self._problem.domain
-        return Result(policy, {"nodes": last.usable.size, "risk": facts}, domain=domain, test=test)
+        facts = {"nodes": last.usable.size, "risk": facts}
+        cost = done.periods_solved * len(policy.model.variables)
+        return Result(policy, facts, domain=domain, test=test, cost=cost)
 
-    def improve(self, errors: dict[str, Any], shortfall: float, room: float) -> str | None:
-        """The error is `shortfall` times its aim, and a round may cost `room` times the last."""
+    def improve(self, errors: dict[str, Any], shortfall: float) -> str | None:
+        """Plan the next round, or say why there is none. The error is `shortfall` times its aim."""
         done, variables = self._iteration, errors["policy"]
         assert done
         if (share := done.economy.share) < 1:
@@ -143,21 +142,17 @@ class TimeIteration:
         ):
             done.layout = Splines()
         rule = parts["quadrature"] > largest / 3 and not self._given_rule and self._level < FINEST
-        if rule:
-            self._level += 1
-            room *= len(done.rule.weights) / len(self._rule().weights)
+        self._level += rule
         why_not: str | None = "neither the grid nor the quadrature can be made finer"
-        if parts["grid"] > largest / min(shortfall, max(room, 3)):
-            why_not = self._finer_grid(done, shortfall, room)
+        if parts["grid"] > largest / min(shortfall, _MOST_GAIN):
+            why_not = self._finer_grid(done, shortfall)
         return None if widened or rule else why_not
 
-    def _finer_grid(self, done: Iteration, shortfall: float, room: float) -> str | None:
+    def _finer_grid(self, done: Iteration, shortfall: float) -> str | None:
         most = self._problem.settings.target.max_nodes
-        # Polynomials cost their nodes times their terms.
-        room = room if isinstance(done.layout, Splines) else room**0.6
-        growth = min(room, most / done.last.usable.size)
+        growth = most / done.last.usable.size
         if growth < 1.2:
-            return f"a finer grid would pass the budget of {'time' if growth == room else f'{most:,} nodes'}"
+            return f"a finer grid would pass the budget of {most:,} nodes"
         if isinstance(done.layout, Splines):
             self._wanted = min(2 * shortfall, 100), growth
         elif finer := Polynomials.finer(done.last, growth):
@@ -186,11 +181,6 @@ class TimeIteration:
                 if not (earlier or rests_on_a_constraint(model)):
                     raise
                 failures[name], explosion = str(error), explosion if earlier else error
-            except TooSlow as error:
-                failures[name] = str(error)
-            except OutOfTime:
-                failures[name] = "the time ran out"
-                break
             except NumericalError as error:
                 failures[name] = str(error)
         if explosion:
@@ -235,7 +225,7 @@ class TimeIteration:
 
     def _refined(self, done: Iteration) -> Iteration:
         self._direction = wedge_of(done.policy).direction(done.policy, done.economy.visited[:8])
-        done.rule, done.effort, done.steps = self._rule(), self._effort, 0
+        done.rule, done.steps, done.periods_solved = self._rule(), 0, 0
         if self._wanted:
             done.split_knots(*self._wanted)
         done.settle_domain()

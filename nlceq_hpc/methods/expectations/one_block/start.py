@@ -1,7 +1,6 @@
 """Rules for time iteration to start from."""
 
 import contextlib
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,12 +9,11 @@ import numpy as np
 from nlceq_hpc.accuracy.equation_errors import ErrorMeter
 from nlceq_hpc.analysis.columns import Reported
 from nlceq_hpc.analysis.pilot_simulation import short_simulation
-from nlceq_hpc.arrays import Floats
-from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.arrays import Floats, finite
+from nlceq_hpc.exceptions import InputError, NumericalError
 from nlceq_hpc.expansions.first_order import STABLE, first_order
 from nlceq_hpc.integration.expectations import quadrature
 from nlceq_hpc.methods.expectations.one_block.earlier import as_rule_of
-from nlceq_hpc.methods.expectations.one_block.sweep import OutOfTime
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.numerics.matrices import solve_each
 from nlceq_hpc.paths.denominators import signed_variables
@@ -29,6 +27,10 @@ from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import SteadyState, steady_state
 
 _STEPS = 40
+# The work that a start may take, in values of variables solved for. Where a first-order start has
+# failed, another seldom does better, so it gets less.
+_MOST_WORK, _MOST_WORK_AFTER_FAILURE = 4e7, 2e6
+_FAILURE_COST, _IPOPT_COST = 30, 100  # of a path, as multiples of one that Newton's method solves
 _FIRM, _HELD = 1e3, 30.0  # the weights of equations without leads, and of keeping the states
 
 
@@ -103,32 +105,26 @@ class _Plain(Policy):
         return self._rule(states)
 
 
-class TooSlow(OutOfTime):
-    """One start ran out of its own time."""
-
-
 class Solving(Policy):
-    """A start that solves a problem at every state. It gives up if that proves too slow."""
+    """A start that solves a problem at every state, and gives up once that has cost too much."""
 
-    def __init__(self, model: Model, steady: SteadyState, at_once: int) -> None:
+    def __init__(self, model: Model, steady: SteadyState, at_once: int, cost: float) -> None:
+        """`cost` is the work for one state."""
         super().__init__(model, steady)
-        self._at_once, self._spent = at_once, 0.0
+        self._at_once, self._cost = at_once, cost
+        only_hope = steady.failure or first_order(model).failure
+        self._work_left = _MOST_WORK if only_hope else _MOST_WORK_AFTER_FAILURE
 
     def __call__(self, states: Floats) -> Floats:
         found = np.empty((len(states), len(self.model.variables)))
         for first in range(0, len(states), self._at_once):
-            if self._spent > self.patience:
-                raise TooSlow("it takes too long")
-            began, rows = time.process_time(), slice(first, first + self._at_once)
+            if self._work_left < 0:
+                raise NumericalError("it takes too much work")
+            rows = slice(first, first + self._at_once)
             with np.errstate(all="ignore"):
                 found[rows] = self._solved(states[rows])
-            self._spent += time.process_time() - began
+            self._work_left -= self._cost * len(found[rows])
         return found
-
-    @property
-    def patience(self) -> float:
-        """Seconds to spend. Where a first-order start has failed, another seldom does better."""
-        return 60.0 if self.steady.failure or first_order(self.model).failure else 3.0
 
     def _solved(self, states: Floats) -> Floats:
         raise NotImplementedError
@@ -138,11 +134,14 @@ class NodePaths(Solving):
     """NLCEQ's policy at any state: a fresh deterministic path, or NaN if there is none."""
 
     def __init__(self, model: Model, solver: NodeSolver) -> None:
-        super().__init__(model, solver.steady, 8)
+        cost = solver.periods * len(model.variables) * (1 if solver.has_newton else _IPOPT_COST)
+        super().__init__(model, solver.steady, 8, cost)
         self._solver = solver
 
     def _solved(self, states: Floats) -> Floats:
-        return self._solver.solve(states, strict=False).variables[:, 0]
+        found = self._solver.solve(states, strict=False).variables[:, 0]
+        self._work_left -= _FAILURE_COST * self._cost * (finite(states) & ~finite(found)).sum()
+        return found
 
 
 class LastPeriod(Solving):
@@ -154,7 +153,8 @@ class LastPeriod(Solving):
     """
 
     def __init__(self, model: Model, steady: SteadyState) -> None:
-        super().__init__(model, steady, max(2**19 // len(model.variables) ** 2, 1))
+        size = len(model.variables)
+        super().__init__(model, steady, max(2**19 // size**2, 1), _STEPS * (1 + size**2 / 60))
         self._weights = np.ones(len(model.variables))
         self._final = [k for k, s in enumerate(model.exogenous_states) if s.chain and s.chain.final]
         self._weights[slice(None) if self._final else static_rows(model)] = _FIRM

@@ -14,7 +14,7 @@ from nlceq_hpc.arrays import Arrays, Booleans, Floats, Integers, finite
 from nlceq_hpc.exceptions import NumericalError
 from nlceq_hpc.methods.expectations.one_block.fits import Fits
 from nlceq_hpc.methods.expectations.one_block.newton_step import Jacobian
-from nlceq_hpc.methods.expectations.one_block.sweep import OutOfTime, Sweep
+from nlceq_hpc.methods.expectations.one_block.sweep import Sweep
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.policies.iterated.anchors import Anchors
 
@@ -39,11 +39,10 @@ class WrongSign(Exception):
 
 @dataclass(frozen=True)
 class Effort:
-    """Stop at a `tolerance` in what is fitted, after some `steps`, or at a `deadline` by `time.time`."""
+    """Stop at a `tolerance` in what is fitted, or after some `steps`."""
 
     tolerance: float
     steps: int
-    deadline: float = np.inf
 
 
 def require_enough(usable: Booleans) -> None:
@@ -138,8 +137,8 @@ class Steps:
                 continue
             try:
                 trial = self._swept(point.values + step, usable, plain)
-            except NumericalError as error:
-                if plain or isinstance(error, OutOfTime):
+            except NumericalError:
+                if plain:
                     raise
             else:
                 left = finite(trial.residual)

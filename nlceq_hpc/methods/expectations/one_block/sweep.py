@@ -1,6 +1,5 @@
 """One step back in time: the expected terms at some nodes, if tomorrow follows a given rule."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from nlceq_hpc.approximation import Quadrature
 from nlceq_hpc.arrays import Arrays, Floats, Integers, finite
-from nlceq_hpc.exceptions import NumericalError
 from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import gradient
 from nlceq_hpc.model.definition import Model
@@ -25,10 +23,6 @@ Rule = Callable[[Floats], Floats]
 """Maps (points, states) to (points, variables), with NaN where it has no answer."""
 
 _LOST = 2e-4  # the chance of draws without a solution that a node may ignore
-
-
-class OutOfTime(NumericalError):
-    """The deadline passed."""
 
 
 @dataclass(frozen=True)
@@ -149,11 +143,8 @@ class Sweep:
     anchors: Anchors | None = None
     guess: Floats | None = None
     linearised: bool = False
-    deadline: float = np.inf
 
     def __call__(self, span: tuple[int, int]) -> Arrays:
-        if time.time() > self.deadline:
-            raise OutOfTime("the time ran out")
         sweeper, nodes, fit = self.sweeper, self.nodes[slice(*span)], self.tomorrow
         successors = sweeper.successors(nodes, self.links, self.rule)
         shape = successors.shape[1:]
