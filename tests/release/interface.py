@@ -11,26 +11,44 @@ from nlceq_hpc.cli.main import COMMANDS
 from nlceq_hpc.jobs import bundled_jobs, find_job
 
 PACKAGES = ("nlceq_hpc", "nlceq_hpc.approximation", "nlceq_hpc.parallel")
+# The classes of results, where the manual of release 30c79f2 placed them.
+CLASSES = (
+    "nlceq_hpc.solution.table.Table",
+    "nlceq_hpc.solution.simulation.Simulation",
+    "nlceq_hpc.solution.long_run.ergodic.Ergodic",
+    "nlceq_hpc.solution.stoch_simul.output.StochSimul",
+    "nlceq_hpc.report.comparison_folder.Comparison",
+    "nlceq_hpc.accuracy.bounds.lower_bounds.LowerBounds",
+)
 
 
 def describe():
+    paths = [
+        f"{name}.{item}" for name in PACKAGES for item in importlib.import_module(name).__all__
+    ]
+    names = dict(item for path in paths for item in _members(path))
+    # Users are given the results, and never make them.
+    names |= {k: x for path in CLASSES for k, x in _members(path) if k != path}
     return {
-        "names": dict(item for package in PACKAGES for item in _exports(package)),
+        "names": names,
         "commands": {name: _flags(module) for name, (module, _) in COMMANDS.items()},
         "keys": _keys(),
         "jobs": list(bundled_jobs()),
     }
 
 
-def _exports(package):
-    module = importlib.import_module(package)
-    for name in module.__all__:
-        item = getattr(module, name)
-        yield f"{package}.{name}", _signature(item)
-        if inspect.isclass(item) and item.__module__.startswith(nlceq_hpc.__name__):
-            for member in dir(item):
-                if not member.startswith("_") and not hasattr(BaseException, member):
-                    yield f"{package}.{name}.{member}", _signature(getattr(item, member))
+def named(path):
+    module, name = path.rsplit(".", 1)
+    return getattr(importlib.import_module(module), name)
+
+
+def _members(path):
+    item = named(path)
+    yield path, _signature(item)
+    if inspect.isclass(item) and item.__module__.startswith(nlceq_hpc.__name__):
+        for member in dir(item):
+            if not member.startswith("_") and not hasattr(BaseException, member):
+                yield f"{path}.{member}", _signature(getattr(item, member))
 
 
 def _signature(item):

@@ -1,8 +1,9 @@
-"""Store what a release wrote. Run it once, from a checkout of the release: `pin.py FOLDER`."""
+"""Store what a release wrote and returned: `pin.py FOLDER`, with that release on PYTHONPATH."""
 
+import contextlib
 import json
-import shutil
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -10,6 +11,8 @@ from unittest import mock
 import numpy as np
 
 import nlceq_hpc
+from nlceq_hpc.cli.main import COMMANDS
+from nlceq_hpc.cli.main import main as command
 from nlceq_hpc.parallel import Work
 
 FEW = {"errors.points": 10}
@@ -40,12 +43,35 @@ SOLUTIONS = {
         },
     ),
 }
+# What the first release could not solve, or solved by another method.
+LATER_SOLUTIONS = {
+    "third_order": ("growth", {"method.name": "perturbation", "perturbation.order": 3}),
+    "time_iteration": ("growth", {"target.tolerance": 1e-3, "risk.treatment": "iterate"}),
+    "splines": ("saver.py", {"target.tolerance": 1e-2}),
+    "dated": ("life_cycle", {"target.tolerance": 1e-1}),
+    "wedge": (
+        "trees.py",
+        {"model.parameters.trees": 101, "horizon.periods": 10, "grid.level": 1}
+        | {"grid.rule": "fejer2", "risk.treatment": "iterate"},
+    ),
+    "wedge_rounds": ("trees.py", {"model.parameters.trees": 101, "target.tolerance": 1e-3}),
+    "wedge_planner": (
+        "irbc",
+        {"model.parameters.countries": 25, "horizon.periods": 20, "grid.level": 1}
+        | {"grid.rule": "fejer2", "risk.treatment": "iterate"},
+    ),
+}
+SWEEP = "sweep trees.py --vary beta=0.4,0.5,0.6 --set grid.degree=3 --set errors.points=10 --burn 0"
 # Each is stopped when it has saved this many batches.
 STOPPED = {
     "nodes": ("investment_floor", {"grid.points": 25}, 1),
     "errors": ("rbc200", TWO, 2),
     "iterated": ("growth", {"grid.degree": 4, "risk.treatment": "iterate"}, 4),
     "default": ("world", {"model.defines.N": 1}, 1),
+}
+LATER_STOPPED = {
+    "rounds": ("saver.py", {"target.tolerance": 1e-3}, 3),
+    "wedge": (*LATER_SOLUTIONS["wedge"], 2),
 }
 
 
@@ -61,35 +87,75 @@ def policies(solution):
     return {"states": states.tolist(), "names": table.names, "values": table.array.tolist()}
 
 
-def stop(job, settings, batches, folder):
+def stopping(batches):
     def reason(work):
         return "the pin" if work._journal and work._journal.appended >= batches else None
 
-    with mock.patch.object(Work, "_reason_to_stop", reason):
-        try:
-            nlceq_hpc.solve(job, settings, out=folder)
-        except nlceq_hpc.Stopped:
-            return
-    raise RuntimeError(f"{job} finished before it could be stopped")
+    return mock.patch.object(Work, "_reason_to_stop", reason)
+
+
+def stop(job, settings, batches, folder):
+    with stopping(batches), contextlib.suppress(nlceq_hpc.Stopped):
+        nlceq_hpc.solve(job, settings, out=folder)
+        raise RuntimeError(f"{job} finished before it could be stopped")
+
+
+def store_runs(folder, later):
+    expected = {}
+    for name, (job, settings) in (SOLUTIONS | (LATER_SOLUTIONS if later else {})).items():
+        solution = nlceq_hpc.solve(job, FEW | settings, out=folder / "solutions" / name)
+        expected[f"solutions/{name}"] = policies(solution)
+    for name, (job, settings, batches) in (STOPPED | (LATER_STOPPED if later else {})).items():
+        stop(job, FEW | settings, batches, folder / "stopped" / name)
+        expected[f"stopped/{name}"] = policies(nlceq_hpc.solve(job, FEW | settings))
+    (folder / "policies.json").write_text(json.dumps(expected) + "\n")
+
+
+def store_other_files(folder):
+    assert command([*SWEEP.split(), "--out", str(folder / "sweep")]) == 0
+    with stopping(2):
+        assert command([*SWEEP.split(), "--out", str(folder / "stopped_sweep")]) == 75
+    nlceq_hpc.compare("trees.py", FEW, methods=["nlceq", "first-order"], out=folder / "comparison")
+    nlceq_hpc.solve("small.mod", {"method.name": "perturbation"}).export(folder / "results.mat")
+
+
+def store_returns(folder, returns):
+    """What a release lacked is left out."""
+    found = {"solving": {}, "calls": {}}
+    for group, names, describe in (
+        ("solving", returns.SOLVED, returns.of_solving),
+        ("calls", returns.CALLS, returns.of_call),
+    ):
+        for name in names:
+            if name == "wide" and "sweep" not in COMMANDS:  # the first release had no such method
+                continue
+            try:
+                found[group][name] = describe(name)
+            except (AttributeError, nlceq_hpc.NlceqError) as error:
+                print(f"left out {name}: {error}")
+    known = {*COMMANDS, "unknown"}
+    found["commands"] = {k: x for k, x in returns.of_commands().items() if k.split()[0] in known}
+    (folder / "returns.json").write_text(json.dumps(found, separators=(",", ":")) + "\n")
 
 
 def main(folder):
-    from interface import describe
+    import interface
+    import returns
 
     warnings.simplefilter("ignore")
-    expected = {}
-    for name, (job, settings) in SOLUTIONS.items():
-        solution = nlceq_hpc.solve(job, FEW | settings, out=folder / "solutions" / name)
-        expected[f"solutions/{name}"] = policies(solution)
-    for name, (job, settings, batches) in STOPPED.items():
-        stop(job, FEW | settings, batches, folder / "stopped" / name)
-        expected[f"stopped/{name}"] = policies(nlceq_hpc.solve(job, FEW | settings))
+    folder.mkdir(exist_ok=True)
+    later = "sweep" in COMMANDS
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        returns.write_files()
+        store_returns(folder, returns)
+        if not (folder / "policies.json").exists():  # stored files are never written again
+            store_runs(folder, later)
+            if later:
+                store_other_files(folder)
+            (folder / "interface.json").write_text(json.dumps(interface.describe()) + "\n")
     for lock in folder.rglob("*.lock"):
         lock.unlink()
-    (folder / "policies.json").write_text(json.dumps(expected) + "\n")
-    (folder / "interface.json").write_text(json.dumps(describe()) + "\n")
 
 
 if __name__ == "__main__":
-    shutil.rmtree(sys.argv[1], ignore_errors=True)
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]).absolute())
