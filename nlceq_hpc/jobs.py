@@ -1,9 +1,7 @@
 """Find a job, apply the overrides to it, and load the model that it names."""
 
-import contextlib
 import importlib
 import os
-import sys
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,6 +11,7 @@ from typing import Any
 from nlceq_hpc.exceptions import InputError, suggestion
 from nlceq_hpc.formats.text import MEBIBYTE, read_text
 from nlceq_hpc.model.definition import Model
+from nlceq_hpc.model.given_values import is_table, merged, plain_table, plain_value
 from nlceq_hpc.model.loading import Declaration, build, read_python
 from nlceq_hpc.model.new_values import with_shock_scale
 from nlceq_hpc.problem.schema import validated
@@ -63,8 +62,7 @@ class Job:
             )
         self._refuse_dynare_keys()
         if chosen.file:
-            with contextlib.redirect_stdout(sys.stderr):  # what the file prints is no data
-                return build(read_python(path), chosen.parameters)
+            return build(read_python(path), chosen.parameters)
         try:
             return build(
                 importlib.import_module(f"nlceq_hpc.library.{chosen.name}").model, chosen.parameters
@@ -130,38 +128,44 @@ def find_job(source: JobSource, overrides: Mapping[str, Any] | None = None) -> J
             if path.suffix.lower() not in (".py", ".mod", ".dyn")
             else {"model": {"file": str(path)}}
         )
-    if overrides:
+    overrides = {} if overrides is None else overrides
+    if with_overrides({}, overrides):
         _validated(data, place)
         place += " with its overrides"
-    return Job(name, place, _validated(with_overrides(data, overrides or {}), place), declare)
+    return Job(name, place, _validated(with_overrides(data, overrides), place), declare)
 
 
-def with_overrides(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """Merge settings given by dotted keys, or as nested tables."""
-    if not isinstance(overrides, Mapping):
+def with_overrides(
+    data: Mapping[str, Any], overrides: Mapping[str, Any], within: str = ""
+) -> dict[str, Any]:
+    """Merge settings given by dotted keys, or as nested tables. `within` is the table's own key."""
+    if not is_table(overrides):
         raise InputError(f'settings are a table such as {{"grid.level": 2}}, not {overrides!r:.60}')
-    merged = dict(data)
+    if within == "model.parameters.":  # where a dot is part of a name
+        return merged(data, plain_table(overrides))
+    result = dict(data)
     for key, value in overrides.items():
         head, dot, rest = str(key).partition(".")
-        if str(key).count(".") > MAX_NESTING:
+        if f"{within}{key}".count(".") > MAX_NESTING:
             raise InputError(f"a key has more than the limit of {MAX_NESTING} parts")
         value = {rest: value} if dot else value
-        if isinstance(value, Mapping):
-            inner = merged.get(head)
+        if is_table(value):
+            inner = result.get(head)
             inner = dict(inner) if isinstance(inner, Mapping) else {}
-            if head == "model" and {"name", "file"} & set(value):
+            if head == "model" and {"name", "file"} & set(value.keys()):
                 inner = {k: v for k, v in inner.items() if k not in ("name", "file")}
-            value = with_overrides(inner, value)
-        merged[head] = value.tolist() if hasattr(value, "tolist") else value
-    return merged
+            value = with_overrides(inner, value, f"{within}{head}.")
+        result[head] = os.fspath(value) if isinstance(value, os.PathLike) else plain_value(value)
+    return result
 
 
 def job_overrides(
     settings: Mapping[str, Any] | None, parameters: Mapping[str, Any] | None
 ) -> dict[str, Any]:
     """Join the two ways in which a Python call changes a job."""
-    merged = with_overrides({}, settings or {})
-    return with_overrides(merged, {"model.parameters": parameters}) if parameters else merged
+    joined = with_overrides({}, {} if settings is None else settings)
+    given = {} if parameters is None else plain_table(parameters)
+    return with_overrides(joined, {"model.parameters": given}) if given else joined
 
 
 def parse_toml(text: str) -> dict[str, Any]:

@@ -30,8 +30,9 @@ def plain_value(value: Any, depth: int = 0) -> Any:
     value = value.to_numpy() if hasattr(value, "to_numpy") else value
     if hasattr(value, "tolist"):
         value = value.tolist()
-    if isinstance(value, list | tuple | range):
-        return [plain_value(member, depth + 1) for member in value]
+    if isinstance(value, list | tuple):
+        members = [plain_value(member, depth + 1) for member in value]
+        return members if isinstance(value, list) else tuple(members)
     if isinstance(value, numbers.Real) and not isinstance(value, int):
         return float(value)
     return value

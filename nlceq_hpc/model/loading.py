@@ -1,7 +1,6 @@
 """Run a Python model, and turn what goes wrong in it into a message with file and line."""
 
 import functools
-import sys
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ from nlceq_hpc.formats.text import read_text
 from nlceq_hpc.model.assemble import assemble
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.language import Builder
+from nlceq_hpc.model.neighbours import Neighbours
 from nlceq_hpc.model.new_values import recorded
 from nlceq_hpc.model.quantity import TIMING, Quantity, parameter_values
 
@@ -46,18 +46,28 @@ def read_python(path: Path) -> Declaration:
     """Run a model file, which may import its neighbours, and return its function `model`."""
     text = read_text(path)
     # Dataclasses look their module up by its name.
-    module = sys.modules["nlceq_model"] = ModuleType("nlceq_model")
+    module = ModuleType("nlceq_model")
     module.__file__, namespace = str(path), vars(module)
-    folder = str(path.resolve().parent)
-    sys.path.append(folder)
-    try:
-        with _located(str(path)):
-            exec(compile(text, str(path), "exec"), namespace)
-    finally:
-        sys.path.remove(folder)
+    neighbours = Neighbours(path.resolve().parent, module)
+    with neighbours.importable(), _located(str(path)):
+        exec(compile(text, str(path), "exec"), namespace)
     if not callable(namespace.get("model")):
         raise InputError(f"{path}: the file must define a function `model(m)`")
-    return namespace["model"]
+    return _FromFile(namespace["model"], neighbours)
+
+
+class _FromFile:
+    """A file's function `model`, which may import the file's neighbours as it runs."""
+
+    def __init__(self, declare: Declaration, neighbours: Neighbours) -> None:
+        self._declare, self._neighbours = declare, neighbours
+
+    def __call__(self, builder: Builder) -> object:
+        with self._neighbours.importable():
+            return self._declare(builder)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._declare, name)
 
 
 def _shown(source: str) -> str:

@@ -11,7 +11,7 @@ import pytest
 
 from nlceq_hpc import exp, log, maximum, where
 from nlceq_hpc.exceptions import InputError
-from nlceq_hpc.jobs import bundled_models, find_job
+from nlceq_hpc.jobs import bundled_models, find_job, job_overrides
 from nlceq_hpc.model import calculus
 from nlceq_hpc.model.encoding import decode, encode, essence
 from nlceq_hpc.model.new_values import MustReload
@@ -220,3 +220,34 @@ def test_a_model_from_an_earlier_release_takes_only_shock_sizes():
     assert model.with_values({"stderr e": 0.5}).deviations == (0.5, 0.5)
     with pytest.raises(MustReload, match="earlier release"):
         model.with_values({"beta": 0.9})
+
+
+class Series:
+    """As much of pandas's as is used. Like that, it is no Mapping and has no truth value."""
+
+    ndim, __bool__ = 1, None
+
+    def __init__(self, table):
+        self._names, self._values = list(table), list(table.values())
+
+    def items(self):
+        return zip(self._names, self.to_numpy())
+
+    def to_numpy(self):
+        return np.array(self._values, dtype=float)
+
+
+def test_the_values_of_a_model_make_it_again(mod):
+    changed = load(economy, {"regions": np.int64(3), "alpha": [np.float32(0.25)] * 3})
+    shifted = mod(FILE + "initval; e = rho; end;")
+    for source, model in ((economy, changed), (shifted, load(shifted, {"rho": 0.5}))):
+        for table in (model.settable, Series(model.settable)):
+            again = find_job(source, job_overrides(None, table)).model()
+            assert (again.parameters, again.deviations) == (model.parameters, model.deviations)
+    by_name = Series({"north": 0.2, "south": 0.4})
+    assert load(economy, {"alpha": by_name}).parameters["alpha[2]"] == 0.4
+    settings = {"grid.level": np.int8(2), "domain.states.k": [np.float32(1), np.int64(2)]}
+    assert job_overrides(settings, None) == {
+        "grid": {"level": 2},
+        "domain": {"states": {"k": [1, 2]}},
+    }
