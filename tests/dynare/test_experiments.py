@@ -140,3 +140,71 @@ def test_hours_with_no_guess_start_where_leisure_is_positive(mod):
     text = """var c n k; model; 1/c = 0.95/c(+1)*0.3*k^(-0.7)*n(+1)^0.7;
     c/(1 - n) = 0.7*k(-1)^0.3*n^(-0.3); c + k = k(-1)^0.3*n^0.7; end;"""
     np.testing.assert_allclose(solve_paths(mod(text))["n"], 0.7 / (0.7 + 1 - 0.3 * 0.95))
+
+
+def from_data(mod, equation, options, setup="(periods=2)"):
+    path = mod(
+        f"var y; varexo x; model; {equation}; end; initval_file(datafile='rows.csv'{options});"
+        f"perfect_foresight_setup{setup}; perfect_foresight_solver;"
+    )
+    path.with_name("rows.csv").write_text("y,x\n" + "".join(f"{10 * t},{t}\n" for t in range(1, 8)))
+    return solve_paths(path, all_periods=True)["y"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("options", "first"),
+    [
+        ("", 1),
+        (", first_obs=3", 3),
+        (", first_obs=2, nobs=4", 2),
+        (", last_obs=6", 1),
+        (", last_obs=6, nobs=3", 4),
+    ],
+)
+def test_options_select_dynares_rows_with_and_without_a_lag(mod, options, first):
+    assert from_data(mod, "y = x", options) == pytest.approx([first, first + 1])
+    one = 5 * first + first + 1
+    assert from_data(mod, "y = y(-1)/2 + x", options) == pytest.approx([one, one / 2 + first + 2])
+
+
+def test_simulation_periods_count_rows_and_give_the_length(mod):
+    options = ", first_simulation_period=3, last_simulation_period=5"
+    assert from_data(mod, "y = x", options, "") == pytest.approx([3, 4, 5])
+    assert from_data(mod, "y = x(-2) + x(+1)", options, "") == pytest.approx([5, 7, 9])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (", first_obs=2, first_simulation_period=2", "disagree on the first row"),
+        (", first_obs=2, last_obs=6, nobs=3", "disagree on the first row"),
+        (", last_obs=9", "has 7 rows, and rows 1 to 9 are asked for"),
+        (", first_simulation_period=1", r"1 row\(s\) are needed"),
+        (", last_simulation_period=8", "needs 8 rows"),
+    ],
+)
+def test_rows_that_are_not_there_are_refused(mod, options, message):
+    with pytest.raises(InputError, match=message):
+        from_data(mod, "y = y(-1)/2 + x", options)
+
+
+@pytest.mark.parametrize("start", ["y = 2; end; steady;", "y = 7; end;"])
+def test_a_surprise_is_a_deviation_from_the_steady_state(mod, start):
+    text = "var y; varexo x; model; y = y(-1)/2 + x; end; initval; x = 1; " + start
+    text += "shocks(surprise); var x; periods 1 3; values 0.1 1; end; occbin_setup; occbin_solver;"
+    assert solve_paths(mod(text), all_periods=True)["y"][:3] == pytest.approx([2.1, 2.05, 3.025])
+
+
+@pytest.mark.parametrize("digits", [9, 5000])
+def test_a_long_path_meets_the_limit(read, digits):
+    with pytest.raises(InputError, match="limit of 100,000"):
+        read(f"var y; model; y = y(-1)/2; end; perfect_foresight_setup(periods=1{'0' * digits});")
+
+
+def test_a_planners_objective_is_not_retimed(mod):
+    text = """var c k; predetermined_variables k; model; k(+1) = sqrt(k) - c; end;
+    initval; k = 0.35; c = 0.24; end; planner_objective log(c) + log(k)/2;
+    ramsey_model(planner_discount=0.8);"""
+    assert solve_paths(mod(text))["k"] == pytest.approx(0.36)  # as Dynare 5.3 gives it
+    bounded = text.replace("0.35", "0.4") + "ramsey_constraints; k < 0.3; end;"
+    assert solve_paths(mod(bounded), {"k(-1)": 0.36})["k"] == pytest.approx(0.3)

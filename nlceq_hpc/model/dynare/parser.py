@@ -86,7 +86,7 @@ _ASSIGNS = re.compile(r"\s*=(?!=)")
 
 
 def parse(source: Source) -> ModFile:
-    parser = _Parser(ModFile(source))
+    parser = _Parser(ModFile(source, remarks=list(source.notes)))
     while parser.tokens.kind != "end":
         parser.statement()
     _flag_block_comments(parser.file)

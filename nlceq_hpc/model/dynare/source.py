@@ -25,9 +25,9 @@ class Place(NamedTuple):
 class Source:
     """The expanded text of a file. Later stages keep only offsets into `text`."""
 
-    def __init__(self, path: Path, pieces: list[tuple[str, Place, bool]]) -> None:
+    def __init__(self, path: Path, pieces: list[tuple[str, Place, bool]], notes: list[str]) -> None:
         """Each piece is (text within one line, its origin, whether it was copied literally)."""
-        self.path = path
+        self.path, self.notes = path, notes
         self.text = "".join(text for text, _, _ in pieces)
         self._pieces = pieces
         self._starts = [0]

@@ -13,10 +13,11 @@ from nlceq_hpc.model.dynare.data.matfiles import read_data
 from nlceq_hpc.model.dynare.grammar.syntax import SHOCK_KINDS, Command, ModFile
 
 _SUFFIXES = (".csv", ".mat", ".m", ".xlsx", ".xls")
+_SELECTING = ("first_obs", "first_simulation_period", "nobs", "last_obs", "last_simulation_period")
 _VECTOR = re.compile(r"(\w+)\s*=\s*(?:\[([^]]*)\]'?|([-+.\deE]+))\s*;?")
 
 
-def read_series(command: Command, file: ModFile, lags: int) -> dict[str, Floats]:
+def read_series(command: Command, file: ModFile, lags: int, leads: int) -> dict[str, Floats]:
     """Return the model's series, cut so that `lags` rows come before the first period."""
     options = command.options
     given = options.get("datafile") or options.get("filename")
@@ -27,27 +28,50 @@ def read_series(command: Command, file: ModFile, lags: int) -> dict[str, Floats]
         candidates = [Path(f"{path}{suffix}") for suffix in _SUFFIXES]
         path = next((c for c in candidates if file.remembered(Path.is_file, c)), path)
 
-    def row(key: str, default: int) -> int:
-        if key not in options or command.name not in ("initval_file", "histval_file"):
-            return default
-        if not re.fullmatch(r"[1-9]\d{0,8}", options[key].text):
-            raise InputError(f"{key} must be the number of a row here, not {options[key].text}")
-        return int(options[key].text)
-
-    first = row("first_obs", row("first_simulation_period", lags + 1) - lags) - 1
-    last = row("last_obs", first + row("nobs", 10**9))
     names = file.names("var", *SHOCK_KINDS)
     columns = file.remembered(_columns, path, tuple(names))
-    series = {name: columns[name][first:last] for name in names if name in columns}
-    if not series:
+    if not (used := [name for name in names if name in columns]):
         raise InputError(f"{path}: no series has the name of a variable, such as {listing(names)}")
-    if first < 0 or min(map(len, series.values())) < max(lags, 1):
-        raise InputError(f"{path}: {max(lags, 1)} row(s) are needed before the first period")
+    count = min(len(columns[name]) for name in used)
+    first, last = _rows(command, lags, leads, count)
+    if first < 0 or last - first < lags:
+        raise InputError(f"{path}: {lags} row(s) are needed before the first period")
+    if not first < last <= count:
+        raise InputError(
+            f"{path} has {count:,} rows, and rows {first + 1:,} to {last:,} are asked for"
+        )
+    series = {name: columns[name][first:last] for name in used}
     if unused := [name for name in columns if name not in series]:
         file.remark(
             command.at, f"{path.name} holds {listing(unused)}, which the model does not use"
         )
     return series
+
+
+def _rows(command: Command, lags: int, leads: int, count: int) -> tuple[int, int]:
+    """Return the range of the rows that the options select, counting from 0."""
+    given = {}
+    for key in _SELECTING if command.name in ("initval_file", "histval_file") else ():
+        if option := command.options.get(key):
+            if not re.fullmatch(r"[1-9]\d{0,8}", option.text):
+                raise InputError(f"{key} must be the number of a row here, not {option.text}")
+            given[key] = int(option.text)
+    shifts = {"first_obs": 1, "first_simulation_period": 1 + lags}
+    firsts = {given[key] - shift for key, shift in shifts.items() if key in given}
+    last, length = given.get("last_obs"), given.get("nobs")
+    if last and length:
+        firsts.add(last - length)
+    if len(firsts) > 1:
+        raise InputError(
+            f"the options {listing(given)} disagree on the first row, with {lags} lag(s)"
+        )
+    first = firsts.pop() if firsts else 0
+    last = last or (first + length if length else count)
+    if final := given.get("last_simulation_period"):
+        if final + leads > last:
+            raise InputError(f"last_simulation_period needs {final + leads:,} rows, not {last:,}")
+        last = final + leads
+    return first, last
 
 
 def _columns(path: Path, known: tuple[str, ...]) -> dict[str, Floats]:

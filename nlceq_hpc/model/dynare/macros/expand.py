@@ -44,7 +44,7 @@ def expand(path: Path, defines: Mapping[str, object]) -> Source:
         if name not in consulted:
             hint = suggestion(name, consulted)
             raise InputError(f'{path}: the file never uses the macro variable "{name}"{hint}')
-    return Source(path, expander.pieces)
+    return Source(path, expander.pieces, expander.environment.notes)
 
 
 def _first_line(path: Path, defines: Mapping[str, object]) -> list[_Node]:

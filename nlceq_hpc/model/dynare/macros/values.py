@@ -1,5 +1,6 @@
 """Evaluate macro expressions. Values are bool, float, str, tuple and list (an array)."""
 
+import functools
 import itertools
 import math
 import operator
@@ -32,7 +33,7 @@ _REAL_FUNCTIONS: dict[str, Callable[..., float]] = {
     "min": min,
     "mod": math.fmod,
     "sign": lambda x: (x > 0) - (x < 0),
-    "round": lambda x: math.copysign(math.floor(abs(x) + 0.5), x),
+    "round": lambda x: math.copysign(math.floor(abs(x)) + (abs(x) % 1 >= 0.5), x),
     "normpdf": lambda x, m=0, s=1: math.exp(-(((x - m) / s) ** 2) / 2) / s / math.sqrt(math.tau),
     "normcdf": lambda x, m=0, s=1: math.erfc((m - x) / s / math.sqrt(2)) / 2,
 }
@@ -47,6 +48,11 @@ def show(value: Any) -> str:
     if isinstance(value, str):
         return value
     return ("[{}]" if isinstance(value, list) else "({})").format(", ".join(map(show, value)))
+
+
+def _key(value: Any) -> Any:
+    """What is equal only for equal values: unlike Python, Dynare tells true from 1."""
+    return type(value), tuple(map(_key, value)) if isinstance(value, list | tuple) else value
 
 
 def _single(value: Any) -> Any:
@@ -66,7 +72,7 @@ _OTHER_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "length": lambda x: float(len(x)),
     "empty": lambda x: len(x) == 0,
     "isempty": lambda x: len(x) == 0,
-    "sum": math.fsum,
+    "sum": lambda x: functools.reduce(operator.add, x, 0.0),
     "(bool)": lambda x: _truth(_single(x)),
     "(real)": lambda x: float(_single(x)),
     "(string)": show,
@@ -82,6 +88,7 @@ class Environment:
         self.variables: dict[str, Any] = {}
         self.functions: dict[str, tuple[list[str], Term]] = {}
         self.consulted: set[str] = set()
+        self.notes: list[str] = []
         self._steps = self._depth = 0
 
     def spend(self, steps: float, place: Place) -> None:
@@ -196,18 +203,15 @@ class Environment:
         left, right = values[0], values[-1]
         types = {type(value) for value in values}
         if sign in ("==", "!="):
-            return (len(types) == 1 and left == right) == (sign == "==")
+            return (_key(left) == _key(right)) == (sign == "==")
         if sign in _ORDERINGS and types in ({float}, {str}):
             return _ORDERINGS[sign](left, right)
         if sign == "in" and isinstance(right, list | tuple):
-            return left in right
+            return _key(left) in map(_key, right)
         if sign == "[]":
             return _subscript(left, right, place)
         if types == {float} and sign == ":":
-            step = values[1] if len(values) == 3 else 1.0
-            count = max((right - left) / step + 1 + 1e-12, 0)
-            self.spend(count, place)
-            return [left + index * step for index in range(int(count))]
+            return self._range(left, values[1] if len(values) == 3 else 1.0, right, place)
         if types == {float} and sign in _ARITHMETIC:
             return _ARITHMETIC[sign](left if len(values) == 2 else 0.0, right)
         if len(values) == 2 and sign == "+" and types in ({str}, {list}):
@@ -215,6 +219,18 @@ class Environment:
         if len(values) == 2 and isinstance(left, list):
             return self._combine(sign, left, right, place)
         raise TypeError
+
+    def _range(self, first: float, step: float, last: float, place: Place) -> list[float]:
+        """Dynare adds up the step, so rounding may carry it past the end."""
+        count = max((last - first) / step + 1 + 1e-12, 0)
+        self.spend(count, place)
+        sums = itertools.accumulate([first, *[step] * int(count)])
+        found = [x for x in sums if (x <= last if step > 0 else x >= last)]
+        if len(found) < int(count):
+            self.notes.append(
+                f"{place}: as in Dynare, rounding leaves {show(last)} out of this range"
+            )
+        return found
 
     def _combine(self, sign: str, left: list[Any], right: Any, place: Place) -> list[Any]:
         if sign == "^" and isinstance(right, float) and right >= 1 and right.is_integer():
@@ -232,10 +248,15 @@ class Environment:
             return [flat(first) + flat(second) for first in left for second in right]
         self.spend(len(left) + len(right), place)
         if sign == "|":
-            return list({repr(item): item for item in left + right}.values())
+            members = set(map(_key, left))
+            return left + [
+                x for key, x in {_key(x): x for x in right}.items() if key not in members
+            ]
         if sign in ("-", "&"):
-            members = set(map(repr, right))
-            return [item for item in left if (repr(item) in members) == (sign == "&")]
+            # As in Dynare, an intersection has the order and the repeats of its right side.
+            kept, other = (left, right) if sign == "-" else (right, left)
+            members = set(map(_key, other))
+            return [item for item in kept if (_key(item) in members) == (sign == "&")]
         raise TypeError
 
 

@@ -66,7 +66,7 @@ class Lowering:
             self._check_results(Calibration(file, {}, None, results), results)
         calibration = Calibration(file, overrides, self.settle if self._solver else None, results)
         leaves = symbols([item.residual for item in self.conditions], DATED)
-        experiment = Experiment(calibration, -min(leaf.shift for leaf in leaves))
+        experiment = Experiment(calibration, [leaf.shift for leaf in leaves])
         written = dict(calibration.levels)
         exact = calibration.steady_model()
         if self._solver and not calibration.given:

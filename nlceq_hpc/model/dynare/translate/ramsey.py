@@ -26,11 +26,19 @@ class Ramsey:
         if file.objective is None:
             raise block.error(command.at, f"{command.name} needs a planner_objective")
         self._file, self._at = file, command.at
-        self.objective = block.translate(file.objective)
+        self.objective = block.as_reported(file.objective)
+        if retimed := sorted(
+            file.predetermined & {x.name for x in symbols([self.objective], VARIABLE)}
+        ):
+            message = (
+                "as in Dynare, predetermined_variables does not apply to planner_objective: "
+                f"there {listing(retimed)} is the value that is chosen today"
+            )
+            file.remark(file.objective.at, message)
         self._bounds: dict[str, dict[str, Expr]] = defaultdict(dict)
         for bound in file.planner_bounds:
             sides = {"bounded": bound.variable, "lower": bound.lower, "upper": bound.upper}
-            given = {key: block.translate(node) for key, node in sides.items() if node}
+            given = {key: block.as_reported(node) for key, node in sides.items() if node}
             self._bounds[bound.variable.name] |= given
         names = [*file.names("var"), *(item.name for item in block.expectations)]
         self._check_instruments(len(names) - len(constraints))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from nlceq_hpc.exceptions import InputError, listing
 from nlceq_hpc.model.definition import News, Scenario
 from nlceq_hpc.model.dynare.data.series import read_series
+from nlceq_hpc.model.dynare.grammar.experiments import MAX_PERIOD
 from nlceq_hpc.model.dynare.grammar.syntax import SETUPS, SHOCK_KINDS, Command
 from nlceq_hpc.model.dynare.translate.calibration import Calibration
 from nlceq_hpc.model.dynare.translate.shocks import Belief
@@ -12,10 +13,12 @@ from nlceq_hpc.model.dynare.translate.workspace import NoValue
 
 
 class Experiment:
-    """Reads the file's data into `calibration`. The model looks `lags` periods back."""
+    """Reads the file's data into `calibration`. `shifts` are the model's leads and lags."""
 
-    def __init__(self, calibration: Calibration, lags: int) -> None:
-        self.calibration, self.file, self._lags = calibration, calibration.file, max(lags, 1)
+    def __init__(self, calibration: Calibration, shifts: list[int]) -> None:
+        self.calibration, self.file = calibration, calibration.file
+        self._lags, self._leads = -min(0, *shifts), max(0, *shifts)
+        self._periods = self.file.periods
         self._dated: dict[tuple[str, int], float] = {}
         for command in self.file.commands:
             try:
@@ -37,11 +40,13 @@ class Experiment:
             raise InputError("this datafile is not read; write shocks(learnt_in=...) blocks")
         if not named and command.name not in ("initval_file", "histval_file"):
             return
-        series = read_series(command, file, lags)
+        series = read_series(command, file, lags, self._leads)
         file.used.add(command.name)
         steady = any(c.name == "steady" and c.at > command.at for c in file.commands)
         whole = command.name != "histval_file"
-        if not whole or (calibration.history is None and file.has_path):
+        if not lags:  # nothing that came before the first row matters
+            calibration.initial = None
+        elif not whole or (calibration.history is None and file.has_path):
             calibration.history = {
                 (name, row + 1 - lags): float(values[row])
                 for name, values in series.items()
@@ -49,10 +54,22 @@ class Experiment:
             }
         if not whole:
             return
-        rows, periods = min(map(len, series.values())), file.periods or 0
+        rows = min(map(len, series.values()))
+        if file.has_path and not file.periods:
+            self._periods = min(max(rows - lags - self._leads, 1), MAX_PERIOD)
+        periods = self._periods or 0
         if file.has_path and rows < lags + periods:
             raise InputError(f"the data have {rows:,} rows, and this path needs {lags + periods:,}")
         last = min(lags + periods, rows - 1) if file.has_path else 0
+        after = [
+            series[n][last : last + self._leads] for n in file.names(*SHOCK_KINDS) if n in series
+        ]
+        if file.has_path and rows < lags + periods + self._leads:
+            message = "the data end too soon for the model's leads, so their last row is repeated"
+            file.remark(command.at, message)
+        elif file.has_path and any((values != values[:1]).any() for values in after):
+            message = "shocks keep their values of the first row after the path; Dynare reads on"
+            file.remark(command.at, message)
         calibration.levels |= {name: float(values[last]) for name, values in series.items()}
         calibration.start, calibration.is_steady = None, steady and not file.has_path
         if absent := [name for name in file.names(*SHOCK_KINDS) if name not in series]:
@@ -102,12 +119,14 @@ class Experiment:
         initial = {label: x for label, x in found.items() if not isinstance(x, NoValue)}
         surprises = later or any(entry.surprise for entry in book.entries)
         known, revised = news(first), tuple(map(news, later)) if surprises else None
-        return Scenario(initial, known.shocks, known.permanent, file.periods, news=revised)
+        return Scenario(initial, known.shocks, known.permanent, self._periods, news=revised)
 
     def _start(
         self, levels: Mapping[str, float], origins: dict[str, tuple[str, int]]
     ) -> dict[str, float | NoValue]:
         file, history, initial = self.file, self.calibration.history, self.calibration.initial
+        if any(entry.surprise for entry in self.calibration.shocks.entries):
+            initial = None  # OccBin starts from the steady state, of which initval is a guess
         dated = self.beliefs[0].dated
         found: dict[str, float | NoValue] = {}
         omitted, zero = [], []

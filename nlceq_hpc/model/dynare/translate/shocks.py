@@ -149,10 +149,12 @@ class ShockBook:
         for learnt in sorted(by_period):
             expected = {key: x for key, x in expected.items() if key[1] >= learnt or learnt == 1}
             permanent, changed = dict(permanent), learnt == 1
-            for _, shock, period, how, value, _ in by_period[learnt]:
+            for _, shock, period, how, value, surprise in by_period[learnt]:
                 old = expected.get((shock, -1 if period is None else period), permanent[shock])
                 factor = {"multiply": old, "end": permanent[shock], "start": start.get(shock, 0.0)}
                 new = old + value if how == "add" else factor.get(how, 1.0) * value
+                if surprise and how == "values":  # OccBin's shocks are deviations
+                    new += permanent[shock]
                 changed |= new != old or period is None
                 if period is None:
                     permanent[shock] = new
