@@ -1,12 +1,13 @@
 """The first-order solution around the steady state, with the Blanchard-Kahn conditions."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.exceptions import InputError, listing
+from nlceq_hpc.expansions.switching import Switching
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.numerics.matrices import geometric_sum, powers_of_two
 from nlceq_hpc.steady_state.equations import CURRENT, LAGS, LEADS, TODAY, TOMORROW, equations_of
@@ -40,6 +41,32 @@ class FirstOrder:
 
 @functools.lru_cache(maxsize=4)
 def first_order(model: Model) -> FirstOrder:
+    found = _at_means(model)
+    if found.failure or not (failure := _under_switching(model, found)):
+        return found
+    return replace(
+        found, rule=np.nan * found.rule, transition=np.nan * found.transition, failure=failure
+    )
+
+
+def _under_switching(model: Model, linear: FirstOrder) -> str | None:
+    """Only many bounded solutions, shown by a linearisation that is exact, count as a failure."""
+    if not model.chains:
+        return None
+    switching = Switching(model)
+    if not (switching.chains and switching.small and switching.exact):
+        return None
+    radii = switching.radii(linear.rule[:, : len(model.carried)])
+    if not (radii and radii.forward > STABLE and radii.backward_square < STABLE):
+        return None
+    return (
+        f"the Blanchard-Kahn conditions fail by indeterminacy as {listing(switching.chains)} "
+        f"switches (the forward roots' spectral radius is {radii.forward:.3g}, above 1)"
+    )
+
+
+def _at_means(model: Model) -> FirstOrder:
+    """The solution with each Markov chain's coefficients held at the chain's mean."""
     steady = steady_state(model).require("a first-order solution")
     scales = Scales(model, steady)
     found = _in_units(model, scales.equations, powers_of_two(scales.variables))

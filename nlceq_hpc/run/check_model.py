@@ -12,6 +12,7 @@ from nlceq_hpc.exceptions import InputError, NlceqWarning, NumericalError, listi
 from nlceq_hpc.expansions.first_order import STABLE, first_order
 from nlceq_hpc.expansions.kinks import steady_regime
 from nlceq_hpc.expansions.linearised import linearised
+from nlceq_hpc.expansions.switching import Switching
 from nlceq_hpc.formats.tables import aligned
 from nlceq_hpc.model.calculus import gradient
 from nlceq_hpc.model.definition import Model, stem
@@ -148,7 +149,34 @@ def _roots(model: Model) -> str:
         f"The Blanchard-Kahn conditions hold (stable roots: {len(stable):,}; "
         f"endogenous states: {first:,})."
     )
-    return "\n".join(lines)
+    return "\n".join([*lines, *_switching(model, linear.rule[:, :first])])
+
+
+def _switching(model: Model, rule: Floats) -> Iterator[str]:
+    switching = Switching(model)
+    if not switching.chains:
+        return
+    opening = f"That is at the mean of {listing(switching.chains)}, which moves coefficients."
+    if not (radii := switching.radii(rule) if switching.small else None):
+        cause = "no linear rule was found" if switching.small else "the regimes are too many"
+        yield f"{opening} Determinacy under switching was not tested: {cause}."
+        return
+    yield (
+        f"{opening} Under switching, the spectral radii are {radii.forward:.3g} for the forward "
+        f"roots; in mean square, {radii.forward_square:.3g} for those and "
+        f"{radii.backward_square:.3g} for the states."
+    )
+    if not switching.exact:
+        yield "The regimes have different steady states, so these are only a guide."
+    if radii.backward_square > STABLE:
+        yield "The linearised states have no finite variance."
+    elif radii.forward > STABLE:
+        yield "The model may have many bounded solutions."
+    elif radii.forward_square > STABLE:
+        yield (
+            "Other solutions with a finite variance exist. A run finds the one that depends "
+            "only on the states."
+        )
 
 
 def _trial_path(solver: NodeSolver, centre: Floats) -> str:

@@ -151,6 +151,7 @@ class Equations:
         self.kinked, self.kinks, self.smooth = model.kinked, form.kinks, form.smooth
         self.positive, self.never_zero = form.positive, form.never_zero
         self.rows, self.groups, self.columns = form.rows, form.groups, form.columns
+        self.formulas = form.slopes.outputs  # of the entries that those three locate
         self._slopes = self._program(form.slopes)
         self._known: dict[bytes, Sizes] = {}
         self._spreads: dict[bytes, Floats] = {}
