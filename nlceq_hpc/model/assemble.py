@@ -11,7 +11,7 @@ import numpy as np
 
 from nlceq_hpc.arrays import Integers
 from nlceq_hpc.exceptions import InputError, listing
-from nlceq_hpc.model.auxiliaries import prepare
+from nlceq_hpc.model.auxiliaries import prepare, with_forecasts
 from nlceq_hpc.model.calculus import evaluate, rewrite, symbols, terms, walk
 from nlceq_hpc.model.definition import Chain, Equation, Model, Planner, State
 from nlceq_hpc.model.expressions import (
@@ -34,7 +34,7 @@ from nlceq_hpc.model.expressions import (
     total,
 )
 from nlceq_hpc.model.planner import first_order_conditions
-from nlceq_hpc.model.timing import DECIDED_TODAY
+from nlceq_hpc.model.timing import DECIDED_TODAY, outside_expectations
 from nlceq_hpc.model.tracing import unrecorded
 
 MAX_VARIABLES = 200_000
@@ -60,7 +60,7 @@ def assemble(declared: Model) -> Model:
     if model.planner:
         model = replace(model, equations=first_order_conditions(model, model.planner))
     _check_square(model)
-    return _with_final_date(model)
+    return _with_final_date(with_forecasts(model))
 
 
 def check_values(model: Model) -> None:
@@ -91,7 +91,8 @@ def _with_final_date(model: Model) -> Model:
                     parts = [part if part in last else going_on * part for part in parts]
                     item = Equation(item.name, total([*parts, *closing]))
                 equations.append(item)
-            planner = model.planner and replace(model.planner, terminal=None)
+            planner = model.planner
+            planner = planner and replace(planner, terminal=None, bequest=planner.terminal)
             return replace(model, equations=tuple(equations), planner=planner)
     return model
 
@@ -186,8 +187,14 @@ def _check_planner(model: Model, planner: Planner) -> None:
 
 def _check_discount(model: Model, planner: Planner) -> None:
     discount = float(evaluate([planner.discount], model.constants)[0])
-    if not 0 < discount < 1:
-        _fail(f"the discount factor is {discount}; it must lie strictly between 0 and 1")
+    if any(chain.final for chain in model.chains.values()):
+        if not 0 < discount < math.inf:
+            _fail(f"the discount factor is {discount}; it must be positive and finite")
+    elif not 0 < discount < 1:
+        _fail(
+            f"the discount factor is {discount}; it must lie strictly between 0 and 1, "
+            "unless the problem ends at a date with final=True"
+        )
 
 
 def _declared_parts(model: Model) -> list[tuple[str, Expr]]:
@@ -211,8 +218,10 @@ def _check_timing(model: Model) -> None:
                 'such as m.ar1("z", 0, sigma)'
             )
     for item in model.outputs:
-        if item.expressions[0].flags & (FUTURE | SHOCK):
-            _fail(f'output "{item.name}" may not look past tomorrow\'s states')
+        if item.expressions[0].flags & SHOCK:
+            _fail(f'output "{item.name}" uses a shock; report an exogenous state that it moves')
+        if outside_expectations(item.expressions[0]).flags & FUTURE:
+            _fail(f'output "{item.name}" may not look past tomorrow\'s states, except in expect()')
     roots = [part for _, part in parts] + [state.law for state in model.states if state.law]
     roots += [e for item in (*model.errors, *model.outputs) for e in item.expressions]
     allowed = {state.symbol for state in model.states} | set(model.constants)

@@ -20,6 +20,7 @@ from nlceq_hpc.model.expressions import (
     FUTURE,
     KINK,
     LAG,
+    LEAD,
     ONE,
     SETTING,
     VARIABLE,
@@ -84,6 +85,29 @@ def prepare(model: Model) -> Model:
     return replace(model, variables=tuple(lifter.variables), planner=planner)
 
 
+def with_forecasts(model: Model) -> Model:
+    """Make a variable of each expectation in an output, so that the output needs only today's."""
+    outputs = [item.expressions[0] for item in model.outputs]
+    if not any(item.flags & EXPECTATION for item in outputs):
+        return model
+    lifter = _Lifter(model)
+    outputs = lifter.name_forecasts(outputs)
+    # Nothing follows a path that ends in a terminal value, so there today stands for tomorrow.
+    closed = model.planner and model.planner.terminal is not None
+    closed = closed and not any(chain.final for chain in model.chains.values())
+    equations = []
+    for name, gap in lifter.gaps.items():
+        today = {lead: variable(lead.name) for lead in symbols([gap], LEAD)}
+        last = substitute([gap], today)[0] if closed else None
+        equations.append(Equation(f"definition of {name}", gap, last))
+    return replace(
+        model,
+        variables=tuple(lifter.variables),
+        equations=(*model.equations, *equations),
+        outputs=tuple(Measure(old.name, (new,)) for old, new in zip(model.outputs, outputs)),
+    )
+
+
 class _Lifter:
     def __init__(self, model: Model) -> None:
         self.variables = list(model.variables)
@@ -95,11 +119,11 @@ class _Lifter:
         self.gaps: dict[str, Expr] = {}
         self.named: dict[Expr, Expr] = {}
 
-    def _name(self, definition: Expr, stem: str) -> Expr:
+    def _name(self, definition: Expr, stem: str, role: str = "auxiliary") -> Expr:
         if definition not in self.named:
             name = f"_{stem}{len(self.gaps) + 1}"
             guess = numbers([definition], self.values)[0]
-            self.variables.append(Variable(name, 1.0 if math.isnan(guess) else guess, "auxiliary"))
+            self.variables.append(Variable(name, 1.0 if math.isnan(guess) else guess, role))
             self.values |= {variable(name, shift): guess for shift in (0, 1)}
             self.gaps[name] = definition - variable(name)
             self.named[definition] = variable(name)
@@ -128,6 +152,12 @@ class _Lifter:
             return total([*known, self._name(later, "expectation")])
 
         return rewrite([residual], drop, EXPECTATION)[0]
+
+    def name_forecasts(self, roots: Sequence[Expr]) -> list[Expr]:
+        def name(item: Expr, args: tuple[Expr, ...]) -> Expr | None:
+            return self._name(args[0], "forecast", "forecast") if item.op == "expect" else None
+
+        return rewrite(roots, name, EXPECTATION)
 
     def without_kinks(self, planner: Planner) -> Planner:
         """Replace each concave kink among the objective's terms by a variable and two constraints.

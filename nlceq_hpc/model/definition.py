@@ -27,7 +27,8 @@ class Variable:
     """Something determined within a period.
 
     `role` is `control`, `next` (tomorrow's state), `multiplier`, `auxiliary` (added by the
-    product, and not shown) or `terminal` (chosen only inside the terminal value).
+    product, and not shown), `terminal` (chosen only inside the terminal value) or `forecast` (an
+    expectation that only outputs read).
     """
 
     name: str
@@ -90,12 +91,16 @@ class Constraint:
 
 @dataclass(frozen=True)
 class Planner:
-    """Maximise the discounted sum of `objective`. `terminal` values tomorrow's states."""
+    """Maximise the discounted sum of `objective`. `terminal` values tomorrow's states.
+
+    With a final date it is `bequest` that does, at that date, and `terminal` is None.
+    """
 
     objective: Expr
     discount: Expr
     constraints: tuple[Constraint, ...]
     terminal: Expr | None = None
+    bequest: Expr | None = None
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,8 @@ def encode(model: Model) -> str:
 
 def essence(model: Model) -> str:
     """Encode what a checkpoint compares, which stays the same from one release to the next."""
-    model = dataclasses.replace(model, given=None, shock_scale=None, formulas=None)
+    planner = model.planner and dataclasses.replace(model.planner, bequest=None)
+    model = dataclasses.replace(model, planner=planner, given=None, shock_scale=None, formulas=None)
     if model.dynare is None:
         return encode(model)
     # The first release passed over surprises, and no solution depends on them.

@@ -462,7 +462,7 @@ class Builder:
 
         Args:
             name: The name of its column.
-            value: An expression in today's states and controls.
+            value: An expression in today's states and controls, and in `expect` of tomorrow's.
 
         Example:
             >>> y = m.output("y", m.state("k") ** 0.33)

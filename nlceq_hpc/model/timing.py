@@ -87,13 +87,16 @@ def doubtful_timing(model: Model) -> list[str]:
     return notes[:3]
 
 
+def outside_expectations(item: Expr) -> Expr:
+    return rewrite([item], lambda part, _: ONE if part.op == "expect" else None, EXPECTATION)[0]
+
+
 def _unknown(model: Model, item: Expr) -> str | None:
     """Name something of tomorrow that chance moves, and that stands outside `expect`."""
     if not item.flags & FUTURE:
         return None
     random = {s.name for s in model.exogenous_states if s.chain or (s.law and s.law.flags & SHOCK)}
-    bare = rewrite([item], lambda part, _: ONE if part.op == "expect" else None, EXPECTATION)
-    for leaf in walk(bare, FUTURE) if random else ():
+    for leaf in walk([outside_expectations(item)], FUTURE) if random else ():
         if not leaf.args and (leaf.flags & LEAD or leaf.name in random):
             return leaf.name.removesuffix("(+1)")
     return None

@@ -17,6 +17,7 @@ from nlceq_hpc.model.definition import Model, describe_state
 from nlceq_hpc.model.expressions import STEADY, ZERO, Expr, parameter
 from nlceq_hpc.model.planner import curvature_tests, lagrangians
 from nlceq_hpc.paths.denominators import Poles
+from nlceq_hpc.paths.finite_life import LifeValue
 from nlceq_hpc.paths.homotopy import Continuation, NodeInputs, take_over
 from nlceq_hpc.paths.ipopt.installation import require_ipopt, why_no_ipopt
 from nlceq_hpc.paths.rescaling import Units
@@ -102,6 +103,8 @@ class NodeSolver:
         self.processes = processes_of(with_risk_drift(model) if drift else model)
         planner = model.planner
         self.discount = float(evaluate([planner.discount], model.constants)[0]) if planner else 1.0
+        finite = planner and any(chain.final for chain in model.chains.values())
+        self._life = LifeValue(model, self.discount) if finite else None
         inequalities = [c.name for c in planner.constraints if not c.equality] if planner else []
         self._prices = [model.position[name] for name in inequalities]
         scales = Scales(model, self.steady)
@@ -160,7 +163,7 @@ class NodeSolver:
     ) -> Paths:
         count, size = len(nodes.given), len(self.model.variables)
         # The value needs the last states, and a test for a maximum needs every period.
-        whole = self.ending.worth is not None or self._often_doubted
+        whole = self.ending.worth is not None or self._life or self._often_doubted
         length = self.periods if whole else kept
         if self._continuation:
             outcome = self._continuation.solve(nodes, guess, length)
@@ -178,7 +181,9 @@ class NodeSolver:
                 if strict:
                     raise NodeError(f"{error}{self._reach(nodes[row : row + 1], state)}") from None
                 variables[row] = value[row] = np.nan
-        if self.ending.worth is not None:
+        if self._life:
+            value = self._life(nodes.before, nodes.given, variables)
+        elif self.ending.worth is not None:
             last = np.hstack([variables[:, -1, self.model.carried], nodes.given[:, -1]])
             value = value + self.discount**self.periods * (
                 self.ending.worth[0] + last @ self.ending.worth[1:]

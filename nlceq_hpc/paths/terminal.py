@@ -147,7 +147,7 @@ def _factored(
 
 
 def _worth(model: Model) -> Floats | None:
-    if not model.planner:
+    if not model.planner or any(chain.final for chain in model.chains.values()):
         return None
     steady, linear = steady_state(model), first_order(model)
     slopes = gradient(model.planner.objective, VARIABLE | EXOGENOUS)

@@ -91,6 +91,8 @@ class Fallback:
         ]
         for start in starts if self._model.planner else starts[:1]:
             attempt = problem.solve(node.before[0], node.given, node.after[0], start)
+            if self._valued:
+                self._add_forecasts(node, attempt.path)
             errors = self._errors(node, attempt.path, interior=self._valued)
             if errors.max() > _ACCEPTED:
                 cause = "the problem is infeasible" if attempt.infeasible else "no solver converged"
@@ -150,13 +152,22 @@ class Fallback:
         whole = np.vstack([node.before, path])
         return [whole[:-2], whole[1:-1], whole[2:], node.given[:-1], node.given[1:]]
 
-    def _errors(self, node: NodeInputs, path: Floats, interior: bool) -> Floats:
-        """Return unit-free residuals (periods, equations), with infinity for NaN."""
-        model, equations, settled = self._model, equations_of(self._model), self._steady.point[-1]
+    def _add_forecasts(self, node: NodeInputs, path: Floats) -> None:
+        """The planner does not choose these. Each may read those before it."""
+        for column, item in enumerate(self._model.variables):
+            if item.role == "forecast":
+                path[:-1, column] += self._residuals(node, path)[:, column]
+
+    def _residuals(self, node: NodeInputs, path: Floats) -> Floats:
+        equations, settled = equations_of(self._model), self._steady.point[-1]
         point = self._point(node, path)
         residuals = equations.residuals(*point, settled)
         residuals[-1] = equations.residuals(*(array[-1] for array in point), settled, last=True)
-        residuals *= self._weights.T
+        return residuals
+
+    def _errors(self, node: NodeInputs, path: Floats, interior: bool) -> Floats:
+        """Return unit-free residuals (periods, equations), with infinity for NaN."""
+        model, residuals = self._model, self._residuals(node, path) * self._weights.T
         if interior and model.planner:
             # IPOPT's tolerance is in present value; feasibility and signs get no such allowance.
             discounts = self._planner.discounts[:, None]

@@ -88,7 +88,8 @@ class PlannerProblem:
     ) -> None:
         assert model.planner
         planner, self._position = model.planner, model.position
-        self.choices = [i for i, item in enumerate(model.variables) if item.role != "multiplier"]
+        derived = ("multiplier", "forecast")
+        self.choices = [i for i, item in enumerate(model.variables) if item.role not in derived]
         names = [model.variable_names[i] for i in self.choices]
         self.discount = float(evaluate([planner.discount], constants)[0])
         self.discounts = self.discount ** np.arange(periods)
