@@ -135,8 +135,10 @@ class Builder:
             >>> beta = m.parameter("beta", 0.96, above=0, below=1)
         """
         shape = shape_of(over, MAX_PARAMETER_ENTRIES)
-        values = as_numbers(self._setting(name, value), shape, f'parameter "{name}"')
         names = entry_names(name, shape)
+        if shape and all(label in self._overrides for label in names):
+            value = 0.0  # the default is not needed, and may be for another size
+        values = as_numbers(self._setting(name, value), shape, f'parameter "{name}"')
         above, below = (x if isinstance(x, int) else float(x) for x in (above, below))
         if (above, below) != (-math.inf, math.inf):
             tracing.record().limits.append((name, above, below))

@@ -99,7 +99,8 @@ def economy(m):
     k = m.state("k", over=j, guess=(alpha * beta * scale) ** 2, domain=(beta / 2, 2 * beta))
     y = m.markov("y", [1 - risk, 1 + risk], [[stay, 1 - stay], [1 - stay, stay]], over=j)
     z, c = m.exogenous("z", over=j, guess=0), m.control("c", over=j, guess=scale - 1)
-    e = m.shock("e", over=j, covariance=risk**2 * np.eye(2) + risk**2 * link * (1 - np.eye(2)))
+    own = np.eye(len(j))
+    e = m.shock("e", over=j, covariance=risk**2 * own + risk**2 * link * (1 - own))
     m.law(z, sum(0.4 / int(lags) * z for _ in range(int(lags))) + np.tanh(tilt) * e)
     utility = log(c) if gamma == 1 else c ** (1 - gamma) / (1 - gamma)
     m.maximize((utility - 0.01 * (k.next - k) ** power).sum(), discount=beta)
@@ -119,7 +120,7 @@ def economy(m):
         ({"tilt": 0.2}, False),
         ({"power": 4}, False),
         ({"link": 0}, False),
-        ({"regions": 1, "alpha": 0.3}, False),
+        ({"regions": 3, "alpha": 0.3}, False),
     ],
 )
 def test_values_that_decide_the_structure_declare_the_model_again(changes, by_formulas):
