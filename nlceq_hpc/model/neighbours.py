@@ -18,8 +18,8 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, TextIO
 
-# The import system belongs to the process, so model files take turns.
-_turn = threading.RLock()
+from nlceq_hpc.runtime.turns import in_turn
+
 # The source of each neighbour that the user's program imported itself, when it was first met.
 _first_met: weakref.WeakKeyDictionary[ModuleType, bytes] = weakref.WeakKeyDictionary()
 
@@ -40,7 +40,7 @@ class Neighbours:
 
     def _same_names(self) -> set[str]:
         """Name the modules that the process holds, and that a neighbour should stand in for."""
-        with _turn:
+        with in_turn():
             importlib.invalidate_caches()
             try:
                 names = {name.removesuffix(".py") for name in os.listdir(self._folder)}
@@ -66,7 +66,7 @@ class Neighbours:
     @contextlib.contextmanager
     def importable(self) -> Iterator[None]:
         """Run the file's code within this. What it prints goes to standard error: it is no data."""
-        with _turn, contextlib.redirect_stdout(_Diverted(sys.stdout)):
+        with in_turn(), contextlib.redirect_stdout(_Diverted(sys.stdout)):
             hidden = _take(self._shadowed | self._own)
             sys.modules.update(self._modules)
             self._usual, self._thread = list(sys.path), threading.get_ident()

@@ -1,6 +1,5 @@
 """A model's equations with every date alike, in unit-free terms, and ways to solve parts of them."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -204,11 +203,12 @@ def _solve(matrix: Any, right: Floats) -> Floats:
             return np.linalg.solve(matrix, right)
         except np.linalg.LinAlgError:
             return np.full(right.shape, np.nan)
-    from scipy.sparse.linalg import spsolve
+    from scipy.sparse.linalg import splu
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return spsolve(matrix, right).reshape(right.shape)
+    try:
+        return splu(matrix.tocsc()).solve(right)
+    except RuntimeError:
+        return np.full(right.shape, np.nan)
 
 
 def _newton_step(matrix: Any, right: Floats) -> Floats | None:

@@ -5,7 +5,6 @@ A value is a matrix of real numbers, or a list of texts. Anything else is left o
 
 import math
 import re
-import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ import numpy as np
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.formats.text import MEBIBYTE, read_text
+from nlceq_hpc.runtime.turns import collected
 
 MAX_BYTES = 1024 * MEBIBYTE
 MAX_ENTRIES = 10_000_000
@@ -68,8 +68,7 @@ def _read_classic(path: Path, wanted: Collection[str]) -> Contents:
         elif value.dtype == object and all(np.asarray(x).dtype.kind == "U" for x in value.flat):
             yield name, ["".join(np.ravel(text)) for text in value.flat]
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with collected():
         listed = [(name, math.prod(shape)) for name, shape, _ in whosmat(path, appendmat=False)]
         names = [name for name, size in listed if size <= MAX_ENTRIES and _is_wanted(name, wanted)]
         stored = loadmat(path, variable_names=names, appendmat=False)
