@@ -20,6 +20,7 @@ from nlceq_hpc.steady_state.search import SteadyState
 
 States = Mapping[str, Any] | Floats
 _NO_SLACK = 1e-10
+ROUNDING = 1e-12  # of a typical size
 
 
 def state_array(model: Model, steady: SteadyState, states: States) -> Floats:
@@ -133,6 +134,12 @@ def quantities(model: Model, steady: SteadyState) -> dict[str, Expr]:
     outputs = {item.name: item.expressions[0] for item in model.outputs}
     shown = {name: variable(name) for name in Reported(model, steady).names if name not in outputs}
     return outputs | shown | {state.name: state.symbol for state in model.exogenous_states}
+
+
+def rounding(model: Model, steady: SteadyState, names: list[str]) -> Floats:
+    """Return the spread of each named column below which it is a constant, even one at zero."""
+    known = {state.name: state.symbol for state in model.states} | quantities(model, steady)
+    return ROUNDING * Scales(model, steady).of([known[name] for name in names])
 
 
 def binding_tests(model: Model, steady: SteadyState | None = None) -> dict[str, Expr]:

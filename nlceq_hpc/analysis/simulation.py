@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlceq_hpc.analysis.columns import Reported
+from nlceq_hpc.analysis.columns import Reported, rounding
 from nlceq_hpc.analysis.table import Table
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.arrays import Arrays, Booleans, Floats
@@ -47,9 +47,8 @@ def follow(
         exogenous = policy.processes.step(now[:, first:], shocks[:, t], drawn)
         now = np.hstack([today[:, model.carried], exogenous])
         if drawn is None and dates is not None:  # other chains stay, but time goes on
-            now[:, dates] = np.minimum(
-                now[:, dates] + 1, policy.processes.levels[-1, dates - now.shape[1]]
-            )
+            last = model.chains[model.state_names[dates]].values[-1]
+            now[:, dates] = np.minimum(now[:, dates] + 1, last)
     return states, variables
 
 
@@ -156,6 +155,7 @@ class Simulation:
         self, policy: Policy, states: Floats, variables: Floats, domain: Box | None
     ) -> None:
         model, self._shape = policy.model, states.shape[:2]
+        self._model, self._steady = model, policy.steady
         states, variables = (a.reshape(np.prod(self._shape), -1) for a in (states, variables))
         reported = Reported(model, policy.steady)
         history, period = np.indices(self._shape).reshape(2, -1, 1)
@@ -175,8 +175,10 @@ class Simulation:
         mean = data.mean(axis=(0, 1))
         gaps = data - mean
         sd = np.sqrt((gaps**2).mean(axis=(0, 1)))
+        noise = rounding(self._model, self._steady, self.paths.names[2:])
+        sd[sd <= np.maximum(noise, 1e-13 * np.abs(mean))] = 0
         with np.errstate(all="ignore"):
-            gaps = np.where(sd > 1e-13 * np.abs(mean), gaps / sd, np.nan)
+            gaps = np.where(sd > 0, gaps / sd, np.nan)
             lagged = (gaps[:, 1:] * gaps[:, :-1]).sum(axis=(0, 1)) / gaps[:, 1:, 0].size
         columns = (
             mean,

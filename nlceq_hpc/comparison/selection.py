@@ -10,8 +10,8 @@ import numpy as np
 
 from nlceq_hpc.accuracy.sample_points import BURN
 from nlceq_hpc.analysis.columns import binding_tests
+from nlceq_hpc.analysis.long_run.chains import drawn_levels
 from nlceq_hpc.analysis.long_run.responses import in_a_regime, usual_start
-from nlceq_hpc.analysis.long_run.rest import regime_shares
 from nlceq_hpc.analysis.simulation import Histories, Simulation, date_column
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.approximation.slanted import SlantedBox
@@ -22,7 +22,6 @@ from nlceq_hpc.model.definition import Model, stem
 from nlceq_hpc.model.expressions import VARIABLE
 from nlceq_hpc.runtime.turns import collected
 from nlceq_hpc.solution.solution import Solution
-from nlceq_hpc.steady_state.processes import processes_of
 
 MOST_VARIABLES = 6
 
@@ -103,8 +102,8 @@ def resting_state(solution: Solution, box: Box) -> Floats:
     That is the mean of those that the policy visits, or else the middle of `box`.
     """
     model, steady = solution.model, solution.policy.steady
-    state, levels = steady.states(model), processes_of(model).levels
-    regime = levels[np.abs(levels - state[box.dimensions :]).sum(axis=1).argmin()]
+    state, values = steady.states(model), [np.array(c.values) for c in model.chains.values()]
+    regime = [own[np.abs(own - x).argmin()] for own, x in zip(values, state[box.dimensions :])]
     inside = solution.domain.contains(state[: box.dimensions])
     known = solution.policy.visited
     if known is not None and date_column(model) is not None:  # a typical state, at the first date
@@ -114,7 +113,7 @@ def resting_state(solution: Solution, box: Box) -> Floats:
     if known is not None and not (inside and np.array_equal(usual_start(solution.policy), state)):
         return in_a_regime(solution.policy, known.mean(axis=0))[0]
     if steady.failure:
-        return np.r_[box.centre, levels[0]]
+        return np.r_[box.centre, [own[0] for own in values]]
     if not inside:
         return np.r_[box.centre, regime]
     return np.r_[state[: box.dimensions], regime]
@@ -140,8 +139,8 @@ class Experiment:
             final = len(model.chains[model.state_names[dates]].values)
             periods = final if policy.last_period is not None else max(2 * final, 100)
             # The other chains start in their long-run distribution.
-            starts, levels = np.tile(usual_start(policy), (8 * count, 1)), policy.processes.levels
-            drawn = np.random.default_rng(seed).choice(levels, len(starts), p=regime_shares(policy))
+            starts = np.tile(usual_start(policy), (8 * count, 1))
+            drawn = drawn_levels(model, len(starts), np.random.default_rng(seed))
             starts[:, len(model.continuous_states) :], starts[:, dates] = drawn, 0
             return cls(starts, len(starts), periods, 0, seed)
         periods, burn = (100, 0) if policy.steady.failure and known is None else (500, BURN)

@@ -13,7 +13,7 @@ from nlceq_hpc.formats.tables import aligned, latex_table, latex_text
 
 Pairs = Sequence[tuple[str, str]]
 _MOST_ROWS = 60
-_FACTS = ("unsettled", "slow", "outside", "histories", "periods", "burn")
+_FACTS = ("unsettled", "cause", "slow", "outside", "histories", "periods", "burn")
 _RESTS = ("steady state", "stochastic steady state")
 
 
@@ -51,7 +51,7 @@ def resting_points(found: Ergodic) -> tuple[dict[str, dict[str, float]], str]:
     try:
         return points | {_RESTS[1]: found.stochastic_steady_state}, ""
     except NumericalError as error:
-        return points, f" {str(error).capitalize()}."
+        return points, f" {str(error)[0].upper()}{str(error)[1:]}."
 
 
 def worth_a_row(found: Ergodic) -> list[str]:
@@ -97,9 +97,9 @@ def method_note(found: Ergodic) -> str:
     if found.policy.model.chains:
         text += " At the stochastic steady state, Markov chains are averaged over."
     if found.unsettled:
-        text += f" No long-run distribution was found for {listing(found.unsettled)}."
-        if set(found.unsettled) & set(found.policy.model.state_names):
-            text += " Whatever depends on those states also depends on where they began."
+        text += (
+            f" No long-run distribution was found for {listing(found.unsettled)}: {found.cause}."
+        )
     if found.slow:
         text += f" The memory of {listing(found.slow)} is longer than was followed, so a larger"
         text += " burn may change the figures by more than their standard errors."

@@ -20,14 +20,14 @@ from nlceq_hpc.expansions.lagged_form import lagged_form, lagged_states
 from nlceq_hpc.expansions.linearised import linearised
 from nlceq_hpc.expansions.taylor import Taylor
 from nlceq_hpc.formats.files import write_atomically
+from nlceq_hpc.formats.mat_writer import LONGEST_NAME, mat_file
 from nlceq_hpc.model.calculus import evaluate, symbols
 from nlceq_hpc.model.definition import DynareFile
 from nlceq_hpc.model.expressions import FUTURE, Expr, apply, variable
-from nlceq_hpc.paths.scenarios import struck
+from nlceq_hpc.paths.scenarios import scenario_start, struck
 from nlceq_hpc.policies.perturbed import PerturbedPolicy
 
 FORMAT_VERSION = 1
-_LONGEST_NAME = 63
 _Struct = dict[str, Any]
 
 
@@ -40,8 +40,6 @@ def check_destination(path: Path, overwrite: bool) -> None:
 
 def write_results(found: StochSimul, path: Path, verdict: str, seed: int = 0) -> None:
     """Write `M_`, `options_` and `oo_`, and the first-order figures as `oo_first_order`."""
-    from scipy.io import savemat
-
     layout, policy = _Layout(found), found.policy
     own = _figures(found, found.own) | layout.steady_state()
     content: _Struct = dict(own["irfs"])
@@ -57,14 +55,14 @@ def write_results(found: StochSimul, path: Path, verdict: str, seed: int = 0) ->
         content = dict(zip(layout.names, own["endo_simul"])) | content
     about = {"format_version": float(FORMAT_VERSION), "verdict": verdict, "notes": notes(found)}
     content |= {"M_": layout.model(), "options_": _options(found), "oo_": own, "nlceq_": about}
-    with write_atomically(path) as temporary, temporary.open("wb") as file:
-        savemat(file, content, long_field_names=True, do_compression=True, oned_as="column")
+    with write_atomically(path) as temporary:
+        temporary.write_bytes(mat_file(content))
 
 
 def identifier(name: str) -> str:
     """Make a MATLAB name: `c[1,2]` becomes `c_1_2`."""
     name = re.sub(r"[^A-Za-z0-9_]+", "_", name.rstrip("])"))
-    return (name if name[:1].isalpha() else f"x{name}")[:_LONGEST_NAME]
+    return (name if name[:1].isalpha() else f"x{name}")[:LONGEST_NAME]
 
 
 def _cells(items: Iterable[Any]) -> np.ndarray:
@@ -97,20 +95,21 @@ def _figures(found: StochSimul, figures: Figures) -> _Struct:
             if label in irfs:
                 raise InputError(f'two responses would be named "{label}"; export fewer variables')
             irfs[label] = response[None]
+    shares = figures.decomposition[:, found.random]
     result = {
         "var_list": _cells(map(identifier, found.names)),
         "mean": figures.mean,
         "var": figures.autocovariances[0],
         "contemporaneous_correlation": figures.correlations[0],
         "autocorr": _cells(lagged).T,
-        "variance_decomposition": figures.decomposition,
-        "gamma_y": _cells([figures.autocovariances[0], *lagged, figures.decomposition / 100]),
+        "variance_decomposition": shares,
+        "gamma_y": _cells([figures.autocovariances[0], *lagged, shares / 100]),
         "skewness": figures.skewness,
         "kurtosis": figures.excess_kurtosis,
         "irfs": irfs,
     }
     if horizons := found.options.conditional_variance_decomposition:
-        shares = figures.conditional_decomposition(horizons)
+        shares = figures.conditional_decomposition(horizons)[:, :, found.random]
         result["conditional_variance_decomposition"] = shares / 100
     return result
 
@@ -120,6 +119,8 @@ class _Layout:
 
     def __init__(self, found: StochSimul) -> None:
         self._policy, model = found.policy, found.policy.model
+        self._random = found.random
+        self._foreseen = [k for k in range(len(model.shocks)) if k not in found.random]
         self._declared = declared(found.policy)
         self._expressions = expressions(found.policy, self._declared, found.options.loglinear)
         self._logs, self._states = found.options.loglinear, []
@@ -136,7 +137,12 @@ class _Layout:
         model = self._policy.model
         file = model.dynare or DynareFile((), (), tuple(model.parameters))
         result: _Struct = {"fname": model.name, "dname": model.name}
-        kinds = {"endo": list(self._expressions), "exo": model.shocks, "param": file.parameters}
+        kinds = {
+            "endo": list(self._expressions),
+            "exo": [model.shocks[k] for k in self._random],
+            "exo_det": [model.shocks[k] for k in self._foreseen],
+            "param": list(file.parameters),
+        }
         for kind, names in kinds.items():
             tex = (file.tex_names.get(n, identifier(n).replace("_", r"\_")) for n in names)
             result |= {
@@ -148,7 +154,7 @@ class _Layout:
         return result | {
             "orig_endo_nbr": float(len(self._declared)),
             "params": np.array([model.parameters.get(n, np.nan) for n in file.parameters], float),
-            "Sigma_e": model.covariance,
+            "Sigma_e": model.covariance[np.ix_(self._random, self._random)],
             "maximum_lag": float(bool(self._states)),
             "maximum_lead": float(any(item.residual.flags & FUTURE for item in model.equations)),
         }
@@ -158,7 +164,11 @@ class _Layout:
         if not self._policy.steady.failure:
             levels = np.array(evaluate(list(self._expressions.values()), resting_values(model)))
         means = np.array([model.parameters.get(f"{name}.mean", 0.0) for name in model.shocks])
-        return {"steady_state": levels, "exo_steady_state": means}
+        return {
+            "steady_state": levels,
+            "exo_steady_state": means[self._random],
+            "exo_det_steady_state": means[self._foreseen],
+        }
 
     def rules(self, rule: Taylor) -> _Struct:
         """Rows run static, backward, mixed, forward; columns are the states in that order."""
@@ -171,7 +181,7 @@ class _Layout:
         ]
         order = np.argsort(kinds, kind="stable")
         states = [self._states.index(place) for place in order if place in self._states]
-        places = {"x": states, "u": list(range(len(states), len(states) + len(model.shocks)))}
+        places = {"x": states, "u": [len(states) + k for k in self._random]}
         rows, scale = form.quantities[order], np.ones(len(states) + len(model.shocks))
         if self._logs:
             scale[: len(states)] = np.exp(form.levels[self._states])
@@ -193,11 +203,14 @@ class _Layout:
         return result
 
     def history(self, periods: int, seed: int) -> tuple[Floats, Floats]:
-        """Return one history from the steady state, (variables, periods), and its shocks."""
+        """Return one history from `histval` or the steady state, (variables, periods), and its shocks."""
         policy, model = self._policy, self._policy.model
         start = policy.steady.states(model)[None]
         if model.chains or policy.steady.failure:
             start = in_a_regime(policy, first_states(policy)[0])
+        if model.dynare and model.dynare.histval is not None and model.scenario:
+            model.require_scenario()
+            start = scenario_start(model, model.scenario)
         task = Histories(policy, start, periods + 1, seed=seed)
         task.check(1)
         normals, chances = task.draws((0, 1))
@@ -209,4 +222,6 @@ class _Layout:
         values |= zip(model.dated(0), variables[0].T)
         paths = evaluate(list(self._expressions.values()), values)
         means = self.steady_state()["exo_steady_state"]
-        return np.array([np.broadcast_to(x, periods) for x in paths]), shocks[0, :-1] + means
+        return np.array([np.broadcast_to(x, periods) for x in paths]), shocks[0, :-1][
+            :, self._random
+        ] + means

@@ -20,6 +20,7 @@ _METHODS = {
     "first order": "The moments are the first-order solution's exact ones.",
     "second order": "As in Dynare without pruning, the mean is of second order, and the other "
     "moments are of first.",
+    "unit root": "With a unit root, only the first-order terms give moments other than the mean.",
     "pruning": "Means, variances and correlations are the pruned solution's exact ones.",
 }
 
@@ -31,7 +32,8 @@ def beside(found: StochSimul) -> Figures | None:
 
 def tables(found: StochSimul) -> dict[str, Rows]:
     """Return the tables that the options ask for, by title."""
-    options, names, shocks = found.options, found.names[:MOST_SHOWN], found.policy.model.shocks
+    options, names, random = found.options, found.names[:MOST_SHOWN], found.random
+    shocks = [found.policy.model.shocks[k] for k in random]
     if options.nomoments:
         return {}
 
@@ -48,10 +50,12 @@ def tables(found: StochSimul) -> dict[str, Rows]:
 
     result = {"Moments": _moment_rows(found, names)}
     if len(found.shocks) > 1 and not options.nodecomposition:
-        result["Variance decomposition, in percent"] = table(shocks, lambda f: f.decomposition, 2)
+        result["Variance decomposition, in percent"] = table(
+            shocks, lambda f: f.decomposition[:, random], 2
+        )
     for horizon in options.conditional_variance_decomposition:
         title = f"Conditional variance decomposition at horizon {horizon}, in percent"
-        result[title] = table(shocks, functools.partial(_at_horizon, horizon), 2)
+        result[title] = table(shocks, functools.partial(_at_horizon, horizon, random), 2)
     if not options.nocorr and len(names) > 1:
         result["Correlations"] = table(names, lambda f: f.correlations[0], 4)
     if options.ar:
@@ -60,8 +64,8 @@ def tables(found: StochSimul) -> dict[str, Rows]:
     return result
 
 
-def _at_horizon(horizon: int, figures: Figures) -> Floats:
-    return figures.conditional_decomposition((horizon,))[:, 0]
+def _at_horizon(horizon: int, shocks: list[int], figures: Figures) -> Floats:
+    return figures.conditional_decomposition((horizon,))[:, 0, shocks]
 
 
 def _moment_rows(found: StochSimul, names: Sequence[str]) -> Rows:
@@ -118,7 +122,7 @@ def notes(found: StochSimul) -> str:
 def response_note(found: StochSimul) -> str:
     size = "one standard deviation of each shock"
     if found.options.relative_irf:
-        size = "a shock of size one, times 100"
+        size = "a shock of size 0.01" if found.small_shocks else "a shock of size one, times 100"
     text = f"Responses{' in logarithms' * found.options.loglinear} to {size}."
     if found.simulator:
         text += f" The solution's are averages over {RESPONSE_HISTORIES} histories from its ergodic"
@@ -143,17 +147,23 @@ def as_record(found: StochSimul) -> dict[str, Any]:
 
     def record(figures: Figures) -> dict[str, Any]:
         horizons = found.options.conditional_variance_decomposition
-        kinds = ("mean", "sd", "skewness", "excess_kurtosis", "autocorrelations", "decomposition")
+        kinds = ("mean", "sd", "skewness", "excess_kurtosis", "autocorrelations")
         return {kind: plain(getattr(figures, kind)) for kind in kinds} | {
+            "decomposition": plain(figures.decomposition[:, found.random]),
             "correlations": plain(figures.correlations[0]),
-            "conditional_decomposition": plain(figures.conditional_decomposition(horizons)),
+            "conditional_decomposition": plain(
+                figures.conditional_decomposition(horizons)[:, :, found.random]
+            ),
             "responses": {name: plain(found.responses(figures, name).T) for name in found.shocks},
-            "standard_errors": {kind: plain(x) for kind, x in figures.standard_errors.items()},
+            "standard_errors": {
+                kind: plain(x[:, found.random] if kind == "decomposition" else x)
+                for kind, x in figures.standard_errors.items()
+            },
         }
 
     return {
         "variables": found.names,
-        "shocks": list(found.policy.model.shocks),
+        "shocks": [found.policy.model.shocks[k] for k in found.random],
         "options": vars(found.options),
         "own": record(found.own),
         "first_order": found.first_order and record(found.first_order),

@@ -1,6 +1,6 @@
 """The theoretical moments of a perturbation solution, in levels."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from nlceq_hpc.steady_state.scales import Scales
 
 Moments = dict[str, float | None]
 _NAMES = ("steady_state", "mean", "sd", "autocorrelation")
-_NO_SPREAD = 1e-14  # of a quantity's size
+NO_SPREAD = 1e-13  # of a quantity's size: the first-order slopes are no more exact than that
 
 
 def moments(
@@ -60,7 +60,7 @@ def to_third_order(
         return False
     sizes = Scales(model).of(list(smooth.values()))
     for name, size, (variance, lagged) in zip(smooth, sizes, exact[1].diagonal(0, 1, 2).T):
-        if found[name]["sd"] or variance > (_NO_SPREAD * size) ** 2:
+        if found[name]["sd"] or variance > (NO_SPREAD * size) ** 2:
             found[name] |= {"sd": float(variance**0.5), "autocorrelation": float(lagged / variance)}
     return True
 
@@ -98,7 +98,7 @@ class _Stationary:
             lost = self.roots.wanders(curvature * self.roots.sizes[:, None], size)
             level += np.nan if lost else slope @ self.shift + spread / 2
         variance = max(slope @ self.variance @ slope, 0.0)
-        if variance < (_NO_SPREAD * size) ** 2:
+        if variance < (NO_SPREAD * size) ** 2:
             return level, 0.0, np.nan
         return level, np.sqrt(variance), slope @ self.lagged @ slope / variance
 
@@ -107,9 +107,12 @@ class Roots:
     """Splits the `count` directions with a unit root from the others, in the states' own `sizes`.
 
     The others are `part @ states`. They follow `motion`, and move the states along `basis`.
+    Only roots at an angle that `counts` are split off.
     """
 
-    def __init__(self, model: Model, transition: Floats) -> None:
+    def __init__(
+        self, model: Model, transition: Floats, counts: Callable[[float], bool] = lambda _: True
+    ) -> None:
         import scipy.linalg
 
         self.sizes = sizes = Scales(model).states
@@ -117,7 +120,10 @@ class Roots:
         if len(transition):
             triangle, basis, count = scipy.linalg.schur(
                 transition * sizes / sizes[:, None],
-                sort=lambda real, imaginary: np.hypot(real, imaginary) > 2 - STABLE,
+                sort=lambda real, imaginary: (
+                    np.hypot(real, imaginary) > 2 - STABLE
+                    and counts(abs(np.arctan2(imaginary, real)))
+                ),
             )
         self.count, self.motion, self._wandering = count, triangle[count:, count:], basis[:, :count]
         self.part, self.basis = basis[:, count:].T / sizes, sizes[:, None] * basis[:, count:]

@@ -209,9 +209,9 @@ def error_map(subject: Subject) -> tuple[Figure, str]:
 
 def _regimes(subject: Subject, varied: int) -> Floats:
     """A line over the only continuous state can afford every regime."""
-    levels = subject.solution.policy.processes.levels
-    if varied == 1 and len(levels) <= _MOST_REGIMES:
-        return levels
+    processes = subject.solution.policy.processes
+    if varied == 1 and processes.listed and len(processes.levels) <= _MOST_REGIMES:
+        return processes.levels
     return subject.rest[None, subject.box.dimensions :]
 
 

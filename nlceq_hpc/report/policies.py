@@ -15,7 +15,7 @@ from nlceq_hpc.exceptions import InputError, listing
 from nlceq_hpc.report import style
 from nlceq_hpc.report.subject import Subject
 
-_MOST_REGIMES = 4
+_MOST_REGIMES, _MOST_NAMED = 4, 4  # lines, and chains in the label of each
 
 
 def policies(subject: Subject) -> tuple[Figure, str]:
@@ -57,26 +57,41 @@ def _curves(subject: Subject, states: Floats) -> tuple[dict[str, tuple[int, Floa
     def values(label: str, points: Floats = states) -> Floats:
         return subject.reported(points, subject.solutions[label].policy(points))
 
-    levels = subject.solution.policy.processes.levels
-    if subject.comparison or len(levels) == 1:
+    if subject.comparison or all(len(chain.values) == 1 for chain in subject.model.chains.values()):
         found, left_out = subject.each(values)
         return {label: (subject.number(label), found[label]) for label in found}, left_out
-    curves = {}
-    if (dates := date_column(subject.model)) is not None:  # vary the date alone
-        others = np.arange(subject.box.dimensions, len(subject.rest)) != dates
-        levels = levels[(levels == subject.rest[subject.box.dimensions :])[:, others].all(axis=1)]
+    curves, (levels, named) = {}, _regimes(subject)
     chosen = np.unique(np.linspace(0, len(levels) - 1, _MOST_REGIMES).round().astype(int))
     for number, regime in enumerate(levels[chosen]):
         points = states.copy()
         points[:, subject.box.dimensions :] = regime
-        curves[_regime(subject, regime)] = number, values(subject.best, points)
-    held = _regime(subject, subject.rest[subject.box.dimensions :])
+        curves[_regime(subject, regime, named)] = number, values(subject.best, points)
+    held = _regime(subject, subject.rest[subject.box.dimensions :], named)
     shading = f"; any shading is for {held}" * bool(subject.reported.constraints)
-    return curves, f" Each line is a {'date' if subject.dated else 'Markov regime'}{shading}."
+    others = " The other chains stay at rest." * (len(named) < len(subject.model.chains))
+    return (
+        curves,
+        f" Each line is a {'date' if subject.dated else 'Markov regime'}{shading}.{others}",
+    )
 
 
-def _regime(subject: Subject, levels: Floats) -> str:
-    return ", ".join(f"{name} = {level:.4g}" for name, level in zip(subject.model.chains, levels))
+def _regimes(subject: Subject) -> tuple[Floats, list[int]]:
+    """Return regimes to choose among, and the chains to name. A date, or one of many, varies alone."""
+    chains, first = list(subject.model.chains), subject.box.dimensions
+    processes, dates = subject.solution.policy.processes, date_column(subject.model)
+    few = len(chains) <= _MOST_NAMED and processes.listed
+    if few and dates is None:
+        return processes.levels, [*range(len(chains))]
+    shown = next((chains.index(name) for name in subject.shocks if name in chains), 0)
+    varied = shown if dates is None else dates - first
+    levels = np.tile(subject.rest[first:], (len(processes.chains[varied].values), 1))
+    levels[:, varied] = processes.chains[varied].values
+    return levels, [*range(len(chains))] if few else [varied]
+
+
+def _regime(subject: Subject, levels: Floats, named: list[int]) -> str:
+    chains = list(subject.model.chains)
+    return ", ".join(f"{chains[k]} = {levels[k]:.4g}" for k in named)
 
 
 def switching(binds: Floats) -> list[int]:

@@ -44,7 +44,7 @@ def verdict(subject: Subject) -> str:
         largest, estimated = largest_error(errors) if sound else math.inf, "policy" in errors
     first, *rest = re.split(r"(?<=\.) (?=[A-Z])", text)
     tone, parts = _TONES[grade(largest)], [(first, "")]
-    if ignores_risk(solution) and not estimated:
+    if not estimated and ignores_risk(solution):
         rest = [sentence for sentence in rest if not sentence.startswith(_RISK)]
         rest.append(f"{_RISK}, and how far it moves the variables was not estimated.")
         tone = "middling" if tone == "good" else tone

@@ -4,6 +4,7 @@ import itertools
 import json
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +14,9 @@ from stoch_simul.cases import CURVED, POSITIVE
 
 import nlceq_hpc
 from nlceq_hpc import InputError
+from nlceq_hpc.formats.mat_writer import mat_file
 
+FAULTS = Path(__file__).parents[1] / "data" / "faults"
 LINEAR = {"method.name": "perturbation", "errors.points": 0}
 CUBIC = """var x s y; varexo e;
 model; x = 0.5*x(-1) + e; s = 0.6*s(-1) + x*x(-1); y = 0.3*y(-1) + x*s + x^3 + x; end;
@@ -156,3 +159,50 @@ def test_a_plotting_script_reads_the_export_in_octave(mod, tmp_path):
     printf('%g ', oo_.irfs.z_e(2), z_e(1), oo_.autocorr{2}(k, k), options_.irf)"""
     done = subprocess.run(["octave-cli", "--eval", script], cwd=tmp_path, capture_output=True)
     assert done.stdout.split() == [b"0.018", b"0.02", b"0.81", b"40"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "change", "first"),
+    [
+        ({}, ("", ""), 0.01),
+        ({}, ("order=2", "order=1"), 100),
+        ({}, (" + y^2;", ";"), 100),  # Dynare solves a linear model at first order
+        ({"method.name": "perturbation", "perturbation.order": 2}, ("", ""), 0.01),
+        ({"method.name": "perturbation"}, ("", ""), 100),
+    ],
+)
+def test_relative_responses_have_dynares_scale_for_the_order(mod, settings, change, first):
+    text = (FAULTS / "relative_irf.mod").read_text().replace(*change)
+    found = nlceq_hpc.solve(mod(text), settings | {"errors.points": 10}).stoch_simul()
+    assert found.irf("e")["y"] == pytest.approx(first * 0.5 ** np.arange(3))
+    assert found.responses(found.first_order, "e")[0] == pytest.approx([first, first])
+    if first < 1:
+        assert found.irf("e")["q"][0] == pytest.approx(0.0101, abs=1e-5)
+
+
+@pytest.fixture
+def exported(tmp_path):
+    solution = nlceq_hpc.solve(FAULTS / "export.mod", {"method.name": "perturbation"})
+    solution.export(tmp_path / "out.mat")
+    return tmp_path / "out.mat"
+
+
+def test_the_export_keeps_foreseen_shocks_apart_and_starts_from_histval(exported):
+    content = loadmat(exported, simplify_cells=True)
+    model, results = content["M_"], content["oo_"]
+    assert (model["exo_names"], model["exo_det_names"], model["exo_nbr"]) == ("e", "g", 1)
+    assert (model["Sigma_e"], results["dr"]["ghu"]) == pytest.approx((1e-6, 1))
+    assert results["variance_decomposition"] == pytest.approx(100)
+    history = np.r_[10, results["endo_simul"]]
+    assert history[1:] == pytest.approx(0.5 * history[:-1] + results["exo_simul"])
+    assert model["endo_names_long"] == "Écart de production réel, année"
+
+
+@pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
+def test_octave_reads_text_and_arrays_whole(tmp_path):
+    content = {"s": {"a": "Écart réel", "b": "𝜋 π", "c": "", "x": np.arange(6.0).reshape(2, 3)}}
+    (tmp_path / "a.mat").write_bytes(mat_file(content))
+    script = "load a.mat; printf('%s|%s|%s|%d', s.a, s.b, s.c, s.x(2, 1))"
+    done = subprocess.run(["octave", "-qf", "--eval", script], cwd=tmp_path, capture_output=True)
+    assert done.stdout.decode() == "Écart réel|𝜋 π||3"
+    assert loadmat(tmp_path / "a.mat", simplify_cells=True)["s"]["b"] == "𝜋 π"

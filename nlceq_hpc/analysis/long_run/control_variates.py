@@ -67,15 +67,16 @@ class ControlVariates:
 
     def _chain_surprises(self, states: Floats) -> tuple[Floats, Floats]:
         """Return each chain's next value and its square, less what was expected of them."""
-        processes = self._processes
-        regimes = processes.regimes(flat(states)).reshape(states.shape[:2])
-        spread = processes.levels.std(axis=0)
-        levels = (processes.levels - processes.levels.mean(axis=0)) / np.where(spread, spread, 1)
-        first, second = (
-            power[regimes[:, 1:]] - (processes.transition @ power)[regimes[:, :-1]]
-            for power in (levels, levels**2)
+        places = self._processes.chain_states(flat(states)).reshape(
+            *states.shape[:2], len(self._processes.chains)
         )
-        return first, second
+        found = np.empty((2, len(states), states.shape[1] - 1, len(self._processes.chains)))
+        for k, chain in enumerate(self._processes.chains):
+            levels = (np.array(chain.values) - np.mean(chain.values)) / (np.std(chain.values) or 1)
+            for part, power in zip(found, (levels, levels**2)):
+                expected = np.array(chain.transition) @ power
+                part[:, :, k] = power[places[:, 1:, k]] - expected[places[:, :-1, k]]
+        return found[0], found[1]
 
 
 def regression_weights(terms: Floats) -> Floats:

@@ -26,6 +26,7 @@ from nlceq_hpc.policies.base import Policy
 MOMENTS = ("mean", "sd", "skewness", "excess_kurtosis", "autocorrelation")
 MOST_BINS = 1000
 _FEWEST_HISTORIES, _MOST_HISTORIES, _SHORTEST = 32, 4096, 128
+_BRIEF = 8  # periods that an expansion is followed along a unit root
 _EFFORT, _MOST_PERIODS = 40_000_000, 2_500_000  # numbers and periods simulated in all, by default
 _BATCH, _SAMPLE = 12_000_000, 2_000_000  # numbers in a batch, and kept for histograms
 
@@ -77,6 +78,7 @@ class Ergodic:
         binding: Each constraint's share of periods, as a `value` and a `standard_error`.
         outside: The share of periods outside the solution's domain.
         unsettled: The columns that never forget their start. Their moments are NaN.
+        cause: Why, in words.
         slow: The columns that had not quite forgotten it.
     """
 
@@ -100,7 +102,9 @@ class Ergodic:
         self._place = columns.place
         self.names, width = columns.names, len(columns.names) + len(policy.model.variables)
         self.burn = self._settling.memory if burn is None else burn
-        self.periods = periods or max(self._settling.memory, _SHORTEST)
+        self.periods = periods or max(
+            self._settling.memory, _BRIEF if self._settling.briefly else _SHORTEST
+        )
         affordable = int(effort * min(_EFFORT / width, _MOST_PERIODS) / (self.burn + self.periods))
         self.histories = histories or min(max(affordable, _FEWEST_HISTORIES), _MOST_HISTORIES)
         pilot = self._settling.states[:256]
@@ -131,9 +135,9 @@ class Ergodic:
         self.unsettled = [n for n, done in zip(self.names, self._settling.settled) if not done]
         self.slow = [name for name, slow in zip(self.names, self._settling.slow) if slow]
         warn_outside(policy, self.outside)
+        self.cause = self._settling.cause if self.unsettled else ""
         if self.unsettled:
-            message = f"no ergodic moments for {listing(self.unsettled)}: a trend, a unit root or "
-            message += "a value that is not finite keeps them from settling"
+            message = f"no ergodic moments for {listing(self.unsettled)}: {self.cause}"
             warnings.warn(message, NlceqWarning, stacklevel=3)
 
     def _moments(self, averages: Floats) -> Floats:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nlceq_hpc.analysis.long_run.chains import central_levels
 from nlceq_hpc.analysis.long_run.ergodic import Ergodic
-from nlceq_hpc.analysis.long_run.rest import regime_shares, stochastic_steady_state
+from nlceq_hpc.analysis.long_run.rest import stochastic_steady_state
 from nlceq_hpc.analysis.long_run.settling import Columns, flat, settle
 from nlceq_hpc.analysis.pilot_simulation import first_state
 from nlceq_hpc.analysis.simulation import Histories, date_column, follow, outside, warn_outside
@@ -70,11 +71,7 @@ def period_ends(policy: Policy, states: Floats) -> Floats:
 
 def in_a_regime(policy: Policy, state: Floats) -> Floats:
     """Return (1, states), with the Markov chains in the regime nearest their long-run means."""
-    levels = policy.processes.levels
-    spread = np.ptp(levels, axis=0)
-    gaps = (levels - regime_shares(policy) @ levels) / np.where(spread, spread, 1)
-    nearest = levels[(gaps**2).sum(axis=1).round(9).argmin()]
-    return np.r_[state[: len(policy.model.continuous_states)], nearest][None]
+    return np.r_[state[: len(policy.model.continuous_states)], central_levels(policy.model)][None]
 
 
 def orthogonal_impulses(model: Model) -> Floats:

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from nlceq_hpc.analysis.columns import ROUNDING, rounding
+from nlceq_hpc.analysis.long_run.chains import possible_shares, weighted_levels
 from nlceq_hpc.analysis.long_run.settling import Columns, first_states
 from nlceq_hpc.arrays import Booleans, Floats
 from nlceq_hpc.exceptions import NumericalError
@@ -10,24 +12,15 @@ from nlceq_hpc.policies.base import Policy
 _STRETCH = 200  # periods between two looks at the motion
 _STRETCHES, _PRUNED_STRETCHES, _NEWTON_STEPS = 8, 200, 12
 _STILL = 1e-11  # a step, relative to the largest size that its column has had
-
-
-def regime_shares(policy: Policy) -> Floats:
-    """Return the long-run share of each Markov regime, from an even start."""
-    transition = policy.processes.transition
-    power = (transition + np.eye(len(transition))) / 2  # the same shares, and never a cycle
-    for _ in range(40):
-        power = power @ power
-        power /= power.sum(axis=1, keepdims=True)
-    return power.mean(axis=0)
+_NUDGE, _SAME = 1e-4, 1e-6  # relative too: a step for slopes, and a gap that counts as none
 
 
 class _Calm:
     """Moves the continuous states with no shock. A chain has no zero, so it is averaged over."""
 
-    def __init__(self, policy: Policy) -> None:
-        self.policy, self.columns, shares = policy, Columns(policy), regime_shares(policy)
-        self.shares, self.levels = shares[shares > 1e-14], policy.processes.levels[shares > 1e-14]
+    def __init__(self, policy: Policy, shares: list[Floats]) -> None:
+        self.policy, self.columns = policy, Columns(policy)
+        self.levels, self.shares = weighted_levels(policy.processes.chains, shares)
         self.rule = policy.follower()
 
     def __call__(self, points: Floats) -> tuple[Floats, Floats]:
@@ -48,13 +41,34 @@ class _Calm:
 
 
 def stochastic_steady_state(policy: Policy) -> dict[str, float]:
-    """Return each column's value at rest, or NaN if it does not come to rest."""
-    calm, known = _Calm(policy), first_states(policy)
-    known = known[:, : len(policy.model.continuous_states)]
-    point, size = known.mean(axis=0, keepdims=True), np.abs(known).max(axis=0)
+    """Return each column's value at rest; NaN if it has none, or one for each start of a chain."""
+    count, found = len(policy.model.continuous_states), []
+    known = first_states(policy)[:, :count]
+    steady, size = policy.steady.states(policy.model)[None, :count], np.abs(known).max(axis=0)
+    for shares in possible_shares(policy.model):
+        calm = _Calm(policy, shares)
+        point, shown = _rest(calm, known.mean(axis=0, keepdims=True), size)
+        # Along a unit root the economy rests wherever it starts, so a simulation's mean is no guide.
+        if policy.visited is not None and _has_unit_root(calm, point, size):
+            shown = _rest(calm, steady, size)[1]
+        found.append(shown)
+    typical = rounding(policy.model, policy.steady, calm.columns.names) / ROUNDING
+    agreed = np.ptp(found, axis=0) <= _SAME * np.fmax(np.abs(found).max(axis=0), typical)
+    return dict(zip(calm.columns.names, np.where(agreed, found[0], np.nan).tolist()))
+
+
+def _has_unit_root(calm: _Calm, point: Floats, size: Floats) -> bool:
+    units = np.where(size > 0, size, 1)
+    later = calm(np.vstack([point, point + np.diag(_NUDGE * units)]))[0] / units
+    slopes = np.nan_to_num((later[1:] - later[0]) / _NUDGE)
+    return bool((np.abs(np.linalg.eigvals(slopes) - 1) < _SAME).any())
+
+
+def _rest(calm: _Calm, point: Floats, size: Floats) -> tuple[Floats, Floats]:
+    """Return where the states get to from `point`, and the columns there that have stopped."""
     # A rule with a memory must be followed as it is. Half steps also find a point that repels
     # by overshooting, as one does beside a collateral constraint.
-    pruned = calm.rule is not policy
+    pruned = calm.rule is not calm.policy
     steps, reach = [], np.zeros(len(calm.columns.names))
     for _ in range(_PRUNED_STRETCHES if pruned else _STRETCHES):
         for _ in range(_STRETCH):
@@ -76,7 +90,7 @@ def stochastic_steady_state(policy: Policy) -> dict[str, float]:
     point, before = calm(point)
     after = calm(point)[1]
     still = np.abs(after - before)[0] <= 1000 * _STILL * reach
-    return dict(zip(calm.columns.names, np.where(still, before[0], np.nan).tolist()))
+    return point, np.where(still, before[0], np.nan)
 
 
 def _polished(calm: _Calm, point: Floats, free: Booleans, size: Floats) -> Floats:

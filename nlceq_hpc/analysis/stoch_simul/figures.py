@@ -55,3 +55,12 @@ class Figures:
 
 def percentages(parts: Floats, whole: Floats) -> Floats:
     return 100 * parts / np.where(whole > 0, whole, np.nan)[..., None]
+
+
+def without_rounding(responses: Floats, noise: Floats) -> Floats:
+    """Zero a variable's responses (shocks, periods, n) until one of them passes its `noise`.
+
+    Shares of the variance up to those horizons would be shares of rounding.
+    """
+    begun = np.logical_or.accumulate(~(np.abs(np.nan_to_num(responses)) <= noise).all(axis=0))
+    return responses * begun + 0.0

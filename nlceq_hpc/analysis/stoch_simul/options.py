@@ -54,6 +54,13 @@ class Options:
     def frequencies(self) -> Floats:
         return 2 * np.pi / self.hp_ngrid * np.arange(self.hp_ngrid // 2 + 1)
 
+    def passes(self, angle: float) -> bool:
+        """Whether the filter lets any of one frequency through."""
+        if self.bandpass_filter:
+            shortest, longest = self.bandpass_filter
+            return 2 * np.pi / longest <= angle <= 2 * np.pi / shortest
+        return angle > np.pi / self.hp_ngrid  # rounding spreads a repeated root of one a little
+
     def gain(self) -> Floats:
         """Return what the filter multiplies each of the `frequencies` by, which may be complex."""
         angles = self.frequencies

@@ -11,7 +11,7 @@ from nlceq_hpc.analysis.long_run.responses import orthogonal_impulses
 from nlceq_hpc.analysis.long_run.settling import first_states
 from nlceq_hpc.analysis.stoch_simul.figures import Figures
 from nlceq_hpc.analysis.stoch_simul.options import read_options
-from nlceq_hpc.analysis.stoch_simul.simulated import Simulator
+from nlceq_hpc.analysis.stoch_simul.simulated import RELATIVE_SHOCK, Simulator
 from nlceq_hpc.analysis.stoch_simul.theory import Linear
 from nlceq_hpc.analysis.table import Table
 from nlceq_hpc.approximation import Box
@@ -22,8 +22,9 @@ from nlceq_hpc.expansions.linearised import linearised
 from nlceq_hpc.expansions.moments import moments
 from nlceq_hpc.expansions.pruned_moments import pruned_moments
 from nlceq_hpc.expansions.second_order import second_order
+from nlceq_hpc.model.calculus import gradient
 from nlceq_hpc.model.definition import Model, find_names
-from nlceq_hpc.model.expressions import Expr, apply
+from nlceq_hpc.model.expressions import VARYING, Expr, apply
 from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.policies.perturbed import PerturbedPolicy
 
@@ -46,11 +47,24 @@ def expressions(policy: Policy, names: Sequence[str], logs: bool) -> dict[str, E
     return {name: apply("log", known[name]) if logs else known[name] for name in names}
 
 
+def _above_first_order(policy: Policy) -> bool:
+    """A global solution takes the order of the file's command, whose scale its scripts expect."""
+    model = policy.model
+    order = (model.dynare.options or {}).get("order", 2) if model.dynare else 1
+    if isinstance(policy, PerturbedPolicy):
+        order = len(policy.polynomial.terms)
+    formulas = [e.residual for e in model.equations] + [s.law for s in model.states if s.law]
+    slopes = (slope for item in formulas for slope in gradient(item, VARYING).values())
+    # Dynare solves a linear model at first order, whatever the command says.
+    return order != 1 and any(slope.flags & VARYING for slope in slopes)
+
+
 class StochSimul:
     """`own` has the solution's figures for `names`, and `first_order` those that Dynare would give.
 
     Without a first-order solution that is None, and `notes` say why. `shocks` are those with
-    impulse responses, and `method` says where the solution's moments come from.
+    impulse responses, and `method` says where the solution's moments come from. `random` has the
+    places of the model's shocks other than a Dynare file's `varexo_det`.
     """
 
     def __init__(
@@ -66,6 +80,10 @@ class StochSimul:
         self.notes = [f"The option {listing(unused)} of stoch_simul is not used."] * bool(unused)
         self.names = self._chosen([variables] if isinstance(variables, str) else variables)
         self._own_sizes = orthogonal_impulses(model).diagonal()
+        foreseen = model.dynare.deterministic if model.dynare else ()
+        self.random = [k for k, name in enumerate(model.shocks) if name not in foreseen]
+        self.small_shocks = self.options.relative_irf and _above_first_order(policy)
+        self._small_responses: Floats | None = None
         wanted = self.options.irf_shocks or model.shocks
         self.shocks = [name for name in wanted if self._own_sizes[model.shocks.index(name)]]
         if not self._own_sizes.any() and not model.chains:
@@ -93,10 +111,15 @@ class StochSimul:
             return
         self.simulator = Simulator(policy, domain, self.names, self.options, control, seed)
         places = [k for k, name in enumerate(model.shocks) if horizons or name in self.shocks]
-        if self.first_order and self.order == 2 and not self.options.pruning:
+        if self.small_shocks:
+            self._small_responses = self.simulator.responses(
+                self.options.irf, places, relative=True
+            )
+        plain = self.order == 2 and not self.options.pruning
+        if self.first_order and (plain or self.simulator.briefly):
             responses = self.simulator.responses(periods, places)
             self.own = replace(self.first_order, mean=self._second_means(), responses=responses)
-            self.method = "second order"
+            self.method = "second order" if plain else "unit root"
             return
         self.own, self.method = self.simulator.figures(periods, places), "simulation"
         if isinstance(policy, PerturbedPolicy) and self.order and not self.options.filter_name:
@@ -115,11 +138,16 @@ class StochSimul:
     def responses(self, figures: Figures, shock: str) -> Floats:
         """Return the responses (periods, names) to a `shock`, from one set of `figures`.
 
-        Under the option `relative_irf`, they are 100 times those to a shock of size one.
+        Under the option `relative_irf`, they are 100 times those to a shock of size one at first
+        order, and those to a shock of 0.01 above it.
         """
         place = find_names(shock, self.shocks, "shock with responses:")[0]
         place = self.policy.model.shocks.index(self.shocks[place])
-        scale = 100 / self._own_sizes[place] if self.options.relative_irf else 1.0
+        if figures is self.own and self._small_responses is not None:
+            return np.asarray(self._small_responses[place])
+        scale = 1.0
+        if self.options.relative_irf:
+            scale = (RELATIVE_SHOCK if self.small_shocks else 100) / self._own_sizes[place]
         return scale * figures.responses[place, : self.options.irf]
 
     def irf(self, shock: str) -> Table:

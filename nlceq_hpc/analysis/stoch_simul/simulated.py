@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nlceq_hpc.analysis.columns import ROUNDING, rounding
 from nlceq_hpc.analysis.long_run.responses import (
     impulse_response,
     orthogonal_impulses,
@@ -16,7 +17,7 @@ from nlceq_hpc.analysis.long_run.responses import (
 )
 from nlceq_hpc.analysis.long_run.settling import Columns, Settling, first_states, flat, settle
 from nlceq_hpc.analysis.simulation import follow, outside
-from nlceq_hpc.analysis.stoch_simul.figures import Figures, percentages
+from nlceq_hpc.analysis.stoch_simul.figures import Figures, percentages, without_rounding
 from nlceq_hpc.analysis.stoch_simul.options import Options
 from nlceq_hpc.analysis.stoch_simul.theory import Linear
 from nlceq_hpc.approximation import Box
@@ -28,6 +29,7 @@ from nlceq_hpc.runtime.turns import collected
 MOST_DECOMPOSED = 32  # shocks, each of which takes a simulation of its own
 _NUMBERS, _FEWEST_HISTORIES, _MOST_HISTORIES, _SHORTEST = 8_000_000, 16, 256, 512
 RESPONSE_HISTORIES = 400
+RELATIVE_SHOCK = 0.01  # of the option relative_irf, above first order
 
 
 class Simulator:
@@ -49,11 +51,11 @@ class Simulator:
             self._settling = settle(policy, seed)
         except NumericalError:  # a random walk still has responses, and filtered moments
             none = np.zeros(len(self._columns.names), dtype=bool)
-            self._settling = Settling(first_states(policy), 0, none, none, ~none)
+            self._settling = Settling(first_states(policy), 0, none, none, ~none, none)
         self._impulses = orthogonal_impulses(policy.model)
         self._active = np.flatnonzero(self._impulses.any(axis=0))
         self._weights = _filter_weights(options)
-        self.burn = self._settling.memory
+        self.burn, self.briefly = self._settling.memory, self._settling.briefly
         self.periods = max(self.burn, _SHORTEST) + options.ar
         self._length = self.burn + self.periods + len(self._weights) - 1
         affordable = _NUMBERS // (self._length * (len(self._columns.names) + len(self._impulses)))
@@ -67,7 +69,9 @@ class Simulator:
         variance = exact.variance if exact else np.nan
         settled, moving = self._settling.settled[self._places], self._settling.moving[self._places]
         (mean, mean_misses), own, other = self._run(self._active, self.histories)
-        kept = np.where(settled | bool(self._options.filter_name), moving, np.nan)
+        # A filter removes a trend, but not a cycle that widens for ever.
+        tamed = ~self._settling.cycling[self._places] & (np.isfinite(variance) if exact else True)
+        kept = np.where(settled | (tamed & bool(self._options.filter_name)), moving, np.nan)
         with np.errstate(all="ignore"):
             found, misses = _controlled(
                 _products(own, self._options.ar),
@@ -102,20 +106,25 @@ class Simulator:
             errors,
         )
 
-    def responses(self, periods: int, shocks: Sequence[int]) -> Floats:
+    def responses(self, periods: int, shocks: Sequence[int], relative: bool = False) -> Floats:
         """Average over the ergodic distribution, as Dynare does above first order."""
         policy = self._policy
         found = np.zeros((len(self._impulses), periods, len(self._places)))
         found[self._active] = np.nan
         starts = period_ends(policy, self._settling.starts(RESPONSE_HISTORIES))
         for k in np.intersect1d(self._active, shocks).astype(int) if periods else ():
-            sizes = 1.0, starts, periods, len(starts), self._seed
+            size = RELATIVE_SHOCK / float(self._impulses[k, k]) if relative else 1.0
+            sizes = size, starts, periods, len(starts), self._seed
             with collected(NlceqWarning):  # the notes say these things
                 table = impulse_response(
                     policy, None, policy.model.shocks[k], *sizes, logs=self._options.loglinear
                 )
             found[k] = table.array[:, 1:][:, self._places]
-        return found
+        names = [self._columns.names[k] for k in self._places]
+        noise = rounding(policy.model, policy.steady, names)
+        if self._options.loglinear:
+            noise = np.full(len(names), ROUNDING)
+        return without_rounding(found, np.where(self._settling.moving[self._places], noise, np.inf))
 
     def _decomposition(self, variance: Floats) -> tuple[Floats, Floats]:
         """Give the variance under each shock alone as a percentage of that under all, and its error."""

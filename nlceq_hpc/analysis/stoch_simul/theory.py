@@ -5,13 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from nlceq_hpc.analysis.long_run.responses import orthogonal_impulses
-from nlceq_hpc.analysis.stoch_simul.figures import Figures, percentages
+from nlceq_hpc.analysis.stoch_simul.figures import Figures, percentages, without_rounding
 from nlceq_hpc.analysis.stoch_simul.options import Options
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.expansions.derivatives import Expansion
 from nlceq_hpc.expansions.first_order import FirstOrder
 from nlceq_hpc.expansions.kinks import resting_values
-from nlceq_hpc.expansions.moments import Roots
+from nlceq_hpc.expansions.moments import NO_SPREAD, Roots
 from nlceq_hpc.model.calculus import evaluate
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import Expr
@@ -36,15 +36,21 @@ class Linear:
         self.reading, self.transition = by_state + by_variable @ solved.rule, solved.transition
         self.impact = solved.impact @ orthogonal_impulses(model)
         roots, sizes = Roots(model, solved.transition), Scales(model).of(expressions)
+        self._model, self._sizes = model, sizes
         self._stable, self._part, self._motion = roots.basis, roots.part, roots.motion
         self._nonstationary = np.array(list(map(roots.wanders, self.reading, sizes)))
         self._variance = self._variance_from(self.impact)
 
     def figures(self, options: Options, periods: int) -> Figures:
-        nonstationary = self._nonstationary & (not options.filter_name)
-        found, parts = self._filtered(options) if options.filter_name else self._plain(options.ar)
+        if options.filter_name:  # which removes only the unit roots whose frequency it stops
+            roots = Roots(self._model, self.transition, options.passes)
+            nonstationary = np.array(list(map(roots.wanders, self.reading, self._sizes)))
+            found, parts = self._filtered(options, roots)
+        else:
+            nonstationary, (found, parts) = self._nonstationary, self._plain(options.ar)
         spread = np.sqrt(np.abs(((self._stable @ self._variance) * self._stable).sum(axis=1)))
-        still = parts.sum(axis=1) <= (_ROUNDING * np.abs(self.reading) @ spread) ** 2
+        noise = np.maximum(_ROUNDING * np.abs(self.reading) @ spread, NO_SPREAD * self._sizes)
+        still = parts.sum(axis=1) <= noise**2
         kept = np.where(nonstationary, np.nan, ~still)
         found, parts = found * np.outer(kept, kept), parts * kept[:, None]
         responses, state = np.empty((self.impact.shape[1], periods, len(kept))), self.impact
@@ -52,7 +58,8 @@ class Linear:
             responses[:, period], state = (self.reading @ state).T, self.transition @ state
         shape = np.where(kept > 0, 0.0, np.nan)
         means = np.where(nonstationary, np.nan, self.levels)
-        return Figures(means, found, percentages(parts, parts.sum(axis=1)), responses, shape, shape)
+        shares = percentages(parts, parts.sum(axis=1))
+        return Figures(means, found, shares, without_rounding(responses, noise), shape, shape)
 
     def follow(self, normals: Floats, random: np.random.Generator) -> Floats:
         """Map (histories, periods, shocks) to stationary deviations (histories, periods, n).
@@ -84,15 +91,16 @@ class Linear:
             part[:] = ((reading @ self._variance_from(column[:, None])) * reading).sum(axis=1)
         return reading @ np.array(ahead), np.abs(parts)
 
-    def _filtered(self, options: Options) -> tuple[Floats, Floats]:
+    def _filtered(self, options: Options, roots: Roots) -> tuple[Floats, Floats]:
         """The same, by summing the filtered spectrum over a grid of frequencies."""
-        count, identity = len(self.reading), np.eye(len(self.transition))
+        count, identity = len(self.reading), np.eye(len(roots.motion))
+        reading, impact = self.reading @ roots.basis, roots.part @ self.impact
         found = np.zeros((1 + options.ar, count, count))
         parts = np.zeros((count, self.impact.shape[1]))
         for k, (angle, gain) in enumerate(zip(options.frequencies, np.abs(options.gain()))):
             if gain:
-                lagged = identity - self.transition * np.exp(-1j * angle)
-                response = self.reading @ np.linalg.solve(lagged, self.impact)
+                lagged = identity - roots.motion * np.exp(-1j * angle)
+                response = reading @ np.linalg.solve(lagged, impact)
                 weight = gain**2 * (1 if 2 * k == options.hp_ngrid else 2) / options.hp_ngrid
                 turns = np.exp(1j * angle * np.arange(1 + options.ar))[:, None, None]
                 found += weight * (turns * (response @ response.conj().T)).real
