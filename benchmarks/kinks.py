@@ -14,7 +14,7 @@ import nlceq_hpc
 from nlceq_hpc.approximation.grids.tasmanian import load_tasmanian
 from nlceq_hpc.approximation.rule_ladder import rule_at
 from nlceq_hpc.formats.tables import aligned
-from nlceq_hpc.methods.expectations.one_block.sweep import Sweep, Sweeper
+from nlceq_hpc.methods.expectations.one_block.sweep import ExpectationOperator, Sweep
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.period.post_decision import post_decision
 
@@ -24,13 +24,18 @@ MODELS = Path(__file__).parents[1] / "tests" / "data" / "literature"
 def expectations(solution):
     """Return the function that the solution's own fit was made from, on the unit cube."""
     policy, fit = solution.policy, solution.policy.fit
-    sweeper, shocks = Sweeper(policy.model, policy.steady), policy.processes.loading.shape[1]
+    operator, shocks = (
+        ExpectationOperator(policy.model, policy.steady),
+        policy.processes.loading.shape[1],
+    )
     rules = (rule_at(level, np.ones(shocks), True) for level in range(8))
     rule = next(r for r in rules if len(r.weights) == solution.summary["risk"]["draws"])
 
     def swept(unit):
-        task = Sweep(sweeper, fit.frame.from_unit(unit), sweeper.links(), rule, fit, policy.anchors)
-        values = fit.coding.encode(task.links.expect(sweeper.run(task, Work())["terms"]))[0]
+        task = Sweep(
+            operator, fit.frame.from_unit(unit), operator.links(), rule, fit, policy.anchors
+        )
+        values = fit.coding.encode(task.links.expect(operator.run(task, Work())["terms"]))[0]
         return np.where(
             np.isfinite(values), values, fit.fitted(unit, np.zeros(len(unit), dtype=int))
         )

@@ -16,6 +16,7 @@ CASES = {
     "burnside": _case("burnside"),
     "burnside_persistent": _case("burnside", theta=-2.8, rho=0.9, sigma=0.0153),
     "buffer": _case("buffer"),
+    "buffer_patient": _case("buffer", eps=0.0003, risk=0.25),
     "olg": _case("olg"),
     "portfolio": _case("portfolio"),
     "bianchi": _case("bianchi"),

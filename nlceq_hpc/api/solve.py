@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -10,19 +11,22 @@ from nlceq_hpc.accuracy.bounds.lower_bounds import LowerBounds
 from nlceq_hpc.analysis.columns import States
 from nlceq_hpc.analysis.table import Table
 from nlceq_hpc.api.shocks import shock_columns
-from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.exceptions import InputError, NumericalError, StoppedByKeyboard
 from nlceq_hpc.formats.arguments import name_list, named_table
 from nlceq_hpc.jobs import Job, JobSource, find_job, job_overrides, with_overrides
+from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import building
 from nlceq_hpc.parallel import Work, lead
+from nlceq_hpc.problem.defaults import treatment
 from nlceq_hpc.problem.problem import Problem, Stopwatch
 from nlceq_hpc.problem.schema import validated
-from nlceq_hpc.problem.settings import Settings
+from nlceq_hpc.problem.settings import LEAST_SECONDS, Settings
 from nlceq_hpc.run import driver
 from nlceq_hpc.run.bound_errors import bound_solution
 from nlceq_hpc.run.measure_errors import assess
 from nlceq_hpc.run.solve_paths import path_table
 from nlceq_hpc.run_folder import check_folder, run_into
+from nlceq_hpc.solution.plan import Plan
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.steady_state.search import guessing_from
 
@@ -31,7 +35,7 @@ _SOLUTION = "a solution, from solve() or load()"
 
 
 def solve(
-    job: JobSource = "rbc200",
+    job: JobSource | Plan = "rbc200",
     settings: Mapping[str, Any] | None = None,
     *,
     parameters: Mapping[str, Any] | None = None,
@@ -47,13 +51,15 @@ def solve(
 
     Args:
         job: A model function, the path of a `.py`, `.mod` or `.toml` file, a bundled job's name,
-            or a dictionary of job keys.
+            or a dictionary of job keys. Or an earlier solution's `plan`: the model is then solved
+            on exactly its nodes, with no file read, nothing chosen and no errors measured.
         settings: Job keys that override the job's own, dotted or nested: `{"grid.level": 2}`.
         parameters: New values for the model's parameters, by name.
         out: A folder in which to checkpoint the run and store its result.
         resume: Continue the stopped run in `out`. It needs the `start` that it began with.
         overwrite: Replace the result in `out`.
-        start: An earlier solution of the same model to begin from, as when calibrating.
+        start: An earlier solution of the same model to begin from, as when calibrating. Its plan
+            is kept for as long as it meets the tolerance.
         workers: The number of local processes, when not under `mpirun`.
         progress: Print progress to standard error.
         comm: An mpi4py communicator whose ranks make this call; by default all ranks do.
@@ -65,8 +71,14 @@ def solve(
     """
     _check("out", out, str | os.PathLike | None, "a folder's path")
     _check("start", start, Solution | None, _SOLUTION)
+    if isinstance(job, Plan) and (settings or out or resume or overwrite):
+        raise InputError("a plan takes new `parameters` and a `start`, but no settings or folder")
 
     def main(work: Work) -> Solution:
+        if isinstance(job, Plan):
+            _check_start(start, job.policy.model)
+            given = named_table("parameters", parameters, '{"beta": 0.99}')
+            return driver.run_plan(job, given or {}, start.policy if start else None, work)
         found = find_job(job, job_overrides(settings, parameters))
         return solve_job(
             found, work, None if out is None else Path(out), resume, overwrite, start=start
@@ -84,23 +96,44 @@ def solve_job(
     seconds: float | None = None,
     start: Solution | None = None,
 ) -> Solution:
-    clock = Stopwatch()
     if out is not None:
         check_folder(out, resume, overwrite)
     elif resume:
         raise InputError("resuming needs the folder of the run: give `out`")
     with building():
-        with clock("setup"):
-            model = job.model()
-        work.note(f"setting up: {len(model.states):,} states, {len(model.variables):,} variables")
-        if start is not None and start.states != model.state_names:
-            raise InputError("`start` is a solution of another model: its states differ")
-        if start is not None and start.model.variable_names == model.variable_names:
-            model = guessing_from(model, start.policy.steady)
-        problem = driver.pose(model, job.settings, work, clock, start.policy if start else None)
+        target = treatment(job.settings).target
+        budget = target.seconds if target.tolerance and not resume else None
+        problem = None
+        with work.limited(max(budget, LEAST_SECONDS)) if budget else nullcontext():
+            problem = _posed(job, work, start)
+        if problem is None:
+            raise NumericalError(
+                f"the budget of {budget:g} s ran out while setting up. Allow more time with "
+                "target.seconds"
+            )
         if out is None:
             return driver.run(problem, work)
         return run_into(out, problem, work, resume, overwrite, seconds)
+
+
+def _posed(job: Job, work: Work, start: Solution | None) -> Problem:
+    clock = Stopwatch()
+    with clock("setup"):
+        model = job.model()
+    work.note(f"setting up: {len(model.states):,} states, {len(model.variables):,} variables")
+    if start is None:
+        return driver.pose(model, job.settings, work, clock)
+    _check_start(start, model)
+    if start.model.variable_names != model.variable_names:
+        return driver.pose(model, job.settings, work, clock, start.policy)
+    model = guessing_from(model, start.policy.steady)
+    problem = driver.pose(model, job.settings, work, clock, start.policy)
+    return replace(problem, plan=driver.reusable_plan(start, problem.settings))
+
+
+def _check_start(start: Solution | None, model: Model) -> None:
+    if start is not None and start.states != model.state_names:
+        raise InputError("`start` is a solution of another model: its states differ")
 
 
 def solve_paths(
@@ -234,4 +267,13 @@ def _check(name: str, value: object, kind: Any, wanted: str) -> None:
 def on_all_ranks(
     main: Callable[[Work], T], workers: int, progress: bool = False, comm: Any = None
 ) -> T:
-    return cast(T, lead(main, workers=workers, progress=progress, share=True, comm=comm))
+    def with_heartbeat(work: Work) -> T:
+        with work.heartbeat():
+            return main(work)
+
+    try:
+        return cast(
+            T, lead(with_heartbeat, workers=workers, progress=progress, share=True, comm=comm)
+        )
+    except StoppedByKeyboard as stop:  # a caller's `except NlceqError` must not swallow Ctrl-C
+        raise KeyboardInterrupt(str(stop)) from None

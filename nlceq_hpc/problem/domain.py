@@ -87,6 +87,27 @@ def _axes(reach: Floats, correlation: Floats) -> Floats:
     return reach[:, None] * np.linalg.cholesky(thickened)
 
 
+def _variance(model: Model, power: Floats, impact: Floats) -> Floats:
+    """Return the continuous states' long-run covariance under a linear law of motion."""
+    first = len(model.continuous_states)
+    variance: Floats = impact @ model.covariance @ impact.T
+    for k, chain in enumerate(model.chains.values(), first):
+        variance[k, k] = np.var(chain.values) * (1 - power[k, k] ** 2)
+    variance = geometric_sum(power, variance, power.T, _SPREAD_PERIODS.bit_length() - 1)
+    return np.nan_to_num(variance[:first, :first], posinf=0, neginf=0)
+
+
+def state_spreads(model: Model, endogenous: bool) -> Floats:
+    """Return the continuous states' first-order standard deviations, or zero where there are none."""
+    steady = steady_state(model)
+    if endogenous and not (steady.failure or first_order(model).failure):
+        power, impact = first_order(model).transition, first_order(model).impact
+    else:
+        power, impact = _exogenous_motion(model, steady)
+    spreads = np.sqrt(np.maximum(np.diag(_variance(model, power, impact)), 0))
+    return spreads * (spreads > 1e-9 * Scales(model, steady).states[: len(spreads)])
+
+
 def _from_spread(
     model: Model, deviations: float, open_: list[int], note: Callable[[str], None], rough: bool
 ) -> tuple[Floats, Floats, Floats]:
@@ -99,11 +120,7 @@ def _from_spread(
         steady.require(purpose)
         linear = first_order(model).require(purpose)
         power, impact = linear.transition, linear.impact
-    variance: Floats = impact @ model.covariance @ impact.T
-    for k, chain in enumerate(model.chains.values(), first):
-        variance[k, k] = np.var(chain.values) * (1 - power[k, k] ** 2)
-    variance = geometric_sum(power, variance, power.T, _SPREAD_PERIODS.bit_length() - 1)
-    variance = np.nan_to_num(variance[:first, :first], posinf=0, neginf=0)
+    variance = _variance(model, power, impact)
     spread = deviations * np.sqrt(np.maximum(np.diag(variance), 0))
     centre, sizes = steady.states(model)[:first], Scales(model, steady).states[:first]
     # A state that shocks do not move at first order still needs some room.
@@ -189,7 +206,7 @@ def test_deviations(dimensions: int) -> float:
 
 
 def boxes_around(
-    visited: Floats, fit: Intervals, test: Intervals, limits: Floats, stretch: float
+    visited: Floats, fit: Intervals, test: Intervals, limits: Floats, stretch: Floats
 ) -> tuple[Box, Box]:
     """Return `visited` (points, states) as a domain with a `stretch`, and a test domain inside it."""
     size, centre, spread = len(fit), visited.mean(axis=0), visited.std(axis=0)

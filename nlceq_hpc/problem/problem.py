@@ -3,14 +3,14 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from nlceq_hpc.approximation import Box, Grid
-from nlceq_hpc.arrays import Floats
+from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.paths.node_solver import NodeSolver
 from nlceq_hpc.policies.base import Policy
@@ -48,7 +48,7 @@ class Stopwatch:
 class Problem:
     """A model, its settings, and the domains of its continuous states. `start` is a good guess.
 
-    `left_open` names the tables that the run filled.
+    `left_open` names the tables that the run filled. `plan` is the start's, if this job may use it.
     """
 
     model: Model
@@ -58,6 +58,7 @@ class Problem:
     clock: Stopwatch = field(default_factory=Stopwatch)
     start: Policy | None = None
     left_open: tuple[str, ...] = ()
+    plan: Arrays | None = None
 
     @property
     def centre(self) -> Floats:
@@ -73,7 +74,8 @@ class Result:
     """`facts` join the summary. With a `solver`, the policy is checked against fresh paths.
 
     A method that finds its own `domain` and `test` domain gives them. `cost` is the work that it
-    took, as the number of values of variables that were solved for.
+    took, as the number of values of variables that were solved for. `polish` solves the same
+    round again, so closely that nothing of where it started is left.
     """
 
     policy: Policy
@@ -83,3 +85,4 @@ class Result:
     domain: Box | None = None
     test: Box | None = None
     cost: float = math.inf
+    polish: "Callable[[], Result] | None" = None

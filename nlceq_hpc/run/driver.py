@@ -3,11 +3,12 @@
 import contextlib
 import importlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from nlceq_hpc.accuracy.sample_points import check_sample
+from nlceq_hpc.arrays import Arrays
 from nlceq_hpc.exceptions import InputError, NlceqWarning, NoSolution, NumericalError
 from nlceq_hpc.integration.expectations import quadrature
 from nlceq_hpc.model.definition import Model
@@ -17,13 +18,16 @@ from nlceq_hpc.problem import defaults
 from nlceq_hpc.problem.build_grid import check_fits
 from nlceq_hpc.problem.domain import first_domains, has_trend
 from nlceq_hpc.problem.problem import Problem, Result, Stopwatch
+from nlceq_hpc.problem.schema import plain, validated
 from nlceq_hpc.problem.settings import Settings
 from nlceq_hpc.problem.shock_size import oversized_shocks
 from nlceq_hpc.run.fixed_domain import solve_once
 from nlceq_hpc.run.measure_errors import assess
 from nlceq_hpc.run.summary import solution_of
 from nlceq_hpc.run.verdict import check_variables, verdict
+from nlceq_hpc.solution.plan import Plan
 from nlceq_hpc.solution.solution import Solution
+from nlceq_hpc.steady_state.search import guessing_from
 
 # Each method's module in `methods`, which has `solve(problem, work) -> Result`, and whether
 # it needs a grid and a horizon.
@@ -93,6 +97,49 @@ def run(
     solution = _measured(*solve_once(problem, module.solve, work), work)
     _require_a_solution(problem, solution.summary["errors"].get("policy"), work)
     return solution
+
+
+def run_plan(
+    plan: Plan, parameters: Mapping[str, Any], start: Policy | None, work: Work
+) -> Solution:
+    """Solve on a plan, and measure nothing."""
+    from nlceq_hpc.methods.expectations.one_block.plan import solve_plan
+
+    clock, origin = Stopwatch(), plan.policy
+    with clock("setup"):
+        model = guessing_from(origin.model.with_values(parameters), origin.steady)
+        settings = validated(Settings, plan.job)
+        settings = replace(
+            settings,
+            model=replace(settings.model, parameters=dict(model.given or {})),
+            errors=replace(settings.errors, points=0),
+        )
+    if start and start.model.variable_names != model.variable_names:
+        raise InputError("`start` is a solution of another model: its variables differ")
+    with clock("risk"):
+        try:
+            result = solve_plan(plan.arrays, model, settings, start or origin, work)
+        except NumericalError as error:
+            raise NumericalError(
+                f"no solution was found on the plan: {error}. Give a nearer `start`, or solve the "
+                "model anew at these parameters"
+            ) from None
+    if lost := result.facts["risk"]["lost_nodes"]:
+        text = (
+            f"{lost:,} of the plan's nodes have no solution at these parameters, and are left out"
+        )
+        warnings.warn(text, NlceqWarning, stacklevel=2)
+    assert result.domain and result.test
+    return _measured(Problem(model, settings, result.domain, result.test, clock), result, work)
+
+
+def reusable_plan(start: Solution, settings: Settings) -> Arrays | None:
+    """Return the plan of `start`, if these settings ask for rounds and could have led to it."""
+    plan: Arrays | None = vars(start.policy).get("plan")
+    job, target = plain(settings), settings.target
+    same = all(start.job.get(table) == job[table] for table in ("domain", "risk", "grid"))
+    fits = plan and same and target.tolerance and plan["usable"].size <= target.max_nodes
+    return plan if fits else None
 
 
 def _measured(problem: Problem, result: Result, work: Work) -> Solution:

@@ -35,7 +35,7 @@ _CHEAP = 2e7  # a round's `Result.cost`: a few seconds of one core
 _TINY = 10_000  # nodes times draws times variables
 _DOUBTFUL = 3e-3  # with a larger error, a perturbation may be better
 _FAR_OFF = 0.1  # an estimate that is linear in the residuals means little beyond this
-_CHOOSING_SEED = 2**40  # and on, so that rounds are chosen at other states than `errors.seed` gives
+_MOST_POLISHED = 10 * _CHEAP  # nobody takes differences of dearer solutions
 _LAST_RESORT_SHARE = 0.2  # of the budget, kept back while one may be needed
 _FINAL_COST = 3.0  # the final measurement takes about as long as this many of a round's
 _OVERRUN = 0.05  # of the budget, by which the final measurement may pass it
@@ -170,6 +170,8 @@ class Loop:
     def _is_enough(self, last: _Round, cheap: bool) -> bool:
         assert self._best
         unsure = self._is_unsure(last)
+        if self._problem.plan and last.number == 1:  # a new plan would be a jump in the results
+            return last.error <= self._tolerance
         if last.error <= self._tolerance / _SAFETY and not unsure:
             return True
         return self._best.error <= self._tolerance and (not cheap or self._stalls > unsure)
@@ -207,11 +209,12 @@ class Loop:
         """Estimate the errors cheaply, at states of this round's own."""
         number = len(self._records) + 1 if number is None else number
         found = _Round(problem, result, solution_of(problem, result, self._work), number)
-        self._measure(found, _CHOOSING_SEED + number, thorough=False)
+        self._measure(found, number, thorough=False)
         return found
 
     def _measure_finally(self, found: _Round) -> None:
         """The estimate that picked a round flatters it, so the one that is reported is made anew."""
+        self._polish(found)
         if found.final or not self._wanted.points:
             return
         self._work.doing("measuring the errors")
@@ -221,6 +224,21 @@ class Loop:
             found.final = True
         if "change" in estimate:  # from the round before
             found.solution.summary["errors"]["policy"]["change"] = estimate["change"]
+
+    def _polish(self, found: _Round) -> None:
+        """Make a solution agree to rounding with those that later start from it."""
+        polish = found.result.polish
+        if polish is None or found.result.cost > _MOST_POLISHED:
+            return
+        found.result = replace(found.result, polish=None)
+        # It only adds digits beyond the round's own tolerance, so the round stands without it.
+        with (
+            self._work.branch("polish"),
+            self._until(self._deadline()),
+            self._problem.clock("risk"),
+            contextlib.suppress(NumericalError),
+        ):
+            found.solution.policy = polish().policy
 
     def _measure(self, found: _Round, seed: int, thorough: bool) -> None:
         clock, settings = self._problem.clock, replace(found.problem.settings.errors, seed=seed)

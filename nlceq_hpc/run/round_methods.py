@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 from nlceq_hpc.accuracy.policy_errors.estimate import is_wide
 from nlceq_hpc.exceptions import InputError, NoSolution, NumericalError
-from nlceq_hpc.methods.expectations.one_block.method import TimeIteration
+from nlceq_hpc.methods.expectations.one_block.method import OnEarlierPlan, TimeIteration
 from nlceq_hpc.methods.nlceq.rounds import Rounds
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.problem.domain import has_trend
@@ -42,6 +42,9 @@ def first_round(problem: Problem, work: Work) -> tuple[str, RoundMethod, Result]
         except NoSolution:
             raise
         except (NumericalError, InputError) as error:
+            if make is OnEarlierPlan:
+                work.note(f"the start's plan does not serve here: {error}")
+                continue
             failures.append(error)
             work.note(f"{name} failed: {error}")
     raise failures[0]
@@ -50,6 +53,8 @@ def first_round(problem: Problem, work: Work) -> tuple[str, RoundMethod, Result]
 def _methods(problem: Problem) -> Iterator[tuple[str, Callable[[Problem, Work], RoundMethod]]]:
     """Time iteration solves each period with a dense matrix, which a wide model cannot afford."""
     model = problem.model
+    if problem.plan:
+        yield TimeIteration.name, OnEarlierPlan
     if is_wide(model) or len(model.continuous_states) > _MOST_STATES or has_trend(model):
         yield Rounds.name, _Wedge
     if not is_wide(model):

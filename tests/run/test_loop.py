@@ -35,6 +35,7 @@ def assert_honest(solution, true):
             (name, 1e-4)
             for name in ("burnside", "burnside_persistent", "buffer", "olg", "portfolio", "caldara")
         ),
+        ("buffer_patient", 1e-4),
         ("bianchi", 1e-3),
         ("lifecycle", 1e-3),
         pytest.param("olg_30", 1e-4, marks=SLOW),

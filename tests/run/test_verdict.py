@@ -1,5 +1,6 @@
 import closed_forms
 import pytest
+import true_solutions
 
 import nlceq_hpc
 from nlceq_hpc import NlceqWarning
@@ -47,3 +48,37 @@ def test_points_without_a_path_are_named_and_advice_is_not_what_was_done():
 )
 def test_a_percentage_is_never_written_with_an_exponent(error, text):
     assert with_percent(error) == text
+
+
+def with_a_small_gap(m):
+    z, p = m.ar1("z", 0.8, 0.1), m.control("p", guess=9)
+    m.equation("price", p == 0.9 * (p + nlceq_hpc.exp(2 * z) + 1 / (1 + z**2)).next)
+    m.equation("dividend", m.control("d", guess=1) == nlceq_hpc.exp(2 * z))
+
+
+CRAMPED = {"target": {"tolerance": 1e-10, "max_nodes": 40}, "errors.points": 40}
+
+
+def test_the_verdict_names_the_variables_that_miss_the_tolerance():
+    with pytest.warns(NlceqWarning, match='It is missed by "p", and met by "d"'):
+        summary = nlceq_hpc.solve(with_a_small_gap, CRAMPED).summary
+    assert summary["target"]["variables"] == {"met": ["d"], "missed": ["p"]}
+    assert not summary["target"]["met"]
+
+
+def test_only_the_named_variables_must_meet_the_tolerance():
+    summary = nlceq_hpc.solve(with_a_small_gap, CRAMPED | {"target.variables": ["d"]}).summary
+    assert summary["target"]["met"] and len(summary["target"]["rounds"]) == 1
+    assert 'error in "d" is' in summary["verdict"] and 'missed by "p"' in summary["verdict"]
+    with pytest.raises(nlceq_hpc.InputError, match='"pp" in "target.variables"; did you mean "p"'):
+        nlceq_hpc.solve(with_a_small_gap, {"target.variables": ["pp"]})
+
+
+@pytest.mark.filterwarnings("ignore:The tolerance")
+def test_strict_has_its_own_exit_code_and_keeps_the_result(nlceq):
+    job = ["run", true_solutions.CASES["burnside"][0], "--set=target.max_nodes=40", "--overwrite"]
+    assert nlceq(*job, "--tolerance", 1e-16).status == 0
+    assert nlceq(*job, "--tolerance", 1e-16, "--strict", "--out", "missed").status == 4
+    assert not nlceq_hpc.load("missed").summary["target"]["met"]
+    assert nlceq(*job, "--strict").status == 0
+    assert nlceq(*job, "--strict", "--set=grid.degree=3").status == 2

@@ -1,7 +1,5 @@
 """Start from an earlier solution, of other parameters: take its fit, its grid and its rule."""
 
-import contextlib
-
 import numpy as np
 
 from nlceq_hpc.approximation.grids.cubic import Cubic, CubicGrid
@@ -9,11 +7,13 @@ from nlceq_hpc.approximation.grids.scattered import ScatteredGrid
 from nlceq_hpc.approximation.series.basis import CHEBYSHEV
 from nlceq_hpc.approximation.series.series import Series
 from nlceq_hpc.arrays import Floats
-from nlceq_hpc.methods.expectations.one_block.ergodic_sample import Clouds
+from nlceq_hpc.methods.expectations.one_block.ergodic_sample import ErgodicSample
 from nlceq_hpc.methods.expectations.one_block.fixed_point import Settled
 from nlceq_hpc.methods.expectations.one_block.layouts import Polynomials, Splines
 from nlceq_hpc.model.definition import Model
+from nlceq_hpc.period.post_decision import post_decision
 from nlceq_hpc.policies.base import Policy
+from nlceq_hpc.policies.iterated.period import PeriodSolver
 from nlceq_hpc.policies.iterated.policy import IteratedPolicy
 from nlceq_hpc.steady_state.search import SteadyState
 
@@ -29,11 +29,15 @@ class _Borrowed(Policy):
         return self._policy(states)
 
 
-def as_rule_of(model: Model, steady: SteadyState, earlier: Policy) -> Policy:
+def as_rule_of(
+    model: Model, steady: SteadyState, earlier: Policy, solver: PeriodSolver | None = None
+) -> Policy:
     """Return a rule of today's model. With a fit of its expectations, it solves today's equations."""
     if isinstance(earlier, IteratedPolicy):
-        with contextlib.suppress(ValueError, KeyError):  # the expected terms differ
-            rule = IteratedPolicy.restore(model, steady, earlier.to_arrays())
+        form, fit = post_decision(model, steady), earlier.fit
+        shape = len(form.arguments), len(form.terms.symbols), len(form.examples)
+        if shape == (len(fit.frame.centre), len(fit.coding.scales), len(fit.approximants)):
+            rule = IteratedPolicy(model, steady, fit, earlier.anchors, solver)
             rule.visited, rule.test_rule = earlier.visited, earlier.test_rule
             return rule
     return _Borrowed(model, steady, earlier)
@@ -57,11 +61,11 @@ def as_settled(policy: Policy) -> Settled | None:
     return Settled(grid, policy.fit, policy.anchors, values, np.ones(values.shape[:2], bool), 0, 0)
 
 
-def layout_of(last: Settled, clouds: Clouds) -> Polynomials | Splines:
+def layout_of(last: Settled, sample: ErgodicSample) -> Polynomials | Splines:
     """Kinks move with the parameters, so knots that are no longer needed are dropped."""
     if isinstance(last.grid, ScatteredGrid):
         return Polynomials(len(last.grid.terms))
-    roughness = Splines.roughness(clouds, last)
+    roughness = Splines.roughness(sample, last)
     bar, knots = max(part.max() for part in roughness) / _SPARE, []
     for levels, part in zip(Splines.split(last, roughness, np.inf).knots, roughness):
         odd, gaps = np.arange(1, len(part), 2), np.diff(levels)

@@ -6,25 +6,26 @@ import numpy as np
 
 from nlceq_hpc.approximation import Quadrature
 from nlceq_hpc.approximation.grids.cubic import MAX_DIMENSIONS, CubicGrid
+from nlceq_hpc.arrays import Arrays
 from nlceq_hpc.exceptions import NumericalError
-from nlceq_hpc.methods.expectations.one_block.ergodic_sample import Clouds, Economy
+from nlceq_hpc.methods.expectations.one_block.ergodic_sample import ErgodicSample, PilotSimulation
 from nlceq_hpc.methods.expectations.one_block.fixed_point import Settled, settle
 from nlceq_hpc.methods.expectations.one_block.layouts import Given, Layout, Polynomials, Splines
 from nlceq_hpc.methods.expectations.one_block.steps import Effort, Exploding
-from nlceq_hpc.methods.expectations.one_block.sweep import Sweep, Sweeper
+from nlceq_hpc.methods.expectations.one_block.sweep import ExpectationOperator, Sweep
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.policies.iterated.policy import IteratedPolicy
 
-# How much of the simulated cloud the nodes cover: a share of its points, or a stretch of it all.
+# How much of the simulated sample the nodes cover: a share of its points, or a stretch of it all.
 # Far out, a model often has no solution, as Calvo's prices have none under high inflation.
 _REACHES, _FIRST_REACH = (0.6, 0.88, 0.985, 1.25, 1.6, 2.1, 2.8, 3.7), 3
-_OUTSIDE, _RUNAWAY = 2e-3, 0.1  # shares of a cloud that lie beyond the nodes
+_OUTSIDE, _RUNAWAY = 2e-3, 0.1  # shares of a sample that lie beyond the nodes
 _DOMAIN_PASSES, _KNOT_PASSES = 16, 10
 _CONVERGED = 1e-3  # a larger change is no fixed point, even for a first round
 _COLD, _MOVED, _WARM = 0.1, 1e-3, 1e-6  # the first damping
 _PROBES = 200
-_QUIETEST, _LOUDER = 0.1, 2.2
+_SMALLEST_SHOCK_SCALE, _SHOCK_SCALE_GROWTH = 0.1, 2.2
 
 
 class Runaway(NumericalError):
@@ -42,15 +43,15 @@ class Iteration:
 
     def __init__(
         self,
-        sweeper: Sweeper,
-        economy: Economy,
-        clouds: Clouds,
+        operator: ExpectationOperator,
+        pilot: PilotSimulation,
+        sample: ErgodicSample,
         layout: Layout,
         rule: Quadrature,
         effort: Effort,
         work: Work,
     ) -> None:
-        self._sweeper, self.economy, self._clouds, self._work = sweeper, economy, clouds, work
+        self._operator, self.pilot, self._sample, self._work = operator, pilot, sample, work
         self.layout, self.rule, self.effort = layout, rule, effort
         self._reach, self._failures = _FIRST_REACH, Counter[int]()
         self.explosion: Exploding | None = None
@@ -76,7 +77,7 @@ class Iteration:
         except NumericalError as error:
             if not rising or isinstance(error, Exploding | Runaway):
                 raise
-            self.economy.restart()
+            self.pilot.restart()
             self._by_rising_shocks(start)
         self._narrowest = 0
 
@@ -84,7 +85,7 @@ class Iteration:
         """Go on from the last solution, or begin anew from `start`."""
         for number in range(_DOMAIN_PASSES):
             self.solve(None if number else start, _MOVED if number else _WARM)
-            self._clouds = self.economy.follow(self.policy, self.last.fit.frame)
+            self._sample = self.pilot.follow(self.policy, self.last.fit.frame)
             outside = self._core().share_outside(self.last.fit.frame)
             if outside <= _OUTSIDE * (1 + self.last.grid.box.dimensions):
                 break
@@ -98,38 +99,38 @@ class Iteration:
     def _by_rising_shocks(self, start: Policy) -> None:
         """Begin with small shocks, under which a first-order `start` is nearly exact, and raise them.
 
-        `economy.share` is left at the largest share of their size that has a solution.
+        `pilot.share` is left at the largest share of their size that has a solution.
         """
-        economy, solved, factor = self.economy, _QUIETEST, _LOUDER
-        self._reach, self._narrowest, economy.share = _FIRST_REACH, _FIRST_REACH - 2, solved
-        self._clouds = economy.follow(start, None)
+        pilot, solved, factor = self.pilot, _SMALLEST_SHOCK_SCALE, _SHOCK_SCALE_GROWTH
+        self._reach, self._narrowest, pilot.share = _FIRST_REACH, _FIRST_REACH - 2, solved
+        self._sample = pilot.follow(start, None)
         self.solve(start)
         while solved < 1 and factor > 1.1:
-            economy.share, reach = min(solved * factor, 1), self._reach
-            self._clouds = economy.follow(self.policy, self.last.fit.frame)
+            pilot.share, reach = min(solved * factor, 1), self._reach
+            self._sample = pilot.follow(self.policy, self.last.fit.frame)
             try:
                 self.solve(None, _MOVED)
-                solved = economy.share
+                solved = pilot.share
             except NumericalError:
-                factor = (economy.share / solved) ** 0.4
+                factor = (pilot.share / solved) ** 0.4
                 self._reach = reach
         if solved < 0.4:
             raise NumericalError(
                 f"there is none under shocks of more than {solved:.0%} of their size"
             )
-        self._narrowest, economy.share = 0, 1.0
-        self._clouds = economy.follow(self.policy, self.last.fit.frame)
-        economy.share = solved
+        self._narrowest, pilot.share = 0, 1.0
+        self._sample = pilot.follow(self.policy, self.last.fit.frame)
+        pilot.share = solved
 
     def solve(self, start: Policy | None = None, damping: float = _WARM) -> None:
-        """Find the fixed point on the layout. While there is none, give up the cloud's far points."""
+        """Find the fixed point on the layout. While there is none, give up the sample's far points."""
         rule, last = start or self.policy, None if start else self.last
-        draws = Quadrature(self.economy.share * self.rule.nodes, self.rule.weights)
+        draws = Quadrature(self.pilot.share * self.rule.nodes, self.rule.weights)
         while True:
             frame, grid = self.layout.place(self._core(), max(self.reach, 1), last)
             try:
                 found = settle(
-                    self._sweeper,
+                    self._operator,
                     frame,
                     grid,
                     draws,
@@ -139,7 +140,7 @@ class Iteration:
                     self._work,
                 )
                 self.steps += found.steps
-                tomorrows = len(self._sweeper.links().regimes) * len(draws.weights)
+                tomorrows = self._operator.tomorrows(draws)
                 self.periods_solved += (found.steps + 1) * grid.size * tomorrows
                 if found.change > _CONVERGED:
                     raise NumericalError(
@@ -160,7 +161,7 @@ class Iteration:
                 self._reach, damping = self._reach - 1, max(damping, _MOVED)
         self.last = found
         self.policy = IteratedPolicy(
-            rule.model, rule.steady, found.fit, found.anchors, self._sweeper.solver
+            rule.model, rule.steady, found.fit, found.anchors, self._operator.solver
         )
 
     def split_knots(self, smoother: float, growth: float) -> None:
@@ -184,21 +185,26 @@ class Iteration:
 
     def misses(self, finer: Quadrature) -> dict[str, float]:
         """Split the misses of the fit at fresh points between the grid and the quadrature."""
-        sweeper, clouds, fit = self._sweeper, self._core(), self.last.fit
+        saved = self._work.remember("misses", len(finer.weights), lambda: self._misses(finer))
+        return {name: float(miss) for name, miss in saved.items()}
+
+    def _misses(self, finer: Quadrature) -> Arrays:
+        operator, sample, fit = self._operator, self._core(), self.last.fit
         count = min(_PROBES, max(self.last.grid.size // 2, 50))
-        points = np.vstack([clouds.simulated[:count], clouds.boxed[: clouds.tested][: count // 2]])
-        links, found = sweeper.links(), []
+        points = np.vstack([sample.simulated[:count], sample.boxed[: sample.tested][: count // 2]])
+        links, found = operator.links(), []
         for rule in (self.rule, finer)[: 1 + (len(finer.weights) > 1)]:
-            swept = sweeper.run(
-                Sweep(sweeper, points, links, rule, fit, self.last.anchors), self._work
+            swept = operator.run(
+                Sweep(operator, points, links, rule, fit, self.last.anchors), self._work
             )
             found.append(fit.coding.encode(links.expect(swept["terms"])))
         unit = fit.frame.to_unit(points)
         fitted = np.array([fit.fitted(unit, np.full(len(unit), k)) for k in range(len(links.mix))])
         misses = {"grid": found[0] - fitted, "quadrature": found[-1] - found[0]}
         return {
-            name: float(np.nan_to_num(np.abs(miss)).max(initial=0)) for name, miss in misses.items()
+            name: np.asarray(np.nan_to_num(np.abs(miss)).max(initial=0))
+            for name, miss in misses.items()
         }
 
-    def _core(self) -> Clouds:
-        return self._clouds.central(self.reach)
+    def _core(self) -> ErgodicSample:
+        return self._sample.central(self.reach)

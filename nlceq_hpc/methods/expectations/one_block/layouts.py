@@ -1,4 +1,4 @@
-"""Place nodes over the clouds, and make them finer: polynomials, splines, or a job's own grid."""
+"""Place nodes over the sample, and make them finer: polynomials, splines, or a job's own grid."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from nlceq_hpc.approximation.frame import Frame, unit_cube, warp
 from nlceq_hpc.approximation.grids.cubic import CubicGrid
 from nlceq_hpc.approximation.grids.scattered import ScatteredGrid, cheapest_terms, spread_out
 from nlceq_hpc.arrays import Booleans, Floats
-from nlceq_hpc.methods.expectations.one_block.ergodic_sample import Clouds
+from nlceq_hpc.methods.expectations.one_block.ergodic_sample import ErgodicSample
 from nlceq_hpc.methods.expectations.one_block.fixed_point import Settled
 
 _THICKNESS = 0.003  # arguments that move as one still get this share of their variance apart
@@ -19,34 +19,37 @@ _THICKNESS = 0.003  # arguments that move as one still get this share of their v
 _NODES_A_TERM, _SPREAD_OUT, _AMPLE = 2.5, 400, 2000
 _MOST_TERMS, _MOST_DEGREE = 5000, 30
 _FIRST_KNOTS = (33, 15, 9, 6)
+_DEEP = 1e-4  # of the lowest node. At a lower floor, the steep slope would pass for convergence
 _UNVISITED = 0.02  # the weight of a miss there
 
 
 class _Cover:
-    """The clouds in warped coordinates, with the simulated one stretched by up to `margin`."""
+    """The sample in warped coordinates, with the simulated one stretched by up to `margin`."""
 
     def __init__(
-        self, clouds: Clouds, margin: float, last: Settled | None, logs: bool = True
+        self, sample: ErgodicSample, margin: float, last: Settled | None, logs: bool = True
     ) -> None:
-        both = np.vstack([clouds.simulated, clouds.boxed])
+        both = np.vstack([sample.simulated, sample.boxed])
         least, most = both.min(axis=0), both.max(axis=0)
         with np.errstate(all="ignore"):
             evener = np.abs(_skewness(np.log(both))) < np.abs(_skewness(both)) + 0.2
             # A state that sits on a bound of zero is above it only by rounding.
-            wide = (least > 1e-4 * most * (clouds.limits[0] == 0)) & (most > 1.05 * least)
-            logged = wide & (clouds.positive | (evener & np.isnan(clouds.given[0]))) & logs
+            wide = (least > 1e-4 * most * (sample.limits[0] == 0)) & (most > 1.05 * least)
+            logged = wide & (sample.positive | (evener & np.isnan(sample.given[0]))) & logs
             if last and wide.any():
                 logged = _straightening(both[:: -(-len(both) // 600)], wide, logged, last)
             self.floors = np.where(logged, least * least / most / 2, 0.0)
+            # The economy goes on past the nodes, where a line in logarithms is the best guess.
+            self.floors = np.where(sample.drifting & logs, least * _DEEP, self.floors)
         self.simulated, self.boxed = (
-            warp(clouds.simulated, self.floors),
-            warp(clouds.boxed, self.floors),
+            warp(sample.simulated, self.floors),
+            warp(sample.boxed, self.floors),
         )
-        self.given = warp(clouds.given, self.floors)
+        self.given = warp(sample.given, self.floors)
         self.core = self.simulated if len(self.simulated) else self.boxed
         # A given domain may mark what is feasible, so it is passed only where the economy does.
         inside = (self.given[0] <= self.core.min(axis=0), self.core.max(axis=0) <= self.given[1])
-        self.limits = np.where(inside, self.given, warp(clouds.limits, self.floors))
+        self.limits = np.where(inside, self.given, warp(sample.limits, self.floors))
         rng, centre = np.random.default_rng(0), self.core.mean(axis=0)
         factors = 1 + (margin - 1) * np.minimum(rng.uniform(0, 1.5, (len(self.simulated), 1)), 1)
         stretched = np.clip(centre + factors * (self.simulated - centre), *self.limits)
@@ -110,8 +113,10 @@ class Polynomials:
 
     terms: int = 0
 
-    def place(self, clouds: Clouds, margin: float, last: Settled | None) -> tuple[Frame, Grid]:
-        cover, size = _Cover(clouds, margin, last), clouds.limits.shape[1]
+    def place(
+        self, sample: ErgodicSample, margin: float, last: Settled | None
+    ) -> tuple[Frame, Grid]:
+        cover, size = _Cover(sample, margin, last), sample.limits.shape[1]
         if not size:
             only = ScatteredGrid(np.zeros((1, 0)), cheapest_terms(np.zeros(0), 1))
             return Frame(np.zeros(0), np.zeros(0), np.zeros((0, 0))), only
@@ -133,7 +138,7 @@ class Polynomials:
             min(6 * len(terms), _SPREAD_OUT * max(size - 2, 1), _AMPLE),
         )
         points = cover.points[rng.permutation(max(len(cover.points), count)) % len(cover.points)]
-        # A thin cloud says nothing of the slopes across it.
+        # A thin sample says nothing of the slopes across it.
         jitter = rng.standard_normal(points.shape) * min(0.04 * size, 0.3) @ np.linalg.inv(matrix)
         ends = cover.ends()
         points = np.clip(
@@ -186,8 +191,10 @@ class Splines:
     def size(self) -> int:
         return math.prod(map(len, self.knots))
 
-    def place(self, clouds: Clouds, margin: float, last: Settled | None) -> tuple[Frame, Grid]:
-        cover = _Cover(clouds, margin, last)
+    def place(
+        self, sample: ErgodicSample, margin: float, last: Settled | None
+    ) -> tuple[Frame, Grid]:
+        cover = _Cover(sample, margin, last)
         frame, size = Frame.upright(cover.floors, *cover.ends()), len(cover.floors)
         axes = [np.linspace(-1, 1, _FIRST_KNOTS[size - 1])] * size
         for k, levels in enumerate(self.knots):
@@ -202,11 +209,11 @@ class Splines:
         return frame, CubicGrid(axes)
 
     @staticmethod
-    def roughness(clouds: Clouds, last: Settled) -> list[Floats]:
+    def roughness(sample: ErgodicSample, last: Settled) -> list[Floats]:
         """Return, for each interval of each axis, the most that the splines may miss there."""
         grid = last.grid
         assert isinstance(grid, CubicGrid)
-        weights, rough = _visits(last.fit.frame, grid, clouds), []
+        weights, rough = _visits(last.fit.frame, grid, sample), []
         for k in range(len(grid.axes)):
             misses = [
                 grid.roughness(v, k) * _clear(grid, ok, k)
@@ -239,14 +246,14 @@ def _clear(grid: CubicGrid, usable: np.ndarray, dimension: int) -> np.ndarray:
     return np.ones(1, dtype=bool) if usable.all() else np.isfinite(grid.roughness(marks, dimension))
 
 
-def _visits(frame: Frame, grid: Grid, clouds: Clouds) -> Floats:
-    """Weigh each node by whether a cloud reaches its part of the cube."""
+def _visits(frame: Frame, grid: Grid, sample: ErgodicSample) -> Floats:
+    """Weigh each node by whether a sample reaches its part of the cube."""
     size, side = grid.box.dimensions, 16 if grid.box.dimensions < 3 else 6
 
     def cells(unit: Floats) -> np.ndarray:
         return np.clip((unit + 1) / 2 * side, 0, side - 1).astype(int) @ side ** np.arange(size)
 
-    reached = cells(frame.to_unit(np.vstack([clouds.simulated, clouds.boxed[: clouds.tested]])))
+    reached = cells(frame.to_unit(np.vstack([sample.simulated, sample.boxed[: sample.tested]])))
     return np.where(np.isin(cells(grid.points(0, grid.size)), reached), 1.0, _UNVISITED)
 
 
@@ -256,10 +263,12 @@ class Given:
 
     build: Callable[[Box], Grid]
 
-    def place(self, clouds: Clouds, margin: float, last: Settled | None) -> tuple[Frame, Grid]:
+    def place(
+        self, sample: ErgodicSample, margin: float, last: Settled | None
+    ) -> tuple[Frame, Grid]:
         cover, size = (
-            _Cover(clouds, margin, None, not np.isfinite(clouds.given).any()),
-            clouds.limits.shape[1],
+            _Cover(sample, margin, None, not np.isfinite(sample.given).any()),
+            sample.limits.shape[1],
         )
         frame = Frame.upright(
             cover.floors, *np.where(np.isfinite(cover.given), cover.given, cover.ends())

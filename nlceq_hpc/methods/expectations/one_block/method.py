@@ -1,6 +1,7 @@
 """Rounds of time iteration: find a start that works, then refine what limits the error."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from nlceq_hpc.expansions.first_order import first_order
 from nlceq_hpc.integration.expectations import quadrature
 from nlceq_hpc.integration.wedge import wedge_of
 from nlceq_hpc.methods.expectations.one_block.earlier import as_settled, layout_of
-from nlceq_hpc.methods.expectations.one_block.ergodic_sample import Economy
+from nlceq_hpc.methods.expectations.one_block.ergodic_sample import PilotSimulation
 from nlceq_hpc.methods.expectations.one_block.fixed_point import Settled
 from nlceq_hpc.methods.expectations.one_block.iteration import Iteration
 from nlceq_hpc.methods.expectations.one_block.layouts import Given, Layout, Polynomials, Splines
+from nlceq_hpc.methods.expectations.one_block.plan import facts_of, plan_of, solve_plan
 from nlceq_hpc.methods.expectations.one_block.start import (
     Solving,
     has_unit_root,
@@ -24,7 +26,7 @@ from nlceq_hpc.methods.expectations.one_block.start import (
     starts,
 )
 from nlceq_hpc.methods.expectations.one_block.steps import Effort, Exploding
-from nlceq_hpc.methods.expectations.one_block.sweep import Sweeper
+from nlceq_hpc.methods.expectations.one_block.sweep import ExpectationOperator
 from nlceq_hpc.model.calculus import symbols
 from nlceq_hpc.model.expressions import EXOGENOUS
 from nlceq_hpc.parallel import Work
@@ -51,13 +53,16 @@ class TimeIteration:
         self._problem, self._work = problem, work
         model, settings = problem.model, problem.settings
         self._steady = steady_state(model)
-        self._form, self._sweeper = post_decision(model, self._steady), Sweeper(model, self._steady)
+        self._form, self._operator = (
+            post_decision(model, self._steady),
+            ExpectationOperator(model, self._steady),
+        )
         risk, aim = settings.risk, settings.target.tolerance
         tolerance = min(risk.tolerance, max(aim / 1000, 1e-11)) if aim else risk.tolerance
         self._effort = Effort(tolerance, risk.max_iterations)
         chosen = risk.rule != "auto" or risk.nodes or not aim
         self._given_rule = quadrature(model, risk.rule, risk.nodes).rule if chosen else None
-        shocks = self._sweeper.processes.loading.shape[1]
+        shocks = self._operator.processes.loading.shape[1]
         self._level, self._direction = 0, np.ones(shocks) / np.sqrt(shocks or 1)
         self._few = 0 < len(self._form.arguments) < MAX_DIMENSIONS
         self._intervals = given_intervals(model, settings.domain)
@@ -82,33 +87,33 @@ class TimeIteration:
                     "time iteration did not converge: the simulated states are degenerate"
                 ) from None
         policy, last = done.policy, done.last
-        policy.visited = done.economy.visited[:1024]
+        policy.visited = done.pilot.visited[:1024]
         policy.test_rule = self._rule(1 + (self._given_rule is not None))
-        facts: dict[str, Any] = {
-            "method": self.name,
-            "iterations": done.steps,
-            "change": last.change,
-        }
-        facts |= {
-            "arguments": len(self._form.arguments),
-            "draws": len(done.rule.weights),
-            "reach": done.reach,
-        }
-        facts |= {"grid": last.fit.approximants[0].kind, "failed_nodes": int((~last.usable).sum())}
-        if done.economy.share < 1:
-            facts["share_of_shocks"] = done.economy.share
-        domain, test = done.economy.boxes(max(done.reach, 1))
+        facts = facts_of(replace(last, steps=done.steps), done.rule, done.reach)
+        if done.pilot.share < 1:
+            facts["risk"]["share_of_shocks"] = done.pilot.share
+        domain, test = done.pilot.boxes(max(done.reach, 1))
         if isinstance(done.layout, Given) and all(self._intervals[0]):
             domain = self._problem.domain
-        facts = {"nodes": last.usable.size, "risk": facts}
         cost = done.periods_solved * len(policy.model.variables)
-        return Result(policy, facts, domain=domain, test=test, cost=cost)
+        result = Result(policy, facts, domain=domain, test=test, cost=cost)
+        if isinstance(done.layout, Given) or done.pilot.share < 1:
+            return result
+        settings = self._problem.settings
+        vars(policy)["plan"] = plan = plan_of(last, done.rule, result, settings)
+
+        def polish() -> Result:
+            closer = solve_plan(plan, policy.model, settings, policy, self._work).policy
+            closer.visited = policy.visited
+            return replace(result, policy=closer)
+
+        return replace(result, polish=polish)
 
     def improve(self, errors: dict[str, Any], shortfall: float) -> str | None:
         """Plan the next round, or say why there is none. The error is `shortfall` times its aim."""
         done, variables = self._iteration, errors["policy"]
         assert done
-        if (share := done.economy.share) < 1:
+        if (share := done.pilot.share) < 1:
             return f"no solution was found under shocks of more than {share:.0%} of their size"
         parts, (before, earlier) = done.misses(self._rule(1)), self._before
         self._before, self._wanted = (shortfall, parts), None
@@ -200,21 +205,21 @@ class TimeIteration:
         problem, model, target = self._problem, self._problem.model, self._problem.settings.target
         kinked, self._level = model.kinked or problem.settings.grid.kind == "adaptive", 0
         boxes = problem.domain, problem.test
-        economy = Economy(start, *self._intervals, boxes, has_unit_root(model))
+        pilot = PilotSimulation(start, *self._intervals, boxes, has_unit_root(model), self._work)
         if isinstance(start, Solving):  # too slow, or too still, to simulate
-            clouds = economy.guessed(start)
+            sample = pilot.guessed(start)
         else:
-            clouds = economy.recalled(start) if earlier else economy.follow(start, None)
-            self._direction = wedge_of(start).direction(start, economy.visited[:8])
+            sample = pilot.recalled(start) if earlier else pilot.follow(start, None)
+            self._direction = wedge_of(start).direction(start, pilot.visited[:8])
         layout: Layout = Splines() if kinked and self._few else Polynomials()
         rule = min(self._rule(), rule_at(0, self._direction, kinked), key=lambda r: len(r.weights))
         if target.tolerance:
             if earlier and start.test_rule and earlier.usable.size <= target.max_nodes:
-                layout, draws = layout_of(earlier, clouds), len(start.test_rule.weights)
+                layout, draws = layout_of(earlier, sample), len(start.test_rule.weights)
                 while self._level < FINEST and len(self._rule(1).weights) < draws:
                     self._level += 1
             rule = self._rule()
-        begun = Iteration(self._sweeper, economy, clouds, layout, rule, self._effort, self._work)
+        begun = Iteration(self._operator, pilot, sample, layout, rule, self._effort, self._work)
         if earlier and isinstance(start, IteratedPolicy):
             begun.policy, begun.last = start, earlier
         if earlier:
@@ -224,7 +229,7 @@ class TimeIteration:
         return begun
 
     def _refined(self, done: Iteration) -> Iteration:
-        self._direction = wedge_of(done.policy).direction(done.policy, done.economy.visited[:8])
+        self._direction = wedge_of(done.policy).direction(done.policy, done.pilot.visited[:8])
         done.rule, done.steps, done.periods_solved = self._rule(), 0, 0
         if self._wanted:
             done.split_knots(*self._wanted)
@@ -234,9 +239,9 @@ class TimeIteration:
     def _finish_as_given(self, done: Iteration) -> None:
         """Go on from the coarse solution to the job's own grid, or to its budget of nodes."""
         grid, size, done.rule = self._problem.settings.grid, 0, self._rule()
-        if done.economy.share < 1:
+        if done.pilot.share < 1:
             raise NumericalError(
-                f"time iteration did not converge past {done.economy.share:.0%} of the shocks' size"
+                f"time iteration did not converge past {done.pilot.share:.0%} of the shocks' size"
             )
         if self._form.arguments and grid.kind not in ADAPTIVE:
             names = [item.name.removesuffix("(+1)") for item in self._form.arguments]
@@ -270,3 +275,29 @@ class TimeIteration:
             "grows without bound as the horizon lengthens, as it does when a price is infinite. "
             "Lower the risk, or the discount factor"
         )
+
+
+class OnEarlierPlan:
+    """The first round keeps the plan of the run's `start`. Only if it falls short is more chosen."""
+
+    def __init__(self, problem: Problem, work: Work) -> None:
+        self._problem, self._work = problem, work
+        self._later: TimeIteration | None = None
+
+    def solve(self) -> Result:
+        if self._later:
+            return self._later.solve()
+        problem = self._problem
+        assert problem.start and problem.plan
+        with problem.clock("risk"):
+            result = solve_plan(
+                problem.plan, problem.model, problem.settings, problem.start, self._work
+            )
+        self._problem = replace(problem, start=result.policy)
+        return result
+
+    def improve(self, errors: dict[str, Any], shortfall: float) -> str | None:
+        if self._later:
+            return self._later.improve(errors, shortfall)
+        self._later = TimeIteration(self._problem, self._work)  # it finds the domain anew
+        return None

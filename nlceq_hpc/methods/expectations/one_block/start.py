@@ -27,6 +27,7 @@ from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import SteadyState, steady_state
 
 _STEPS = 40
+_RUN_DOWN = 0.5  # the share of a stock that is kept, where keeping it all leaves nothing to live on
 # The work that a start may take, in values of variables solved for. Where a first-order start has
 # failed, another seldom does better, so it gets less.
 _MOST_WORK, _MOST_WORK_AFTER_FAILURE = 4e7, 2e6
@@ -51,7 +52,13 @@ def starts(problem: Problem) -> Iterator[tuple[str, Policy]]:
                 "newton" if solver.has_newton else solver.solver
             )  # IPOPT is slow to give up
             yield "NLCEQ's paths", NodePaths(model, solver)
-    yield "a last period", LastPeriod(model, steady)
+    ends = [("a last period", 1.0)]
+    if steady.failure and not any(chain.final for chain in model.chains.values()):
+        # A planner who holds only stocks, and can rest nowhere, most likely lives off them.
+        first = model.planner and (problem.domain.lower[: len(model.carried)] >= 0).all()
+        ends.insert(0 if first else 1, ("a last period that runs its stocks down", _RUN_DOWN))
+    for name, kept in ends:
+        yield name, LastPeriod(model, steady, kept)
 
 
 def rests_on_a_constraint(model: Model) -> bool:
@@ -152,8 +159,9 @@ class LastPeriod(Solving):
     with a final date has a true last period, which then stands for every date.
     """
 
-    def __init__(self, model: Model, steady: SteadyState) -> None:
-        size = len(model.variables)
+    def __init__(self, model: Model, steady: SteadyState, kept: float = 1.0) -> None:
+        """The states are multiplied by `kept` once."""
+        size, self._kept = len(model.variables), kept
         super().__init__(model, steady, max(2**19 // size**2, 1), _STEPS * (1 + size**2 / 60))
         self._weights = np.ones(len(model.variables))
         self._final = [k for k, s in enumerate(model.exogenous_states) if s.chain and s.chain.final]
@@ -176,7 +184,7 @@ class LastPeriod(Solving):
 
         def misses(y: Floats) -> Floats:
             residuals = weights * equations.residuals(before, y, y, z, z, steady.point[-1])
-            return np.hstack([residuals, (y - before) @ holding.T])
+            return np.hstack([residuals, (y - self._kept * before) @ holding.T])
 
         y, now, damping = before, misses(before), np.full((count, 1, 1), 1e-3)
         for _ in range(_STEPS):  # Levenberg and Marquardt's method, at every point by itself

@@ -78,8 +78,8 @@ class Steps:
     ) -> None:
         """`guesses` are tomorrow's variables in the `first` sweep. `recurrent` groups follow themselves."""
         self._fits, self._first, self._groups, self._recurrent = fits, first, groups, recurrent
-        self._effort, self._work, self._sweeper = effort, work, first.sweeper
-        self._links = first.sweeper.links(groups)
+        self._effort, self._work, self._operator = effort, work, first.operator
+        self._links = first.operator.links(groups)
         self._guess = guesses[:, np.flatnonzero(first.links.mix[groups].any(axis=0))]
         self._point: _Point | None = None
         self._jacobian: tuple[_Point, Jacobian] | None = None
@@ -178,7 +178,7 @@ class Steps:
     ) -> Arrays:
         first, variables = self._first, point.found["variables"]
         some = slice(None, None, -(-len(variables) * variables[0, :, 0].size // 4000))
-        states = self._sweeper.successors(first.nodes[some], self._links, first.rule)
+        states = self._operator.successors(first.nodes[some], self._links, first.rule)
         variables = variables[some].transpose(2, 1, 0, 3)
         anchors = Anchors.among(
             *(a.reshape(len(a), variables[0].size).T for a in (states, variables))
@@ -201,7 +201,7 @@ class Steps:
             guess=self._guess,
             linearised=self._recurrent,
         )
-        found = self._sweeper.run(task, self._work)
+        found = self._operator.run(task, self._work)
         terms = self._links.expect(found["terms"])
         terms[~usable] = np.nan
         swept = fits.coding.encode(terms)
@@ -214,7 +214,7 @@ class Steps:
 
     def _newton(self, point: _Point, usable: Booleans, residual: Floats, damping: float) -> Floats:
         if not self._jacobian or self._jacobian[0] is not point:
-            fits, later = self._fits, self._sweeper.groups[self._links.regimes]
+            fits, later = self._fits, self._operator.groups[self._links.regimes]
             within = np.isin(later, self._groups)
             inside = slice(None) if within.all() else within  # a copy would not be shared
             jacobian = Jacobian(

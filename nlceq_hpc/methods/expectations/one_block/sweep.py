@@ -45,7 +45,7 @@ class Links:
         return found
 
 
-class Sweeper:
+class ExpectationOperator:
     """It can be sent to other ranks. States that feed back into nothing stay at `usual`."""
 
     def __init__(self, model: Model, steady: SteadyState) -> None:
@@ -77,6 +77,10 @@ class Sweeper:
         mix = np.zeros((len(examples), len(found)))
         mix[rows, link.ravel()] = chances[rows, regimes]
         return Links(found[:, 1:], found[:, 0].astype(int), mix)
+
+    def tomorrows(self, rule: Quadrature) -> int:
+        """Count the periods that a sweep solves for each node."""
+        return len(self.links().regimes) * len(rule.weights)
 
     def run(self, task: "Sweep", work: Work) -> Arrays:
         size = max(self.solver.at_once // (len(task.links.regimes) * len(task.rule.weights)), 1)
@@ -135,7 +139,7 @@ class Sweep:
     Tomorrow follows a rule, or solves its period under a fit, from `guess` or from `anchors`.
     """
 
-    sweeper: Sweeper
+    operator: ExpectationOperator
     nodes: Floats
     links: Links
     rule: Quadrature
@@ -145,11 +149,11 @@ class Sweep:
     linearised: bool = False
 
     def __call__(self, span: tuple[int, int]) -> Arrays:
-        sweeper, nodes, fit = self.sweeper, self.nodes[slice(*span)], self.tomorrow
-        successors = sweeper.successors(nodes, self.links, self.rule)
+        operator, nodes, fit = self.operator, self.nodes[slice(*span)], self.tomorrow
+        successors = operator.successors(nodes, self.links, self.rule)
         shape = successors.shape[1:]
         states = successors.reshape(len(successors), np.prod(shape)).T
-        groups = sweeper.groups[self.links.regimes].repeat(shape[1] * shape[2])
+        groups = operator.groups[self.links.regimes].repeat(shape[1] * shape[2])
 
         def by_node(array: Floats) -> Floats:
             return np.moveaxis(array.reshape(*array.shape[:-1], *shape), (-2, -3), (0, 1))
@@ -159,11 +163,11 @@ class Sweep:
                 guess = self.guess
                 if guess is not None:
                     guess = guess[slice(*span)].transpose(2, 1, 0, 3).reshape(guess.shape[2], -1).T
-                variables = sweeper.solver.solve(fit, states, groups, guess, self.anchors)
+                variables = operator.solver.solve(fit, states, groups, guess, self.anchors)
             else:
                 variables = fit(states)
             values, slopes = np.split(
-                sweeper.integrands(nodes, self.links, successors, variables), [sweeper.terms]
+                operator.integrands(nodes, self.links, successors, variables), [operator.terms]
             )
             solved = np.isfinite(values.sum(axis=0) + variables.sum(axis=1).reshape(shape))
             weights = solved * self.rule.weights
@@ -173,7 +177,7 @@ class Sweep:
             found = {"terms": means.T, "variables": by_node(variables.T)}
             if self.linearised:
                 assert isinstance(fit, ExpectedFit)
-                unit, reactions = sweeper.reactions(
+                unit, reactions = operator.reactions(
                     fit, states, groups, variables, slopes.reshape(len(slopes), len(states))
                 )
                 reactions *= weights.ravel()
