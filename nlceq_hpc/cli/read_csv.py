@@ -1,11 +1,15 @@
-"""Read the CSV files of states and of shocks that commands take."""
+"""Read the CSV files of states, shocks and points that commands take."""
 
+import contextlib
+import dataclasses
 import warnings
 
 from nlceq_hpc.analysis.table import Table
+from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError, NlceqWarning, listing
 from nlceq_hpc.formats.csv_files import read_table
-from nlceq_hpc.model.definition import Model
+from nlceq_hpc.jobs import Job
+from nlceq_hpc.model.definition import Model, stem
 
 _LABELS = ("row", "history", "period")
 
@@ -16,6 +20,19 @@ def read_shocks(path: str, model: Model) -> Table:
         known = f"the shocks are {listing(model.shocks)}" if model.shocks else "the model has none"
         raise InputError(f"{path}: the file names no shock; {known}")
     return Table(names, rows)
+
+
+def read_points(path: str, job: Job) -> tuple[list[str], Floats]:
+    """A column may be a key that the job lacks as it stands, such as an entry of a larger index."""
+    names = [*job.settings.model.parameters]
+    with contextlib.suppress(InputError):  # the points may give what the model is missing
+        model = job.model()
+        names += [*model.parameters, *map(stem, model.parameters)]
+        names += model.formulas.indices if model.formulas else ()
+    tables = dataclasses.asdict(job.settings)
+    keys = [f"{table}.{key}" for table, settings in tables.items() for key in settings]
+    known = [*names, *keys, *(f"model.parameters.{name}" for name in names)]
+    return read_table(path, known, others=True)
 
 
 def read_states(path: str, model: Model) -> Table:

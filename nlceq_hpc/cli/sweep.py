@@ -107,12 +107,12 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def points_of(arguments: argparse.Namespace) -> "Points":
-    from nlceq_hpc.cli.read_csv import read_table
+    from nlceq_hpc.cli.read_csv import read_points
     from nlceq_hpc.sweeps.points import Points, check_count, combinations
 
     parts = []
     if arguments.points:
-        keys, numbers = read_table(arguments.points)
+        keys, numbers = read_points(arguments.points, options.job_of(arguments))
         check_count(len(numbers))
         parts.append(Points(keys, [list(map(_whole, row)) for row in numbers.tolist()]))
     for vary in arguments.vary:

@@ -20,6 +20,7 @@ SIZE_LIMIT = 512 * MEBIBYTE
 _HEADER_WITHIN = 100  # rows
 _DELIMITERS = ",;\t| "
 _NAME = re.compile(r"[^\W\d][\w.]*(\[[^\[\]]+\])?(\([-+]?\d+\))?")
+_KEY = re.compile(r"model\.(parameters|defines)\..+")
 _INDEX = re.compile(r"\[[\w\s,]*\]")
 _DECIMAL_COMMA = re.compile(r"[-+]?(\d*|\d{1,3}([. ]\d{3})+),\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
@@ -33,29 +34,40 @@ Line = tuple[int, str]
 
 
 def read_table(
-    path: Path | str, known: Collection[str] | None = None, dated: bool = False, timed: bool = False
+    path: Path | str,
+    known: Collection[str] | None = None,
+    dated: bool = False,
+    timed: bool = False,
+    others: bool = False,
 ) -> tuple[list[str], Floats]:
     """Return a file's column names, and its numbers as (rows, columns). "-" is standard input.
 
-    If `known` is given, every column of numbers must have one of those names. A `dated` file may
-    have others too, and dates in its first column. In a `timed` one, rows are periods.
+    If `known` is given, every column of numbers must have one of those names. With `others` it
+    need not, nor in a `dated` file, which may have dates in its first column. In a `timed` one, rows
+    are periods.
     """
     piped = str(path) == "-"
     text = read_text("/dev/stdin" if piped else path, SIZE_LIMIT)
     try:
-        return _parse(text if text.isascii() else text.translate(_TYPOGRAPHY), known, dated, timed)
+        return _parse(
+            text if text.isascii() else text.translate(_TYPOGRAPHY),
+            known,
+            dated,
+            timed,
+            others or dated,
+        )
     except InputError as error:
         raise InputError(f"{'standard input' if piped else path}: {error}") from None
 
 
 def _parse(
-    text: str, known: Collection[str] | None, dated: bool, timed: bool
+    text: str, known: Collection[str] | None, dated: bool, timed: bool, others: bool
 ) -> tuple[list[str], Floats]:
     lines = _lines(text)
     opening = list(itertools.islice(lines, _HEADER_WITHIN))
     if not opening:
         raise InputError("the file is empty; it needs a line of variable names, then numbers")
-    position, delimiter = _find_header(opening, set(known or ()))
+    position, delimiter = _find_header(opening, {name.lower() for name in known or ()})
     header = _names(opening[position], delimiter)
     remarks: set[int] = set()
     if known is not None:
@@ -69,7 +81,7 @@ def _parse(
         remarks |= {0} if not header[0] or _DATE.fullmatch(first) else set()
     header = ["" if column in remarks else name for column, name in enumerate(header)]
     names = [name for name in header if name]
-    _check_names(names, None if dated else known, opening[position][0])
+    _check_names(names, None if others else known, opening[position][0])
     numbers = _Numbers(header, delimiter, remarks)
     for line in itertools.chain(opening[position + 1 :], lines):
         numbers.add(line)
@@ -124,13 +136,17 @@ def _find_header(opening: list[Line], known: set[str]) -> tuple[int, str]:
     """Return the header's position and the delimiter. Lines above the header are titles."""
     candidates = []
     for position, line in enumerate(opening):
-        if _starts_numbers(line):
+        numbers, words = _numbers_in(line)
+        if 2 * numbers > words:
             break
         for delimiter in _DELIMITERS:
             names = [name for name in _names(line, delimiter) if name]
+            recognised = len(known.intersection(name.lower() for name in names))
             score = (
-                len(known.intersection(names)),
+                recognised > 0,  # not how many, as a title may mention more than the header has
+                not numbers,  # or a first row with a gap, such as "n/a,0.9", would be the header
                 position,
+                recognised,
                 delimiter != " " or not re.search("[,;\t|]", _INDEX.sub("", line[1])),
                 sum(bool(_NAME.fullmatch(name)) for name in names),
                 delimiter in line[1],
@@ -141,10 +157,10 @@ def _find_header(opening: list[Line], known: set[str]) -> tuple[int, str]:
     return max(candidates, key=lambda candidate: candidate[0])[1:]
 
 
-def _starts_numbers(line: Line) -> bool:
+def _numbers_in(line: Line) -> tuple[int, int]:
+    """Count a line's numbers and dates, and all its words."""
     words = [word for word in re.split(r"[,;|\s\"']+", _INDEX.sub("", line[1])) if word]
-    numeric = sum(bool(_NUMBER_LIKE.fullmatch(word) or _DATE.fullmatch(word)) for word in words)
-    return 2 * numeric > len(words)
+    return sum(bool(_NUMBER_LIKE.fullmatch(w) or _DATE.fullmatch(w)) for w in words), len(words)
 
 
 def _recased(header: list[str], known: Collection[str]) -> list[str]:
@@ -166,7 +182,9 @@ def _remarks(
 ) -> set[int]:
     """Find the unknown columns that hold only words, and so cannot be a misspelt state."""
     expected = {"", *known}
-    columns = {column for column, name in enumerate(header) if name not in expected}
+    columns = {
+        k for k, name in enumerate(header) if name not in expected and not _KEY.fullmatch(name)
+    }
     if not lines or not expected.intersection(filter(None, header)):
         return set()
     for line in lines if columns else ():
@@ -257,7 +275,7 @@ class _Numbers:
         try:
             value = float(text.replace("_", "?"))  # Python alone reads 1_0 as ten
         except ValueError:
-            hint = "; remove thousands separators and units" if re.search(r"\d", cell) else ""
+            hint = "; remove thousands separators and units" if re.match(r"[^#]*\d", cell) else ""
             raise InputError(f"{place} is not a number{hint}") from None
         if not math.isfinite(value):
             raise InputError(f"{place} is not a finite number")

@@ -4,10 +4,13 @@ import sys
 import numpy as np
 import pytest
 
+from nlceq_hpc.cli.read_csv import read_points
 from nlceq_hpc.exceptions import InputError, NlceqWarning
 from nlceq_hpc.formats import csv_files
 from nlceq_hpc.formats.csv_files import read_table
+from nlceq_hpc.jobs import find_job
 
+TWO = {"model.parameters.countries": 2}
 NAMES = ["k[3]", "a[1,2]", "k(-1)"]
 VALUES = [[1.5, -0.25, 3.0], [0.001, 2.0, 1234.5]]
 CLEAN = 'k[3],"a[1,2]",k(-1)\n1.5,-0.25,3\n1e-3,2,1234.5\n'
@@ -109,3 +112,40 @@ def test_a_dash_is_standard_input():
     code = "from nlceq_hpc.formats.csv_files import read_table; print(read_table('-')[1].tolist())"
     done = subprocess.run([sys.executable, "-c", code], input=CLEAN, text=True, capture_output=True)
     assert done.stdout.strip() == str(VALUES)
+
+
+@pytest.fixture
+def points(tmp_path):
+    def points(text):
+        (tmp_path / "points.csv").write_text(text)
+        keys, rows = read_points(tmp_path / "points.csv", find_job("rbc200", TWO))
+        return dict(zip(keys, rows.T.tolist()))
+
+    return points
+
+
+@pytest.mark.filterwarnings("ignore::nlceq_hpc.NlceqWarning")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Beta,COUNTRIES,Grid.Level\n0.9,3,2\n",
+        "case,beta,countries,grid.level,Remarks\nlow,0.9,3,2,from run 3\n",
+        "Values of beta , alpha , gamma and delta\nbeta;countries;grid.level\n0,9;3;2\n",
+    ],
+)
+def test_a_sweeps_table_is_read_as_other_tables_are(points, text):
+    assert points(text) == {"beta": [0.9], "countries": [3], "grid.level": [2]}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "alpha,beta\nn/a,0.985\n0.335,0.99\n",
+        "alpha,beta\nn/a,n/a\n0.335,0.99\n",
+        "model.defines.A,model.defines.B\nn/a,1\n2,3\n",
+        "beta,model.defines.A\n0.9,n/a\n",
+    ],
+)
+def test_a_gap_in_a_sweeps_first_row_is_named(points, text):
+    with pytest.raises(InputError, match='line 2, column ".*": "n/a" is not a number'):
+        points(text)
