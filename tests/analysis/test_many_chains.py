@@ -10,6 +10,7 @@ from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.steady_state.search import steady_state
 
 SAVERS, MEAN, VARIANCE, PERSISTENCE = 40, 1.25, 0.1875, 0.6
+MEASURED = {"errors": {"policy": {"max": 0.0, "mean": 0.0, "variable": "total", "variables": {}}}}
 
 
 def savers(m):
@@ -30,7 +31,7 @@ class Exact(Policy):
 @pytest.fixture(scope="module")
 def solution():
     model, box = find_job(savers, {}).model(), Box(np.full(SAVERS, 1.9), np.full(SAVERS, 4.1))
-    return nlceq_hpc.Solution(Exact(model, steady_state(model)), box, box)
+    return nlceq_hpc.Solution(Exact(model, steady_state(model)), box, box, summary=MEASURED)
 
 
 def test_the_long_run(solution):
