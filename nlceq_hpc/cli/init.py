@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from nlceq_hpc.exceptions import InputError
+from nlceq_hpc.formats.files import write_atomically
 
 _MODEL = '''"""A growth model in which investment cannot be negative."""
 
@@ -57,9 +58,10 @@ def run(arguments: argparse.Namespace) -> int:
             raise InputError(f"{path} exists; choose another folder")
     try:
         arguments.folder.mkdir(parents=True, exist_ok=True)
-        for path, text in files.items():
-            path.write_text(text, encoding="utf-8")
     except OSError as error:
         raise InputError(f"{error.filename}: cannot write: {error.strerror}") from None
+    for path, text in files.items():
+        with write_atomically(path) as temporary:
+            temporary.write_text(text, encoding="utf-8")
     print(f"Wrote {' and '.join(map(str, files))}. Next: nlceq run {arguments.folder / 'job.toml'}")
     return 0

@@ -2,15 +2,16 @@
 
 import argparse
 import atexit
+import errno
 import gc
 import importlib
-import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from nlceq_hpc import __version__
+from nlceq_hpc.cli.streams import ReaderGone, guarded_streams
 from nlceq_hpc.exceptions import InputError, NlceqError, Stopped, suggestion
 from nlceq_hpc.runtime.platforms import objection
 
@@ -36,6 +37,14 @@ COMMANDS = {
     "slurm": ("slurm", "write a SLURM script for a job"),
     "doctor": ("doctor", "check MPI, Tasmanian, IPOPT, Octave, the compiler and threads"),
 }
+_BAD_PATH = (
+    errno.ENAMETOOLONG,
+    errno.EACCES,
+    errno.ENOENT,
+    errno.ENOTDIR,
+    errno.EISDIR,
+    errno.ELOOP,
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,6 +52,7 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see `{self.prog} --help`)")
 
 
+@guarded_streams()
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     if refusal := objection():
@@ -54,7 +64,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return _dispatch(words)
+            try:
+                return _dispatch(words)
+            finally:  # after --help too, and before the exit code is settled
+                sys.stdout.flush()
     except NlceqError as error:
         from nlceq_hpc.parallel import is_leader
 
@@ -70,9 +83,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("nlceq: stopped by Ctrl-C", file=sys.stderr)
         return Stopped.exit_code
-    except BrokenPipeError:  # the reader, such as `head`, has all that it wants
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except ReaderGone:
         return 0
+    except OSError as error:  # even asking whether a path exists can fail, as for a name too long
+        if error.filename is None:
+            raise
+        print(f"nlceq: error: {error.filename!s:.300}: {error.strerror}", file=sys.stderr)
+        return InputError.exit_code if error.errno in _BAD_PATH else NlceqError.exit_code
 
 
 def _dispatch(words: list[str]) -> int:
@@ -91,9 +108,7 @@ def _dispatch(words: list[str]) -> int:
         parser.error(f'unknown command "{words[0]}"{suggestion(words[0], COMMANDS)}')
     module = importlib.import_module(f"nlceq_hpc.cli.{COMMANDS[words[0]][0]}")
     module.add_arguments(parsers[words[0]])
-    status = int(module.run(parsers[words[0]].parse_intermixed_args(words[1:])))
-    sys.stdout.flush()
-    return status
+    return int(module.run(parsers[words[0]].parse_intermixed_args(words[1:])))
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

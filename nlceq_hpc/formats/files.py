@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import shutil
+import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,8 +18,14 @@ def cause(error: OSError) -> str:
 
 @contextlib.contextmanager
 def write_atomically(path: Path | str) -> Iterator[Path]:
-    """Yield a temporary path beside `path`; once it is written, sync it and rename it."""
+    """Yield a temporary path beside `path`; once it is written, sync it and rename it.
+
+    A device or a pipe, such as /dev/stdout, is written to instead, since renaming would replace it.
+    """
     path = Path(path)
+    if _is_stream(path):
+        yield from _copied_to(path)
+        return
     writer = f"{os.getpid()}-{threading.get_native_id()}"
     temporary = path.with_name(f".{path.stem}.{writer}.partial{path.suffix}")
     try:
@@ -31,6 +39,21 @@ def write_atomically(path: Path | str) -> Iterator[Path]:
             temporary.unlink()
     with contextlib.suppress(OSError):  # some file systems cannot sync a folder
         _sync(path.parent)
+
+
+def _is_stream(path: Path) -> bool:
+    special = os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+    return special or os.path.dirname(os.path.abspath(path)) in ("/dev", "/dev/fd", "/proc/self/fd")
+
+
+def _copied_to(path: Path) -> Iterator[Path]:
+    try:
+        with tempfile.TemporaryDirectory(prefix="nlceq-") as folder:
+            yield (temporary := Path(folder, path.name))
+            with open(temporary, "rb") as source, open(path, "wb") as target:
+                shutil.copyfileobj(source, target)
+    except OSError as error:
+        raise NlceqError(f"{path}: cannot write the file: {cause(error)}") from None
 
 
 def remove_partial_files(folder: Path) -> None:
