@@ -265,7 +265,7 @@ class Work:
                 elif result.place:
                     journal.append_place(key, index, result.place)
 
-        progress = None
+        progress, activity = None, self._console.activity if self._console else ""
         if self._console and not quiet:
             progress = Progress(self._console, label, total, len(done), unit)
             self.doing(label)
@@ -282,6 +282,7 @@ class Work:
         finally:
             if self._console and progress:
                 self._console.clear()
+                self.doing(activity)
 
     def _compute(self, assignment: Assignment) -> Iterator[tuple[int, Any]]:
         def compute(index: int) -> Any:
