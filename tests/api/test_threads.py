@@ -21,7 +21,7 @@ FEW = {"errors.points": 20}
 PAPER = FEW | {"risk.treatment": "none", "grid.degree": 3, "horizon.periods": 40}
 KINDS = {
     # The rest of a period is solved from what was fitted, by the compiled Newton's method.
-    "fitted": ("growth", PAPER | {"grid.fit": ["k(+1)"]}),
+    "fitted": ("growth", PAPER | {"grid.fit": ["lam"]}),
     "iterated": ("growth", FEW | {"risk.treatment": "iterate", "grid.fit": "expectations"}),
     "pruned": ("growth", FEW | {"method.name": "perturbation", "perturbation.order": 2}),
     "piecewise": ("investment_floor", FEW | {"method.name": "piecewise-linear"}),
