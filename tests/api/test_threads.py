@@ -71,7 +71,8 @@ def test_one_solution_is_shared(kind, tmp_path):
         return nlceq.load(tmp_path / "one.h5").evaluate(solution.test.centre).array
 
     def calls(seed):
-        unit = np.random.default_rng(seed).uniform(-1, 1, (4000, len(solution.states)))
+        count = 60_000 if kind == "fitted" else 2000  # so long in C that calls overlap on one core
+        unit = np.random.default_rng(seed).uniform(-1, 1, (count, len(solution.states)))
         return [
             *[lambda: solution.evaluate(solution.test.from_unit(unit)).array] * 3,
             lambda: solution.simulate(30, histories=8, seed=seed).paths.array,

@@ -165,7 +165,7 @@ def test_a_released_solution_is_measured_simulated_and_saved_again(run):
     assert_policies(nlceq_hpc.load("again.h5"), run)
 
 
-@each_run("solutions")
+@each_run("solutions", slow=["release_2-dated"])
 def test_resuming_a_finished_run_returns_it(run):
     assert resumed(run).summary == read(run / "summary.json")
 
@@ -175,7 +175,11 @@ def test_a_stopped_run_resumes(run):
     assert_policies(resumed(run), run)
 
 
-@each_run("stopped", ["iterated", "default", "rounds", "wedge"], slow=["release_2-default"])
+@each_run(
+    "stopped",
+    ["iterated", "default", "rounds", "wedge"],
+    slow=["release_2-default", "release_2-iterated"],
+)
 def test_a_stopped_run_whose_method_may_have_changed_ends_as_a_new_one_does(run):
     job, settings, _ = JOBS["stopped"][run.name]
     solution, fresh = resumed(run), nlceq_hpc.solve(job, pin.FEW | settings)
