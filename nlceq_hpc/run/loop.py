@@ -31,7 +31,7 @@ from nlceq_hpc.solution.solution import Solution
 
 _GAIN, _STALLS = 0.8, 3  # a round gains if it leaves less than this share; and how many may not
 _SAFETY = 3.0  # an estimate may be this much too low, so cheap rounds go on below the tolerance
-_CHEAP = 2e7  # a round's `Result.cost`: a few seconds of one core
+_CHEAP = 1e6  # a round's `Result.cost`: about two seconds of one core
 _TINY = 10_000  # nodes times draws times variables
 _DOUBTFUL = 3e-3  # with a larger error, a perturbation may be better
 _FAR_OFF = 0.1  # an estimate that is linear in the residuals means little beyond this
@@ -186,7 +186,8 @@ class Loop:
         beyond = (last.errors["policy"].get("outside", {}).get("max") or 0) > last.error / 2
         size = summary["nodes"] * summary.get("risk", {}).get("draws", 1) * len(model.variables)
         tiny = size <= _TINY and not model.kinked
-        return last.error > self._tolerance / 100 and (beyond or tiny)
+        moved = last.errors["policy"].get("change", 0) > self._tolerance / 10
+        return (last.error > self._tolerance / 100 and (beyond or tiny)) or (tiny and moved)
 
     def _needs_last_resort(self) -> bool:
         if self._best is None:

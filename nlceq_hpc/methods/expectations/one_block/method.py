@@ -69,6 +69,7 @@ class TimeIteration:
         self._iteration: Iteration | None = None
         # How much smoother, and how many times larger, the next splines may be.
         self._wanted: tuple[float, float] | None = None
+        self._widened = False
         self._before = np.inf, {"grid": np.inf, "quadrature": np.inf}
 
     @limited_threads(1)  # the fits magnify rounding, which must not depend on the cores
@@ -128,9 +129,10 @@ class TimeIteration:
                 "the model has no solution under these shocks: the only one found is not the limit of "
                 "ever longer horizons, as when a price is infinite. Lower the risk, or the discount factor"
             )
-        widened = (
-            outside > 0.3 or (stalled and largest < max(*earlier.values(), worst / 100) / 2)
-        ) and done.widen()
+        # A wider domain that moved the solution far more than its error may not be wide enough yet.
+        unsettled = self._widened and shortfall <= 3 and variables.get("change", 0) > 100 * worst
+        stuck = stalled and largest < max(*earlier.values(), worst / 100) / 2
+        self._widened = widened = (outside > 0.3 or stuck or unsettled) and done.widen()
         if widened and max(1 - outside, equations / worst) * shortfall < 1:
             return None
         # Doubling a spline's nodes gains a factor of 16 in one dimension, and 2.5 in three.
