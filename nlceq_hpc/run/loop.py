@@ -35,7 +35,9 @@ _CHEAP = 1e6  # a round's `Result.cost`: about two seconds of one core
 _TINY = 10_000  # nodes times draws times variables
 _DOUBTFUL = 3e-3  # with a larger error, a perturbation may be better
 _FAR_OFF = 0.1  # an estimate that is linear in the residuals means little beyond this
-_MOST_POLISHED = 10 * _CHEAP  # nobody takes differences of dearer solutions
+# The dearest round that is converged to rounding: in any job, and in one that wants no errors, which
+# is the mark of an optimiser's calls.
+_POLISHED, _POLISHED_IF_UNMEASURED = _CHEAP / 4, 10 * _CHEAP
 _LAST_RESORT_SHARE = 0.2  # of the budget, kept back while one may be needed
 _FINAL_COST = 3.0  # the final measurement takes about as long as this many of a round's
 _OVERRUN = 0.05  # of the budget, by which the final measurement may pass it
@@ -186,8 +188,11 @@ class Loop:
         beyond = (last.errors["policy"].get("outside", {}).get("max") or 0) > last.error / 2
         size = summary["nodes"] * summary.get("risk", {}).get("draws", 1) * len(model.variables)
         tiny = size <= _TINY and not model.kinked
-        moved = last.errors["policy"].get("change", 0) > self._tolerance / 10
-        return (last.error > self._tolerance / 100 and (beyond or tiny)) or (tiny and moved)
+        negligible = self._tolerance / 100
+        if tiny:
+            moved = last.errors["policy"].get("change", 0) > 10 * negligible
+            return moved or _SAFETY * last.error > negligible
+        return beyond and last.error > negligible
 
     def _needs_last_resort(self) -> bool:
         if self._best is None:
@@ -229,7 +234,8 @@ class Loop:
     def _polish(self, found: _Round) -> None:
         """Make a solution agree to rounding with those that later start from it."""
         polish = found.result.polish
-        if polish is None or found.result.cost > _MOST_POLISHED:
+        most = _POLISHED if self._wanted.points else _POLISHED_IF_UNMEASURED
+        if polish is None or found.result.cost > most:
             return
         found.result = replace(found.result, polish=None)
         # It only adds digits beyond the round's own tolerance, so the round stands without it.

@@ -35,7 +35,6 @@ def assert_honest(solution, true):
             (name, 1e-4)
             for name in ("burnside", "burnside_persistent", "buffer", "olg", "portfolio", "caldara")
         ),
-        ("buffer_patient", 1e-4),
         ("bianchi", 1e-3),
         ("lifecycle", 1e-3),
         pytest.param("olg_30", 1e-4, marks=SLOW),
@@ -50,6 +49,12 @@ def test_the_default_is_the_true_solution(name, bound):
     assert solution.summary["target"]["met"]
     assert "Risk was ignored" not in solution.summary["verdict"]
     assert_honest(solution, true_solutions.largest_error(name, solution, sure=True))
+
+
+def test_the_long_tail_of_a_patient_savers_wealth_is_covered():
+    solution = solved("buffer_patient")
+    assert solution.domain.upper[0] > true_solutions.truth("buffer_patient")["b"].max()
+    assert true_solutions.largest_error("buffer_patient", solution) < 1e-4
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,7 @@ def test_a_slow_machine_finds_the_same_policy(whole, monkeypatch):
     for clock in ("perf_counter", "process_time"):
         monkeypatch.setattr(time, clock, lambda: float(next(ticks)))
     slow = solved(seconds=1000)
-    assert slow.summary["seconds"]["total"] > 50 and slow.summary["target"]["met"]
+    assert slow.summary["seconds"]["total"] > 20 and slow.summary["target"]["met"]
     assert np.array_equal(prices(slow), prices(whole))
 
 

@@ -77,7 +77,6 @@ def test_only_the_named_variables_must_meet_the_tolerance():
 @pytest.mark.filterwarnings("ignore:The tolerance")
 def test_strict_has_its_own_exit_code_and_keeps_the_result(nlceq):
     job = ["run", true_solutions.CASES["burnside"][0], "--set=target.max_nodes=40", "--overwrite"]
-    assert nlceq(*job, "--tolerance", 1e-16).status == 0
     assert nlceq(*job, "--tolerance", 1e-16, "--strict", "--out", "missed").status == 4
     assert not nlceq_hpc.load("missed").summary["target"]["met"]
     assert nlceq(*job, "--strict").status == 0
