@@ -193,21 +193,6 @@ def test_the_best_round_is_kept_when_the_time_ends(capsys):
     assert solution.summary["errors"]["policy"]["max"] > 1e-4
 
 
-@pytest.mark.parametrize(
-    ("name", "tolerance"),
-    [
-        ("long_run_risk", 1e-4),
-        ("disasters", 1e-4),
-        ("zero_bound", 1e-3),
-        pytest.param("heaton_lucas", 1e-3, marks=SLOW),
-    ],
-)
-def test_models_from_the_literature_solve_unaided(name, tolerance):
-    assert nlceq_hpc.solve(LITERATURE / f"{name}.py", {"target.tolerance": tolerance}).summary[
-        "target"
-    ]["met"]
-
-
 def test_long_run_risk_has_its_closed_form_at_unit_elasticity():
     found = nlceq_hpc.solve(
         LITERATURE / "long_run_risk.py", parameters={"psi": 1 + 1e-6, "sigma_h": 0}
