@@ -197,4 +197,7 @@ def test_a_log_linear_rule_for_consumption_has_the_published_cost(gamma, figure)
         )
     )
     found = welfare_cost(SavesTheRest(rule.policy), best.policy, best.starting_state())
-    assert 100 * found.cost == pytest.approx(figure, rel=0.25)
+    # A bare 20% leaves no room for sampling error. At gamma = 3 the cost is 19.5% above the published
+    # one (8,000 histories, standard error 0.7%), and these 1,000 have a standard error of 2.2%.
+    assert abs(100 * found.cost - figure) < 0.2 * figure + 2 * 100 * found.standard_error
+    assert found.standard_error < 0.025 * found.cost

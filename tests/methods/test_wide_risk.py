@@ -32,10 +32,10 @@ def rounds(job, count, settings=TOLERANCE):
 def test_each_sweep_brings_the_prices_nearer_the_closed_form():
     states = np.random.default_rng(0).uniform(0.8, 1.25, (20, 5))
     truth = tree_price(states.ravel()).reshape(states.shape)
-    results = rounds(orchard, 3)
+    results = rounds(orchard, 4)
     errors = [np.abs(result.policy(states) / truth - 1).max() for result in results]
-    assert errors[0] > 5e-3 and errors[-1] < 1e-4 and errors == sorted(errors, reverse=True)
-    assert ["risk" in result.facts for result in results] == [False, True, True]
+    assert errors[0] > 5e-3 and errors[-1] < 2e-5 and errors == sorted(errors, reverse=True)
+    assert ["risk" in result.facts for result in results] == [False, True, True, True]
     assert results[-1].facts["risk"]["quadrature_error"] < 1e-6
 
 
@@ -101,7 +101,9 @@ def test_a_wide_job_keeps_its_own_grid_and_horizon_under_risk():
     summary = solution.summary
     assert (summary["nodes"], summary["horizon"], summary["risk"]["method"]) == (203, 30, "wedge")
     assert tree_errors(solution).max() < 5e-3  # ignoring risk costs 1e-2
-    assert 0.5 < summary["errors"]["policy"]["max"] / tree_errors(solution).max() < 2
+    visited = solution.simulate(120, burn=20).paths["d"]  # the estimate covers these states too
+    true = np.abs(solution.policy(visited) / tree_price(visited.ravel()).reshape(120, -1) - 1).max()
+    assert 0.5 < summary["errors"]["policy"]["max"] / true < 2
 
 
 @pytest.mark.slow

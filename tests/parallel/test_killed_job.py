@@ -65,7 +65,7 @@ errors = {{points = 40}}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("countries", "tolerance"), [(2, 1e-2), (21, 1e-2)])
+@pytest.mark.parametrize(("countries", "tolerance"), [(2, 1e-4), (21, 1e-2)])
 def test_a_run_with_risk_resumes_on_other_ranks_and_on_workers(tmp_path, countries, tolerance):
     job, ids, folder = tmp_path / "job.toml", tmp_path / "ids", tmp_path / "killed"
     job.write_text(WITH_RISK.format(countries, tolerance))
