@@ -45,7 +45,7 @@ class _Gaps:
         paths = self.solver.solve(states, strict=False)
         exact = self.reported(states, paths.variables[:, 0])
         gaps = _distance(exact, self.reported(states, self.policy(states)))
-        if (value := self.policy.value(states)) is not None:
+        if (value := self.policy.own_value(states)) is not None:
             gaps = np.column_stack([gaps, _distance(paths.value, value)])
         return {"gaps": gaps, "solved": ~np.isnan(paths.variables[:, 0].sum(axis=1))}
 

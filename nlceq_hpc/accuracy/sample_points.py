@@ -4,11 +4,13 @@ import warnings
 
 import numpy as np
 
+from nlceq_hpc.analysis.pilot_simulation import random_drivers, short_simulation, wander
 from nlceq_hpc.analysis.simulation import Histories
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.arrays import Floats
 from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.model.definition import Model
+from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.steady_state.processes import processes_of
 
@@ -37,6 +39,21 @@ def simulated_states(solution: Solution, count: int, seed: int) -> Floats:
     """Return `count` periods of one history, after its first `BURN`."""
     task = Histories(solution.policy, solution.starting_state(), count, BURN, seed)
     return task.run(1)[0][0]
+
+
+def visited_states(policy: Policy, count: int, seed: int, nodes: int = 1) -> Floats:
+    """Return states that the economy visits, none of which the solver has seen.
+
+    Histories go on from the solver's own states if it has any, since a slow economy takes long to
+    reach its ergodic set. `nodes` is as for `short_simulation`.
+    """
+    if policy.visited is None or policy.last_period is not None:
+        return short_simulation(policy, count, seed, nodes)
+    rng, histories = np.random.default_rng([seed, 2**31 + 6]), max(count // 4, 4)
+    starts = rng.permutation(policy.visited)[np.arange(histories) % len(policy.visited)]
+    with np.errstate(all="ignore"):
+        states = wander(policy, starts, *random_drivers(policy, 17, histories, rng))[0]
+    return rng.permutation(np.concatenate(states[4::4]))[:count]
 
 
 def tensor_states(model: Model, lower: Floats, upper: Floats, count: int) -> Floats:

@@ -1,7 +1,7 @@
 """Rules for normal shocks with which to check a solution.
 
 They share no construction with the solvers' rules, so a fault in one of those cannot hide itself.
-Every weight is positive, and each seed gives other nodes, with errors of their own.
+Each seed gives other nodes, with errors of their own.
 """
 
 import itertools
@@ -18,25 +18,59 @@ _SPHERE_SHOCKS = 7  # with more, the simplex rule has negative weights
 # From one point of a spiral to the next: a half turn, or powers of the golden or the plastic ratio.
 _TURNS = ((0.5,), (0.6180339887,), (0.5698402910, 0.7548776662))
 _VARIANCE = 3.0  # of the normal density that a spiral's points follow; the weights undo it
+_ALONG = 9  # points along a direction
 _FEWEST = (12, 32, 128)  # spiral points that can hold the moments up to the fourth or beyond
 _DEGREES = (14, 10, 8)  # the highest that a spiral's weights are matched to
 # In standard deviations. Few policies have a value further out, and the weights make up for it.
 _RADII = (5.0, 4.6, 4.4)
 
 
-def check_rule(shocks: int, size: int, kinked: bool, seed: int) -> Quadrature:
-    """Return a rule of about `size` draws, or a few more where fewer could not be accurate.
+def check_rule(
+    shocks: int, size: int, kinked: bool, seed: int, direction: Floats | None = None
+) -> Quadrature:
+    """Return about `size` draws with positive weights, or a few more if fewer cannot be accurate.
 
     Means and variances are exact. So are the covariances if `size` is at least twice `shocks`.
+    A unit `direction` is the combination of the shocks that matters most. If the size allows, the
+    high moments are then exact along it.
     """
     rng = np.random.default_rng([seed, shocks, 2**31 + 5])
     if not shocks:
         return Quadrature(np.zeros((1, 0)), np.ones(1))
     if shocks <= len(_TURNS):
         return _spiral(shocks, max(size, _FEWEST[shocks - 1]), kinked, rng)
+    each = size // _ALONG
+    if direction is None or not (size >= directed_size(shocks) or 2 * shocks > size >= 8 * _ALONG):
+        return _of_many(shocks, size, rng)
+    line = _spiral(1, _ALONG, False, rng)
+    parts = [_of_many(shocks, each, rng) for _ in line.weights]
+    nodes = [_across(part, direction) + x * direction for x, part in zip(line.nodes, parts)]
+    weights = [weight * part.weights for weight, part in zip(line.weights, parts)]
+    return Quadrature(np.vstack(nodes), np.concatenate(weights))
+
+
+def directed_size(shocks: int) -> int:
+    """The least size that can follow a direction and keep the covariances exact."""
+    return 2 * shocks * _ALONG
+
+
+def _across(rule: Quadrature, direction: Floats) -> Floats:
+    """Regress `direction` out of the nodes, and leave each shock the rest of its variance."""
+    nodes, wanted = rule.nodes, np.maximum(1 - direction**2, 0)
+    along = nodes @ direction
+    nodes = nodes - np.outer(along, rule.weights * along @ nodes / (rule.weights @ along**2))
+    return nodes * np.sqrt(wanted / np.maximum(rule.weights @ nodes**2, 1e-300))
+
+
+def sphere_rule(shocks: int, size: int, seed: int) -> Quadrature:
+    """Return a rule of degree 5 for four shocks or more. Past seven, some weights are negative."""
+    return _spheres(shocks, size, np.random.default_rng([seed, shocks, 2**31 + 5]))
+
+
+def _of_many(shocks: int, size: int, rng: np.random.Generator) -> Quadrature:
     if shocks <= _SPHERE_SHOCKS and size >= (shocks + 1) * (shocks + 2):
         return _spheres(shocks, size, rng)
-    return _latin(shocks, max(size // 2, 8), rng)
+    return _latin(shocks, max(size // 2, 4), rng)
 
 
 def _rotation(shocks: int, rng: np.random.Generator) -> Floats:
@@ -46,17 +80,19 @@ def _rotation(shocks: int, rng: np.random.Generator) -> Floats:
 
 def _spiral(shocks: int, size: int, kinked: bool, rng: np.random.Generator) -> Quadrature:
     """Points on a spiral, as a sunflower's seeds lie, so that no kink can line up with them."""
-    steps = np.arange(size)
-    radii = np.linspace(0, _RADII[shocks - 1] * rng.uniform(0.95, 1), 4097)
+    # On a line, evenly spaced points are all but exact for a smooth integrand.
+    steps, variance = np.arange(size), _VARIANCE if kinked or shocks > 1 else math.inf
+    reach = min(_RADII[shocks - 1], size / 2)  # wider gaps would cost more than the tails
+    radii = np.linspace(0, reach * rng.uniform(0.95, 1), 4097)
     middles = (radii[1:] + radii[:-1]) / 2
-    mass = np.r_[0, np.cumsum(middles ** (shocks - 1) * np.exp(-(middles**2) / (2 * _VARIANCE)))]
+    mass = np.r_[0, np.cumsum(middles ** (shocks - 1) * np.exp(-(middles**2) / (2 * variance)))]
     radii = np.interp((steps + 0.5) / size, mass / mass[-1], radii)
     turns = [steps * step % 1 for step in _TURNS[shocks - 1]]
     heights = 2 * ((turns[-1] + rng.random()) % 1) - 1 if shocks == 3 else np.zeros(size)
     around = np.exp(2j * np.pi * turns[0]) * np.sqrt(1 - heights**2)
     directions = np.column_stack([around.real, around.imag, heights])[:, :shocks]
     nodes = radii[:, None] * directions @ _rotation(shocks, rng)
-    density = np.exp(-(radii**2) / 2 * (1 - 1 / _VARIANCE))
+    density = np.exp(-(radii**2) / 2 * (1 - 1 / variance))
     # At a kink the high moments do not matter, and matching them bends the weights.
     for degree in range(6 if kinked else _DEGREES[shocks - 1], 1, -1):
         if (weights := _matched(nodes, density / density.sum(), degree)) is not None:
@@ -86,7 +122,7 @@ def _spheres(shocks: int, size: int, rng: np.random.Generator) -> Quadrature:
     points = np.vstack([vertices, vertices[first] + vertices[second]])
     points /= np.linalg.norm(points, axis=1, keepdims=True)
     shares = np.repeat([(7 - shocks) * shocks**2, 4 * (shocks - 1) ** 2], [shocks + 1, len(first)])
-    points, shares = points[shares > 0], shares[shares > 0] / shares.sum()
+    points, shares = points[shares != 0], shares[shares != 0] / shares.sum()
     # Gauss's two nodes for the squared radius, which is chi-squared.
     gap = math.sqrt(2 * shocks + 4)
     radii, inner = np.sqrt([shocks + 2 - gap, shocks + 2 + gap]), 0.5 + 1 / gap

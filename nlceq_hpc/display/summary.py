@@ -16,11 +16,10 @@ def figure(value: float | None) -> str:
 def summary_rows(summary: Mapping[str, Any]) -> list[list[list[str]]]:
     """Return a table of the run's facts, and one of its errors if they were measured."""
     facts = [["model", str(summary.get("model", ""))]]
-    for key in ("method", "states", "nodes", "ranks"):
-        if key in summary:
-            facts.append([key, f"{summary[key]:,}" if key != "method" else summary[key]])
-    if risk := summary.get("risk", {}).get("method"):
-        facts.insert(2, ["risk by", str(risk)])
+    # The key "method" holds the job's `method.name`, whose default covers every way to treat risk.
+    if method := summary.get("risk", {}).get("method") or summary.get("method"):
+        facts.append(["method", str(method)])
+    facts += [[key, f"{summary[key]:,}"] for key in ("states", "nodes", "ranks") if key in summary]
     if any(summary.get("solved_by", {}).values()):
         facts.append(
             ["solved by", ", ".join(f"{k} {n:,}" for k, n in summary["solved_by"].items())]
@@ -41,8 +40,7 @@ def error_rows(errors: Mapping[str, Any]) -> list[list[str]]:
         worst = sorted(policy["variables"].items(), key=lambda item: -(item[1]["max"] or 0))
         entries += [(f"variable {name}", entry) for name, entry in worst[:_MOST_EQUATIONS]]
         entries.append(("policy", policy))
-    if "approximation" in errors:
-        entries.append(("approximation", errors["approximation"]))
+    entries += [(name, errors[name]) for name in ("value", "approximation") if name in errors]
     columns = ["max", "mean", *["standard_error"] * ("standard_error" in errors["global"])]
     rows = [[name, *(figure(e[c]) if c in e else "" for c in columns)] for name, e in entries]
     return [["error", *(column.replace("_", " ") for column in columns)], *rows]

@@ -1,7 +1,7 @@
 """What a method hands back: a rule from states to the period's variables."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import ClassVar, Self
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
@@ -16,6 +16,12 @@ Tomorrow = Callable[[slice, Floats], Floats]
 """Maps a range of r points and exogenous draws (r, draws, continuous) to (r, draws, columns)."""
 
 
+class ValueFunction(Protocol):
+    def __call__(self, states: Floats) -> Floats: ...
+
+    def to_arrays(self) -> Arrays: ...
+
+
 class Policy:
     """A subclass gives `__call__`; to be stored, also `to_arrays`, `restore` and a `kind`."""
 
@@ -25,6 +31,7 @@ class Policy:
     # a rule for the shocks that is finer than the one it solved with.
     visited: Floats | None = None
     test_rule: Quadrature | None = None
+    evaluated: ValueFunction | None = None  # the value of following it, for a planner
 
     def __init__(self, model: Model, steady: SteadyState) -> None:
         self.model, self.steady = model, steady
@@ -39,7 +46,12 @@ class Policy:
         return self(states)[:, self.model.carried]
 
     def value(self, states: Floats) -> Floats | None:
-        """Return the planner's value at each point, if it is known."""
+        """Return the planner's value at each point, or None if the model has none."""
+        own = self.own_value(states)
+        return self.evaluated(states) if own is None and self.evaluated else own
+
+    def own_value(self, states: Floats) -> Floats | None:
+        """Return the planner's value, if the method found it along with the policy."""
         return None
 
     @property
@@ -47,8 +59,16 @@ class Policy:
         """The last date of a finite horizon."""
         return next((len(c.values) - 1 for c in self.model.chains.values() if c.final), None)
 
-    def feedback(self, states: Floats, variables: Floats) -> Floats | None:
-        """Differentiate the equations by today's variables through tomorrow's, if that is known."""
+    def at_final_date(self, states: Floats) -> Booleans:
+        """Mark the points that nothing follows."""
+        ended, chains = np.zeros(len(states), dtype=bool), self.model.chains.values()
+        for column, chain in enumerate(chains, -len(chains)):
+            if chain.final:
+                ended |= states[:, column] > chain.values[-1] - 0.5
+        return ended
+
+    def jacobian(self, states: Floats, variables: Floats) -> Floats | None:
+        """Differentiate the equations by today's variables, with tomorrow's response, if known."""
         return None
 
     def extrapolates(self, states: Floats, variables: Floats) -> Booleans:
@@ -78,7 +98,14 @@ class Policy:
         self, states: Floats, today: Floats, columns: Sequence[int], single: bool = False
     ) -> Iterator[tuple[int, Integers, Floats, Tomorrow]]:
         """Yield each regime that may follow, the rows that it follows, its chances, and `ahead`."""
-        chances = self.processes.transition[self.processes.regimes(states)]
+        chances, carried = (
+            self.processes.transition[self.processes.regimes(states)],
+            self.model.carried,
+        )
+        if (ended := self.at_final_date(states)).any():
+            # Nothing there depends on tomorrow, but what is left for it may have no solution.
+            today = today.copy()
+            today[np.flatnonzero(ended)[:, None], carried] = states[ended, : len(carried)]
         for regime, chance in enumerate(chances.T):
             if len(rows := np.flatnonzero(chance > 0)):
                 tomorrow = self.ahead(today[rows], regime, columns, single) if columns else _nothing

@@ -148,7 +148,7 @@ class BellmanPolicy(Policy):
     def __call__(self, states: Floats) -> Floats:
         return self._in_batches(states)[0]
 
-    def value(self, states: Floats) -> Floats:
+    def own_value(self, states: Floats) -> Floats:
         return self._in_batches(states)[1]
 
     def _in_batches(self, states: Floats) -> tuple[Floats, Floats]:

@@ -56,7 +56,7 @@ class FittedPolicy(Policy):
         targets[:, wanted] = self._fit(states, wanted)
         return self._completed(states, targets)[:, self.model.carried]
 
-    def value(self, states: Floats) -> Floats | None:
+    def own_value(self, states: Floats) -> Floats | None:
         count = self.targets.count
         return self._fit(states, [count])[:, 0] if self.approximants[0].outputs > count else None
 

@@ -18,9 +18,10 @@ from nlceq_hpc.parallel import write_atomically
 from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.solution.datasets import write_array
 from nlceq_hpc.steady_state.search import SteadyState
+from nlceq_hpc.value.evaluation import give_value
 
 FORMAT = "nlceq-hpc solution"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "solution.h5"
 
 # Each kind of policy that a file may hold: its module in `policies`, and its class.
@@ -55,6 +56,8 @@ def write(stored: Stored, path: Path, overwrite: bool) -> None:
         if isinstance(box, SlantedBox):
             arrays[f"{name}_axes"] = box.axes
     arrays |= {f"policy/{name}": array for name, array in policy.to_arrays().items()}
+    if policy.evaluated:
+        arrays |= {f"value/{name}": array for name, array in policy.evaluated.to_arrays().items()}
     if policy.visited is not None:
         arrays["visited"] = policy.visited
     if rule := policy.test_rule:
@@ -78,7 +81,8 @@ def read(path: str | Path) -> Stored:
     if not path.is_file():
         raise InputError(f"{path}: there is no such solution; `nlceq run --out DIR` writes one")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        # Through a Python file, HDF5 takes no lock, and shares nothing with another open handle.
+        with open(path, "rb") as stream, h5py.File(stream, "r") as file:
             if file.attrs.get("format") != FORMAT.encode():
                 raise InputError("this is not a solution file")
             if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
@@ -86,6 +90,8 @@ def read(path: str | Path) -> Stored:
             return _solution(file.attrs["policy"].decode(), _read(file, path.stat().st_size))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    except PermissionError as error:
+        raise InputError(f"{path}: it cannot be read: {error.strerror}") from None
     except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
         raise InputError(f"{path}: the file is damaged, or is not a solution: {error}") from None
 
@@ -113,14 +119,17 @@ def _solution(kind: str, arrays: Arrays) -> Stored:
     steady = SteadyState(variables, exogenous, json.loads(text("steady/failure")))
     module, name = _POLICIES[kind]
     policy_class: Any = getattr(importlib.import_module(f"nlceq_hpc.policies.{module}"), name)
-    own = {k.removeprefix("policy/"): v for k, v in arrays.items() if k.startswith("policy/")}
+
+    def group(prefix: str) -> Arrays:
+        return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
 
     def box(name: str) -> Box:
         plain = Box(*arrays[name].reshape(2, len(model.continuous_states)))
         axes = arrays.get(f"{name}_axes")
         return plain if axes is None else SlantedBox(plain.centre, axes)
 
-    policy = policy_class.restore(model, steady, own)
+    policy = policy_class.restore(model, steady, group("policy/"))
+    give_value(policy, box("domain"), group("value/"))
     if (visited := arrays.get("visited")) is not None:
         policy.visited = visited.astype(float).reshape(len(visited), len(model.states))
     if (weights := arrays.get("test_rule/weights")) is not None:

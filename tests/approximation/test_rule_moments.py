@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nlceq_hpc.approximation import gauss_hermite, monomial
-from nlceq_hpc.approximation.check_rule import check_rule
+from nlceq_hpc.approximation.check_rule import check_rule, sphere_rule
 from nlceq_hpc.approximation.rule_ladder import FINEST, rule_at
 
 SHOCKS = [*range(1, 14), 20, 40, 100, 400]
@@ -71,6 +71,22 @@ def test_the_check_rule_has_the_exact_moments_that_its_size_allows(shocks, size,
         assert covariance(rule) == pytest.approx(np.eye(shocks), abs=1e-11)
     else:
         assert rule.weights @ rule.nodes**4 == pytest.approx(3, abs=0.02)
+
+
+@pytest.mark.parametrize(("shocks", "size"), [(4, 72), (7, 700), (20, 360), (101, 128), (400, 128)])
+def test_the_check_rule_follows_a_direction_and_keeps_the_variances(shocks, size):
+    for direction in (directions(shocks)[:, 0], np.eye(shocks)[0]):
+        rule, exact = check_rule(shocks, size, False, 0, direction), size > 2 * shocks
+        assert np.diag(covariance(rule)) == pytest.approx(1, abs=1e-9)
+        mean = rule.weights @ np.exp(0.3 * rule.nodes @ direction)
+        assert mean == pytest.approx(math.exp(0.045), rel=1e-7 if exact else 2e-3)
+        if exact:
+            assert_moments(rule, 3)
+
+
+@pytest.mark.parametrize("shocks", [4, 7, 8, 12, 30])
+def test_the_sphere_rule_has_degree_five(shocks):
+    assert_moments(sphere_rule(shocks, 200, 0), 5)
 
 
 @pytest.mark.parametrize(

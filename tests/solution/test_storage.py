@@ -104,3 +104,15 @@ def test_a_damaged_file_is_refused_not_misread(saved, tmp_path):
         (tmp_path / "bad.h5").write_bytes(content)
         with pytest.raises(InputError, match="bad.h5: the file is damaged"):
             nlceq_hpc.load(tmp_path / "bad.h5")
+
+
+@pytest.mark.parametrize("options", [{}, {"locking": False}, {"swmr": True}])
+def test_a_file_that_is_open_elsewhere_for_reading_loads(saved, options):
+    with h5py.File(saved, "r", **options):
+        assert nlceq_hpc.load(saved).states == ["k", "a"]
+
+
+def test_the_summary_names_time_iteration_and_keeps_its_key():
+    solution = nlceq_hpc.load(STORED / "iterated_v3.h5")
+    assert ["method", "time", "iteration"] in map(str.split, str(solution).splitlines())
+    assert solution.summary["method"] == "nlceq"

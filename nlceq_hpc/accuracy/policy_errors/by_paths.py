@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nlceq_hpc.arrays import Arrays, Floats, finite
+from nlceq_hpc.arrays import Arrays, Floats, Integers, finite
 from nlceq_hpc.integration.expectations import Draws
 from nlceq_hpc.integration.wedge import wedge_of
 from nlceq_hpc.paths.node_solver import NodeSolver, Paths
@@ -39,7 +39,7 @@ class ByPaths:
             sound = finite(own.variables.reshape(len(starts), -1))
             states = own.states(policy.model, starts)[:, : solver.periods]
             states[~sound] = calm.states(policy.model, starts)[~sound]
-            wedges = self._wedges(states)
+            wedges, failed = self._wedges(states)
             last = wedges[:, -1] @ self._permanent
             true = risky = (
                 self._solved(starts, wedges, last) if self._riskless or not closes else None
@@ -50,7 +50,7 @@ class ByPaths:
         assert true is not None
         of_risk = (true if risky is None else risky) - calm.variables[:, 0]
         errors = np.stack([true - policy(starts), of_risk], axis=1)
-        return {"errors": errors, "growth": np.zeros(len(starts))}
+        return {"errors": errors, "growth": np.zeros(len(starts)), "failed": failed}
 
     def _followed(self, starts: Floats) -> Paths:
         """Follow the policy with no shocks, for one period more than the horizon."""
@@ -66,16 +66,21 @@ class ByPaths:
         y[reached] = policy(states[reached])
         return Paths(y, z, starts[:, 0] * np.nan, np.zeros(len(starts), dtype=bool))
 
-    def _wedges(self, states: Floats) -> Floats:
-        """Map (points, periods, states) to (points, periods, rows)."""
+    def _wedges(self, states: Floats) -> tuple[Floats, Integers]:
+        """Map (points, periods, states) to (points, periods, rows), and count each point's failures.
+
+        A date that fails takes the largest wedge of its path. If all fail, the path has no value.
+        """
         policy, periods = self._policy, np.arange(states.shape[1])
         dates = [date for date in _DATES if date < len(periods)]
         some = states[:, dates].reshape(-1, states.shape[2])
-        wedges = np.nan_to_num(
-            self._wedge(policy, self._draws, some, policy(some)), posinf=0, neginf=0
-        )
+        wedges = self._wedge(policy, self._draws, some, policy(some))
+        wedges = wedges.reshape(len(states), len(dates), -1)
+        known = np.isfinite(wedges)
+        largest = np.where(known, np.abs(wedges), -1).argmax(axis=1)[:, None]
+        wedges = np.where(known, wedges, np.take_along_axis(wedges, largest, axis=1))
         spread = np.transpose([np.interp(periods, dates, row) for row in np.eye(len(dates))])
-        return spread @ wedges.reshape(len(states), len(dates), -1)
+        return spread @ wedges, (~known).any(axis=2).sum(axis=1)
 
     def _closing(self, own: Paths) -> Floats:
         """Return what the last period's forcing needs beside its permanent wedge."""

@@ -4,10 +4,13 @@ To first order the error e solves A e = -(residual + E[B e']), where A and B are
 derivatives by today's and tomorrow's variables. A backward pass over a history solves that.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from nlceq_hpc.analysis.long_run.settling import flat
 from nlceq_hpc.analysis.pilot_simulation import random_drivers, wander
-from nlceq_hpc.arrays import Arrays, Booleans, Floats
+from nlceq_hpc.arrays import Arrays, Booleans, Floats, Integers, finite
 from nlceq_hpc.integration.expectations import Draws, Expectations
 from nlceq_hpc.integration.next_period import Formulas, Outlook
 from nlceq_hpc.integration.wedge import wedge_of
@@ -19,30 +22,36 @@ from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.steady_state.scales import Scales
 
 PERIODS, HISTORIES = 64, 4  # from each test state
+# A history is followed a stretch at a time, each with another rule, so that their errors cancel.
+STRETCHES = (slice(0, 4), slice(4, 16), slice(16, 32), slice(32, PERIODS))
+_FADED = 0.01  # the weight today of a later error, below which a history is followed no further
+_PARTS = 2
 _MOST_PERSISTENT = 0.98  # over the second half of a history, which stands for all later time
 _NUDGE = 1e-6
 
 
 class Carried:
-    """A task for a range of `starts`. It gives `errors` (starts, parts, variables) and `growth`.
+    """`whole` gives `errors` (starts, histories, variables, parts) in `units`, `growth` and `failed`.
 
     The first part is the whole error, and the second what comes from risk if the policy is `riskless`,
     or else from states outside the fitted region. `growth`
     is the factor by which an error a period later counts today: past one, the sums have no limit.
+    `failed` counts the later states that matter, and where the policy has no value at or next to
+    them. Each is given the largest error of its history.
     Variables that are `signed` err in proportion to their level, and the others to `sizes`.
     """
 
     def __init__(
         self,
         policy: Policy,
-        draws: Draws,
-        starts: Floats,
+        draws: Sequence[Draws],
         sizes: Floats,
         signed: Booleans,
         riskless: bool,
+        seed: int,
     ) -> None:
         model, steady = policy.model, policy.steady
-        self._policy, self._draws, self._starts = policy, draws, starts
+        self._policy, self._draws, self._seed = policy, draws, seed
         self._sizes, self._signed = sizes, signed
         self._wedge = wedge_of(policy) if riskless else None
         residuals = Scales(model, steady).unit_free([item.residual for item in model.equations])
@@ -66,28 +75,44 @@ class Carried:
         self._expected = Expectations(model, steady, [o for o in outputs if o.flags & FUTURE])
         self._stakes = Formulas(model, constants, [*later.values()], range(len(sizes)), [])
 
-    def __call__(self, span: tuple[int, int]) -> Arrays:
-        policy, count = self._policy, span[1] - span[0]
-        rng = np.random.default_rng([span[0], 2**31 + 2])
+    def local(self, states: Floats, span: tuple[int, int]) -> Arrays:
+        """Return some states' `variables`, and the `errors` in them that their own residuals cause."""
+        with np.errstate(all="ignore"):
+            still = np.zeros((2, span[1] - span[0], self._policy.processes.loading.shape[1]))
+            states, variables = wander(
+                self._policy, states[slice(*span)], still, still.sum(2) + 0.5
+            )
+            terms = self._terms(self._draws[0], states[0], variables[0], states[1], variables[1])
+        return {"variables": variables[0], "errors": terms[:, :, 0] * self._units(variables[0])}
+
+    def whole(self, starts: Floats, span: tuple[int, int]) -> Arrays:
+        policy, count, starts = self._policy, span[1] - span[0], starts[slice(*span)]
+        rng = np.random.default_rng([self._seed, span[0], 2**31 + 2])
         normals, chances = random_drivers(policy, PERIODS + 1, count * HISTORIES, rng)
         normals[:, 1::2], chances[:, 1::2] = -normals[:, ::2], 1 - chances[:, ::2]
         with np.errstate(all="ignore"):
-            normals += self._tilts(span).repeat(HISTORIES, axis=0)
-            starts = self._starts[slice(*span)].repeat(HISTORIES, axis=0)
-            states, variables = wander(policy, starts, normals, chances)
-            units = np.where(self._signed, variables, self._sizes)
-            own, passed, known = self._recursion(states, variables, units)
-            errors, growth = self._backward(own, passed, count)
-        errors[~known[0, ::HISTORIES]] = np.nan
-        return {"errors": (errors * units[0, ::HISTORIES, :, None]).mT, "growth": growth}
+            normals += self._tilts(starts, span).repeat(HISTORIES, axis=0)
+            states, variables = wander(policy, starts.repeat(HISTORIES, axis=0), normals, chances)
+            own, passed, failed, fading = self._recursion(states, variables)
+            errors, growth = self._backward(own, passed)
+        errors[failed[0]] = np.nan
+        return {
+            "errors": errors.reshape(count, HISTORIES, *errors.shape[1:]),
+            "units": self._units(variables[0, ::HISTORIES]),
+            "growth": np.where(growth > 0, growth, _pooled(fading)),
+            "failed": failed[1:].sum(axis=0).reshape(count, HISTORIES).sum(axis=1),
+        }
 
-    def _tilts(self, span: tuple[int, int]) -> Floats:
+    def _units(self, variables: Floats) -> Floats:
+        return np.where(self._signed, variables, self._sizes)
+
+    def _tilts(self, starts: Floats, span: tuple[int, int]) -> Floats:
         """Shift the shocks toward those on which one of the leads puts its weight.
 
         A price depends most on the states where discounted payoffs are high, and a history under
         the true probabilities may never reach them.
         """
-        policy, draws, starts = self._policy, self._draws, self._starts[slice(*span)]
+        policy, draws = self._policy, self._draws[0]
         if not len(self._leads):
             return np.zeros((len(starts), draws.rule.nodes.shape[1]))
         seen = Outlook.under(policy, starts, draws, range(len(self._sizes)))
@@ -99,54 +124,85 @@ class Carried:
         return np.where(one_sign[:, None], np.clip(tilts, -1.5, 1.5), 0.0)
 
     def _recursion(
-        self, states: Floats, variables: Floats, units: Floats
-    ) -> tuple[Floats, Floats, Booleans]:
-        """Return the terms of e = own + passed @ e'[leads], in `units`, and where they are known.
+        self, states: Floats, variables: Floats
+    ) -> tuple[Floats, Floats, Booleans, Floats]:
+        """Return the terms of e = own + passed @ e'[leads], and where they could not be found.
 
-        Each is (periods, histories, ...).
+        Each is (periods, histories, ...). Last comes the rate at which each history's weight fell.
         """
-        policy, size, shape = self._policy, len(self._sizes), (PERIODS, states.shape[1])
-        solved = np.isfinite(variables.sum(axis=2))
-        kept = np.flatnonzero(solved[:-1])
-        (s, later_s), (y, later_y), (unit, later_unit) = (
-            [part.reshape(np.prod(shape), -1)[kept] for part in (array[:-1], array[1:])]
-            for array in (states, variables, units)
-        )
-        values = np.empty((len(s), len(self._risky)))
-        values[:, ~self._risky] = self._sure(s, y)
-        means = self._expected(policy, self._draws, s, y)[0]
-        values[:, self._risky] = np.einsum("g,pgk->pk", self._draws.shares, means)
-        residuals, now, later = np.split(values, [size, size + self._now.shape[1]], axis=1)
-
-        parts = 2
-        today, right = (
-            np.zeros((len(s), size, size)),
-            np.zeros((len(s), size, parts + len(self._leads))),
-        )
-        today[:, self._now[0], self._now[1]] = now
-        right[:, :, 0] = residuals
-        if self._wedge:
-            right[:, self._wedge.rows, 1] = self._wedge(policy, self._draws, s, y)
-        else:
-            right[:, :, 1] = residuals * policy.extrapolates(s, y)[:, None]
-        right[:, self._later[0], parts + self._lead_places] = (
-            later * np.where(self._signed, 1, self._sizes)[self._later[1]]
-        )
-        if (feedback := policy.feedback(s, y)) is not None:
-            today += feedback
-        else:
-            slopes = self._slopes(later_s, later_y) / later_unit[:, self._leads, None]
-            today[:, :, policy.model.carried] += right[:, :, parts:] @ np.nan_to_num(slopes)
-        today *= unit[:, None]
-        scale = np.abs(today).max(axis=2, keepdims=True)
-        found = np.full((np.prod(shape), *right.shape[1:]), np.nan)
-        found[kept] = -solve_each(today / scale, right / scale)
-        known = np.isfinite(found.sum(axis=(1, 2)))
-        found[~known] = 0
-        own, passed = np.split(found.reshape(*shape, size, -1), [parts], axis=3)
+        size, leads, histories = len(self._sizes), self._leads, states.shape[1]
+        terms = np.zeros((PERIODS, histories, size, _PARTS + len(leads)))
+        failed, fading = np.zeros(terms.shape[:2], dtype=bool), np.zeros(histories)
+        going, weight = np.arange(histories), np.ones(histories)
+        product = terms[0, :, :, _PARTS:]  # how the leads' errors at a later date count today
+        for number, stretch in enumerate(STRETCHES):
+            found = self._stretch(number, states[:, going], variables[:, going], going // HISTORIES)
+            for t, now in enumerate(found, stretch.start):
+                known = finite(now.reshape(len(now), -1))
+                failed[t, going] = ~known & (weight > _FADED)
+                terms[t, going[known]] = now[known]
+                passed = terms[t, going, :, _PARTS:]
+                product = product @ passed[:, leads] if t else passed
+                weight = np.abs(product).max(axis=(1, 2), initial=0)
+            fading[going], counts = weight ** (1 / stretch.stop), weight > _FADED
+            going, product, weight = going[counts], product[counts], weight[counts]
+            if not len(going):
+                break
+        own, passed = np.split(terms, [_PARTS], axis=3)
         # Far outside its domain a policy is no base for a linear correction.
         own[1:] = np.clip(own[1:], -1, 1)
-        return own, passed * solved[1:, :, None, None], known.reshape(shape)
+        worst = np.take_along_axis(own, np.abs(own).argmax(axis=0)[None], axis=0)
+        return np.where(failed[:, :, None, None], worst, own), passed, failed, fading
+
+    def _stretch(self, number: int, states: Floats, variables: Floats, starts: Integers) -> Floats:
+        """Return `_terms` for one stretch of some histories. Their `starts` take turns at its rules."""
+        now, rules = STRETCHES[number], self._draws[number :: len(STRETCHES)]
+        later, size = slice(now.start + 1, now.stop + 1), len(self._sizes)
+        found = np.empty((now.stop - now.start, len(starts), size, _PARTS + len(self._leads)))
+        for turn, draws in enumerate(rules):
+            own = starts % len(rules) == turn
+            rows = [
+                flat(array[when, own]) for when in (now, later) for array in (states, variables)
+            ]
+            found[:, own] = self._terms(draws, *rows).reshape(found[:, own].shape)
+        return found
+
+    def _terms(
+        self, draws: Draws, states: Floats, variables: Floats, later: Floats, then: Floats
+    ) -> Floats:
+        """Return `own` and `passed` side by side, in `_units`: (points, variables, columns).
+
+        `later` are states that follow, and `then` their variables. A failure is NaN.
+        """
+        policy, size, leads = self._policy, len(self._sizes), self._leads
+        found = np.full((len(states), size, _PARTS + len(leads)), np.nan)
+        if not (solved := finite(variables)).any():
+            return found
+        s, y, later, then = (array[solved] for array in (states, variables, later, then))
+        values = np.empty((len(s), len(self._risky)))
+        values[:, ~self._risky] = self._sure(s, y)
+        means = self._expected(policy, draws, s, y)[0]
+        values[:, self._risky] = np.einsum("g,pgk->pk", draws.shares, means)
+        residuals, now, ahead = np.split(values, [size, size + self._now.shape[1]], axis=1)
+
+        right = np.zeros((len(s), *found.shape[1:]))
+        right[:, :, 0] = residuals
+        if self._wedge:
+            right[:, self._wedge.rows, 1] = self._wedge(policy, draws, s, y)
+        else:
+            right[:, :, 1] = residuals * policy.extrapolates(s, y)[:, None]
+        right[:, self._later[0], _PARTS + self._lead_places] = (
+            ahead * np.where(self._signed, 1, self._sizes)[self._later[1]]
+        )
+        if (today := policy.jacobian(s, y)) is None:
+            today = np.zeros((len(s), size, size))
+            today[:, self._now[0], self._now[1]] = now
+            slopes = self._slopes(later, then) / self._units(then)[:, leads, None]
+            today[:, :, policy.model.carried] += right[:, :, _PARTS:] @ np.nan_to_num(slopes)
+        today *= self._units(y)[:, None]
+        scale = np.abs(today).max(axis=2, keepdims=True)
+        found[solved] = -solve_each(today / scale, right / scale)
+        return found
 
     def _slopes(self, states: Floats, variables: Floats) -> Floats:
         """Differentiate the leads by the endogenous states: (points, leads, states)."""
@@ -157,24 +213,39 @@ class Carried:
             slopes[:, :, k] = (moved - variables)[:, self._leads] / nudge
         return slopes
 
-    def _backward(self, own: Floats, passed: Floats, count: int) -> tuple[Floats, Floats]:
+    def _backward(self, own: Floats, passed: Floats) -> tuple[Floats, Floats]:
         leads, parts = self._leads, own.shape[3]
-
-        def pooled(array: Floats) -> Floats:
-            return array.reshape(count, HISTORIES, *array.shape[1:]).mean(axis=1)
 
         # The second half is taken to repeat for ever, which closes the recursion.
         both = np.tile(np.eye(len(leads), parts + len(leads), parts), (own.shape[1], 1, 1))
         for t in reversed(range(PERIODS // 2, PERIODS)):
             both = passed[t][:, leads] @ both
             both[:, :, :parts] += own[t][:, leads]
-        total, through = np.split(
-            pooled(np.nan_to_num(np.clip(both, -1e30, 1e30))), [parts], axis=2
-        )
+        both = np.nan_to_num(np.clip(both, -1e30, 1e30))
+        total, through = both[:, :, :parts], _pooled(both[:, :, parts:])
         radius = np.abs(np.linalg.eigvals(through)).max(axis=1, initial=0)
         through *= np.minimum(_MOST_PERSISTENT / radius, 1)[:, None, None]
-        later = solve_each(np.eye(len(leads)) - through, total).repeat(HISTORIES, axis=0)
+        later = solve_each(np.eye(len(leads)) - through.repeat(HISTORIES, axis=0), total)
         for t in reversed(range(PERIODS)):
             errors = own[t] + passed[t] @ later
             later = errors[:, leads]
-        return pooled(errors), radius ** (2 / PERIODS)
+        return errors, radius ** (2 / PERIODS)
+
+
+def expected_errors(found: Arrays) -> Floats:
+    """Average the histories of `Carried.whole`, into (starts, parts, variables).
+
+    A rare excursion would swamp the mean of its own start's few histories, though it could as well
+    have come from another start. So each start gets its median, and all share what that leaves out.
+    """
+    errors = found["errors"]
+    usual = np.median(errors, axis=1)
+    rest = errors.mean(axis=1) - usual
+    known = finite(rest.reshape(len(rest), -1))
+    shared = rest[known].sum(axis=0) / max(known.sum(), 1)
+    return np.asarray((usual + shared) * found["units"][:, :, None]).mT
+
+
+def _pooled(array: Floats) -> Floats:
+    """Average over each start's histories."""
+    return array.reshape(len(array) // HISTORIES, HISTORIES, *array.shape[1:]).mean(axis=1)

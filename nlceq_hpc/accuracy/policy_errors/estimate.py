@@ -2,21 +2,23 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from nlceq_hpc.accuracy.max_and_mean import by_stem
+from nlceq_hpc.accuracy.check_draws import cost_of_a_draw
+from nlceq_hpc.accuracy.max_and_mean import by_stem, max_and_mean
 from nlceq_hpc.accuracy.policy_errors.by_paths import ByPaths
-from nlceq_hpc.accuracy.policy_errors.carried import HISTORIES, PERIODS, Carried
+from nlceq_hpc.accuracy.policy_errors.carried import HISTORIES, PERIODS, Carried, expected_errors
+from nlceq_hpc.accuracy.policy_errors.screening import Screened, screened
+from nlceq_hpc.accuracy.value_errors import lifetime
 from nlceq_hpc.analysis.columns import Reported
-from nlceq_hpc.approximation import Quadrature
-from nlceq_hpc.approximation.rule_ladder import rule_at
+from nlceq_hpc.approximation import Box
 from nlceq_hpc.arrays import Arrays, Booleans, Floats, finite
 from nlceq_hpc.exceptions import InputError, NumericalError
 from nlceq_hpc.integration.expectations import Draws
-from nlceq_hpc.integration.wedge import wedge_of
 from nlceq_hpc.model.calculus import walk
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.model.expressions import KINK
@@ -25,10 +27,13 @@ from nlceq_hpc.paths.node_solver import NodeSolver
 from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.steady_state.scales import Scales
+from nlceq_hpc.value.bellman_terms import BellmanTerms, has_value
 
 _MOST_DENSE_VARIABLES, _MOST_DENSE_ENTRIES = 100, 4000
-_EFFORT = 2_000_000  # states on the histories, times their successors, times variables
-_FEWEST, _MOST = 8, 32
+_EFFORT = 2_000_000  # states, times their draws, times the cost of a draw
+_THOROUGH, _AT_KINKS = 3, 12  # times that, and times a job's test points
+_FEWEST, _MOST = 8, 32  # states with histories
+_FEWEST_SCREENED = 256
 _ROUNDING = 1e-9  # a spread below this share of a variable's scale is no spread
 
 
@@ -41,19 +46,31 @@ def is_wide(model: Model) -> bool:
     )
 
 
-def test_rule(policy: Policy, visited: Floats) -> Quadrature:
-    """Return a rule for the shocks that is finer than any that the policy was solved with."""
-    if policy.test_rule:
-        return policy.test_rule
-    direction = wedge_of(policy).direction(policy, visited[:4])
-    return rule_at(0 if is_wide(policy.model) else 2, direction, policy.model.kinked)
+def test_counts(policy: Policy, draws: int, points: int, thorough: bool) -> tuple[int, int]:
+    """Count the states that an estimate can afford to screen, and to follow histories from."""
+    afforded = (_THOROUGH if thorough else 1) * _EFFORT // (draws * cost_of_a_draw(policy))
+    most, fewest = (1 + thorough) * _MOST, min(_FEWEST, max(points // 4, 4))
+    starts = max(min(afforded // (2 * PERIODS * HISTORIES), most, points // 8), fewest)
+    # The errors at a kink lie in narrow places, which only many states find.
+    wanted = points * (1 if not thorough else _AT_KINKS if policy.model.kinked else _THOROUGH)
+    count = min(max(afforded // 8, _FEWEST_SCREENED), wanted)
+    return max(count, starts), starts
 
 
-def test_count(policy: Policy, draws: Draws, points: int) -> int:
-    """Count the test states that an estimate can afford."""
-    successors = len(draws) * (policy.processes.transition > 0).sum(axis=1).max()
-    each = PERIODS * HISTORIES * successors * len(policy.model.variables)
-    return int(max(min(_EFFORT // each, _MOST, points // 8), min(_FEWEST, max(points // 4, 4))))
+@dataclass(frozen=True)
+class Trial:
+    """Fresh states to test a policy at: `visited` and `tested` ones in random order, and `suspects`.
+
+    `draws` has one rule or more for each stretch of a history, and `starts` of the states get histories.
+    """
+
+    visited: Floats
+    tested: Floats
+    suspects: Floats
+    domain: Box
+    draws: Sequence[Draws]
+    starts: int
+    seed: int
 
 
 class Yardstick:
@@ -90,32 +107,38 @@ class Yardstick:
 
 
 def policy_errors(
-    policy: Policy,
-    draws: Draws,
-    sample: Floats,
-    starts: Floats,
-    ordinary: Booleans,
-    riskless: bool,
-    long_paths: Callable[[], NodeSolver],
-    work: Work,
+    policy: Policy, trial: Trial, riskless: bool, long_paths: Callable[[], NodeSolver], work: Work
 ) -> dict[str, Any]:
-    """Return `errors.policy`, from the test states `starts`. Means count the `ordinary` ones.
+    """Return `errors.policy`. Means count only the test states that were taken at random.
 
     One part is given apart: `risk` for a `riskless` method, and otherwise what comes from
     `outside` the fitted region.
     """
-    sample = np.vstack([starts, sample])
-    evaluate = functools.partial(_variables_at, policy, sample)
-    seen = work.spread("variables", evaluate, len(sample), len(sample))["variables"]
-    yardstick = Yardstick(policy, sample, seen)
-    if is_wide(policy.model):
-        by_paths = ByPaths(policy, draws, starts, long_paths(), riskless)
+    sample = np.vstack([trial.visited, trial.tested, trial.suspects])
+    yardstick = Yardstick(policy, sample, _variables(policy, sample, work))
+    each, wide = trial.starts // 4, is_wide(policy.model)
+    places = np.split(np.arange(len(sample) - len(trial.suspects)), [len(trial.visited)])
+    at_random = np.concatenate([own[:each] for own in places])
+    chosen = Screened(trial.suspects, at_random[:0], 0)
+    if not wide:
+        task = Carried(policy, trial.draws, yardstick.sizes, yardstick.signed, riskless, trial.seed)
+        zoom = np.random.default_rng([trial.seed, 2**31 + 9]) if policy.model.kinked else None
+        shares_at = functools.partial(
+            _local_shares, policy, task, yardstick, len(trial.draws[0]), work
+        )
+        chosen = screened(shares_at, sample, len(trial.visited), trial.domain, 2 * each, zoom)
+    parts = sample[np.setdiff1d(at_random, chosen.rare)], chosen.states, sample[chosen.rare[:1]]
+    starts, kinds = np.vstack(parts), np.repeat(["random", "worst", "rare"], [*map(len, parts)])
+    if wide:
+        by_paths = ByPaths(policy, trial.draws[0], starts, long_paths(), riskless)
         found = work.spread("errors in the variables", by_paths, len(starts), 16)
     else:
-        task = Carried(policy, draws, starts, yardstick.sizes, yardstick.signed, riskless)
-        found = work.gather("errors in the variables", task, len(starts), 16, quiet=True)
+        follow = functools.partial(task.whole, starts)
+        found = work.gather("errors in the variables", follow, len(starts), 16, quiet=True)
+        found = found | {"errors": expected_errors(found)}
     answered = finite(found["errors"].reshape(len(starts), -1))
-    starts, today, errors = (a[answered] for a in (starts, seen[: len(starts)], found["errors"]))
+    seen = _variables(policy, starts, work)
+    starts, today, errors, kinds = (a[answered] for a in (starts, seen, found["errors"], kinds))
     whole, part = (yardstick(starts, today, today + errors[:, k]) for k in (0, 1))
     if riskless and policy.model.chains and len(starts):
         # A path sees a chain at its mean, where a policy has no value, so ask the path itself.
@@ -124,15 +147,41 @@ def policy_errors(
             calm = np.where(finite(calm)[:, None], calm, today + errors[:, 0])
             doubt = yardstick(starts, calm, today) / 2  # the correction is only linear in this
             part = np.maximum(part, yardstick(starts, calm, today + errors[:, 0]) - doubt)
-    variables = by_stem(yardstick.names, whole)
-    if (usual := ordinary[answered]).any():
+    counted, usual = kinds != "rare", kinds == "random"
+    variables = by_stem(yardstick.names, whole[counted])
+    if usual.any():
         for name, entry in by_stem(yardstick.names, whole[usual]).items():
             variables[name]["mean"] = entry["mean"]
     summary = _largest(variables) | {"variables": variables, "points": len(starts)}
-    summary |= {"unsolved": int((~answered).sum()), "growth": float(np.median(found["growth"]))}
-    if riskless or not is_wide(policy.model):
-        summary["risk" if riskless else "outside"] = _largest(by_stem(yardstick.names, part))
+    summary["unsolved"] = max(chosen.unsolved, int((~answered).sum())) + int(
+        found["failed"][answered].sum()
+    )
+    summary |= {"screened": len(sample), "growth": float(np.median(found["growth"]))}
+    if riskless or not wide:
+        summary["risk" if riskless else "outside"] = _largest(
+            by_stem(yardstick.names, part[counted])
+        )
+    summary["with_rare_states"] = max_and_mean(whole)["max"]
+    if has_value(policy.model):
+        losses = BellmanTerms(policy).loss(starts, today, errors[:, 0])
+        later = (lifetime(policy) - 1) * losses[usual].mean() if usual.any() else None
+        summary["value_lost"] = None if later is None else float(losses[counted].max() + later)
     return summary
+
+
+def _local_shares(
+    policy: Policy, task: Carried, yardstick: Yardstick, draws: int, work: Work, states: Floats
+) -> Floats:
+    batch = max(_EFFORT // (draws * cost_of_a_draw(policy) + len(policy.model.variables) ** 2), 1)
+    screen = functools.partial(task.local, states)
+    found = work.gather("local errors", screen, len(states), batch, quiet=True)
+    shares = yardstick(states, found["variables"], found["variables"] + found["errors"])
+    return np.where(finite(found["errors"])[:, None], shares, np.nan)
+
+
+def _variables(policy: Policy, states: Floats, work: Work) -> Floats:
+    evaluate = functools.partial(_variables_at, policy, states)
+    return work.spread("variables", evaluate, len(states), len(states))["variables"]
 
 
 def _variables_at(policy: Policy, states: Floats, span: tuple[int, int]) -> Arrays:

@@ -61,11 +61,12 @@ class PeriodSolver:
         self._in_c(fit, states, groups, variables, NO_SMOOTHING, out)
         return out
 
-    def feedback(
+    def jacobian(
         self, fit: ExpectedFit, states: Floats, groups: Integers, variables: Floats
     ) -> Floats:
-        """Differentiate the equations by the variables through the fit: (points, equations, variables)."""
-        return self._equations.linearised(fit, states, groups, variables, NO_SMOOTHING)[2]
+        """Differentiate the equations by the variables, through the fit too, into dense matrices."""
+        found = self._equations.linearised(fit, states, groups, variables, NO_SMOOTHING)
+        return found[1] + found[2]
 
     def _restarted(
         self, fit: ExpectedFit, states: Floats, groups: Integers, near: Anchors

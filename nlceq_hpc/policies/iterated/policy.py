@@ -38,8 +38,8 @@ class IteratedPolicy(Policy):
     def groups(self, states: Floats) -> Integers:
         return self._groups[self.processes.regimes(states)]
 
-    def feedback(self, states: Floats, variables: Floats) -> Floats:
-        return self._solver.feedback(self.fit, states, self.groups(states), variables)
+    def jacobian(self, states: Floats, variables: Floats) -> Floats:
+        return self._solver.jacobian(self.fit, states, self.groups(states), variables)
 
     def extrapolates(self, states: Floats, variables: Floats) -> Booleans:
         form = post_decision(self.model, self.steady)

@@ -1,0 +1,1 @@
+"""A planner's value under any policy."""
