@@ -12,7 +12,13 @@ from nlceq_hpc.accuracy.check_draws import check_rules
 from nlceq_hpc.accuracy.equation_errors import EquationErrors, ErrorMeter, equation_errors
 from nlceq_hpc.accuracy.error_sources import Sources, approximation_errors
 from nlceq_hpc.accuracy.policy_errors.carried import STRETCHES
-from nlceq_hpc.accuracy.policy_errors.estimate import Trial, is_wide, policy_errors, test_counts
+from nlceq_hpc.accuracy.policy_errors.estimate import (
+    Trial,
+    afforded_states,
+    is_wide,
+    policy_errors,
+    test_counts,
+)
 from nlceq_hpc.accuracy.sample_points import simulated_states, uniform_states, visited_states
 from nlceq_hpc.accuracy.value_errors import bellman_errors, value_errors
 from nlceq_hpc.arrays import Arrays, Floats, Integers
@@ -31,7 +37,7 @@ from nlceq_hpc.value.bellman_terms import has_value
 from nlceq_hpc.value.evaluation import give_value
 
 _SPLIT_POINTS, _PROBES, _WIDE_VISITS = 16, 48, 256
-_VALUE_POINTS = 32
+_VALUE_POINTS, _FEWEST_POINTS = 32, 256
 _TURNS = 4
 _CHOOSING = 2**40  # added to the seed
 
@@ -63,6 +69,8 @@ def assess(
     else:
         rule = resolve_rule(model, settings.rule, settings.nodes)[0]
         draws = quadrature(model, settings.rule, settings.nodes, settings.draws, settings.seed)
+    if not thorough and not is_wide(model):
+        states = states[: max(afforded_states(policy, len(draws)), _FEWEST_POINTS)]
     measured = equation_errors(policy, states, draws, solution.domain, work, meter)
     errors: dict[str, Any] = measured.summary() | {
         "sample": settings.sample,

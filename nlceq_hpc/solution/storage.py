@@ -56,6 +56,7 @@ def write(stored: Stored, path: Path, overwrite: bool) -> None:
         if isinstance(box, SlantedBox):
             arrays[f"{name}_axes"] = box.axes
     arrays |= {f"policy/{name}": array for name, array in policy.to_arrays().items()}
+    give_value(policy, domain)
     if policy.evaluated:
         arrays |= {f"value/{name}": array for name, array in policy.evaluated.to_arrays().items()}
     if policy.visited is not None:

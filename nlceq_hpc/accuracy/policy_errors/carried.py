@@ -24,6 +24,7 @@ from nlceq_hpc.steady_state.scales import Scales
 PERIODS, HISTORIES = 64, 4  # from each test state
 # A history is followed a stretch at a time, each with another rule, so that their errors cancel.
 STRETCHES = (slice(0, 4), slice(4, 16), slice(16, 32), slice(32, PERIODS))
+_STRIDES = (1, 2, 4, 4)  # in each stretch of a `thinned` history, a date stands for so many
 _FADED = 0.01  # the weight today of a later error, below which a history is followed no further
 _PARTS = 2
 _MOST_PERSISTENT = 0.98  # over the second half of a history, which stands for all later time
@@ -49,10 +50,11 @@ class Carried:
         signed: Booleans,
         riskless: bool,
         seed: int,
+        thinned: bool,
     ) -> None:
         model, steady = policy.model, policy.steady
         self._policy, self._draws, self._seed = policy, draws, seed
-        self._sizes, self._signed = sizes, signed
+        self._sizes, self._signed, self._thinned = sizes, signed, thinned
         self._wedge = wedge_of(policy) if riskless else None
         residuals = Scales(model, steady).unit_free([item.residual for item in model.equations])
         now: dict[tuple[int, int], Expr] = {}
@@ -156,16 +158,17 @@ class Carried:
 
     def _stretch(self, number: int, states: Floats, variables: Floats, starts: Integers) -> Floats:
         """Return `_terms` for one stretch of some histories. Their `starts` take turns at its rules."""
-        now, rules = STRETCHES[number], self._draws[number :: len(STRETCHES)]
-        later, size = slice(now.start + 1, now.stop + 1), len(self._sizes)
-        found = np.empty((now.stop - now.start, len(starts), size, _PARTS + len(self._leads)))
+        whole, rules = STRETCHES[number], self._draws[number :: len(STRETCHES)]
+        stride = _STRIDES[number] if self._thinned else 1
+        now = np.arange(whole.start + (stride - 1) // 2, whole.stop, stride)[:, None]
+        found = np.empty((len(now), len(starts), len(self._sizes), _PARTS + len(self._leads)))
         for turn, draws in enumerate(rules):
-            own = starts % len(rules) == turn
+            own = np.flatnonzero(starts % len(rules) == turn)
             rows = [
-                flat(array[when, own]) for when in (now, later) for array in (states, variables)
+                flat(array[when, own]) for when in (now, now + 1) for array in (states, variables)
             ]
             found[:, own] = self._terms(draws, *rows).reshape(found[:, own].shape)
-        return found
+        return found.repeat(stride, axis=0)
 
     def _terms(
         self, draws: Draws, states: Floats, variables: Floats, later: Floats, then: Floats

@@ -33,7 +33,7 @@ _MOST_DENSE_VARIABLES, _MOST_DENSE_ENTRIES = 100, 4000
 _EFFORT = 2_000_000  # states, times their draws, times the cost of a draw
 _THOROUGH, _AT_KINKS = 3, 12  # times that, and times a job's test points
 _FEWEST, _MOST = 8, 32  # states with histories
-_FEWEST_SCREENED = 256
+_FEWEST_SCREENED = 128
 _ROUNDING = 1e-9  # a spread below this share of a variable's scale is no spread
 
 
@@ -46,14 +46,19 @@ def is_wide(model: Model) -> bool:
     )
 
 
+def afforded_states(policy: Policy, draws: int, thorough: bool = False) -> int:
+    """Count the states at which an estimate can afford to take expectations."""
+    return (_THOROUGH if thorough else 1) * _EFFORT // (draws * cost_of_a_draw(policy))
+
+
 def test_counts(policy: Policy, draws: int, points: int, thorough: bool) -> tuple[int, int]:
     """Count the states that an estimate can afford to screen, and to follow histories from."""
-    afforded = (_THOROUGH if thorough else 1) * _EFFORT // (draws * cost_of_a_draw(policy))
+    afforded = afforded_states(policy, draws, thorough)
     most, fewest = (1 + thorough) * _MOST, min(_FEWEST, max(points // 4, 4))
     starts = max(min(afforded // (2 * PERIODS * HISTORIES), most, points // 8), fewest)
     # The errors at a kink lie in narrow places, which only many states find.
     wanted = points * (1 if not thorough else _AT_KINKS if policy.model.kinked else _THOROUGH)
-    count = min(max(afforded // 8, _FEWEST_SCREENED), wanted)
+    count = min(max(afforded // 8, (1 + thorough) * _FEWEST_SCREENED), wanted)
     return max(count, starts), starts
 
 
@@ -121,7 +126,10 @@ def policy_errors(
     at_random = np.concatenate([own[:each] for own in places])
     chosen = Screened(trial.suspects, at_random[:0], 0)
     if not wide:
-        task = Carried(policy, trial.draws, yardstick.sizes, yardstick.signed, riskless, trial.seed)
+        thinned = afforded_states(policy, len(trial.draws[0])) < _FEWEST * PERIODS * HISTORIES
+        task = Carried(
+            policy, trial.draws, yardstick.sizes, yardstick.signed, riskless, trial.seed, thinned
+        )
         zoom = np.random.default_rng([trial.seed, 2**31 + 9]) if policy.model.kinked else None
         shares_at = functools.partial(
             _local_shares, policy, task, yardstick, len(trial.draws[0]), work
