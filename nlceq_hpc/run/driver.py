@@ -118,7 +118,7 @@ def run_plan(
         raise InputError("`start` is a solution of another model: its variables differ")
     with clock("risk"):
         try:
-            result = solve_plan(plan.arrays, model, settings, start or origin, work)
+            result = solve_plan(plan.arrays, model, settings, start or origin, origin, work)
         except NumericalError as error:
             raise NumericalError(
                 f"no solution was found on the plan: {error}. Give a nearer `start`, or solve the "
@@ -127,6 +127,12 @@ def run_plan(
     if lost := result.facts["risk"]["lost_nodes"]:
         text = (
             f"{lost:,} of the plan's nodes have no solution at these parameters, and are left out"
+        )
+        warnings.warn(text, NlceqWarning, stacklevel=2)
+    if result.facts["risk"]["unstable"]:
+        text = (
+            "time iteration would lead away from the solution on this plan, so it may not be the "
+            "limit of ever longer horizons. Solve the model anew at these parameters"
         )
         warnings.warn(text, NlceqWarning, stacklevel=2)
     assert result.domain and result.test

@@ -129,3 +129,17 @@ def test_what_a_plan_cannot_do_is_refused(first):
         nlceq_hpc.solve(plan_of(trees), parameters={"trees": 2})
     with pytest.raises(InputError, match="has no plan"):
         plan_of(nlceq_hpc.solve(growth, {"method.name": "perturbation", "errors.points": 0}))
+
+
+def test_of_two_solutions_a_plan_finds_the_one_that_longer_horizons_lead_to():
+    def fold(m):
+        a, b = m.parameter("a", 0), m.parameter("b", 0)
+        z, x = m.ar1("z", 0, 1), m.control("x", guess=0.1)
+        m.equation("price", x == 0.1 + (a * z**2 + (1 - b * z**2) * x**2).next)
+
+    plan = plan_of(nlceq_hpc.solve(fold, {"errors.points": 0}))
+    # x = 0.24 + x² has the roots 0.4 and 0.6, and this start lies near the second.
+    start = nlceq_hpc.solve(plan, parameters={"a": 0.45, "b": 0.9})
+    found = nlceq_hpc.solve(plan, parameters={"a": 0.14}, start=start)
+    assert start.evaluate({"z": 0})["x"] > 0.58
+    assert found.evaluate({"z": 0})["x"] == pytest.approx(0.4, rel=1e-9)

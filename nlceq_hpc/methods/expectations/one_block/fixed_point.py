@@ -28,10 +28,12 @@ class Settled:
     usable: Booleans
     steps: int
     change: float
+    unstable: bool = False
 
     def to_arrays(self) -> Arrays:
+        names = "values", "usable", "steps", "change", "unstable"
         arrays = {"states": self.anchors.states, "variables": self.anchors.variables}
-        arrays |= {k: np.asarray(getattr(self, k)) for k in ("values", "usable", "steps", "change")}
+        arrays |= {k: np.asarray(getattr(self, k)) for k in names}
         return arrays | self.fit.to_arrays()
 
     @classmethod
@@ -39,7 +41,9 @@ class Settled:
         values, anchors = arrays["values"], Anchors(arrays["states"], arrays["variables"])
         fit = ExpectedFit.restore(arrays, grid.box.dimensions, values.shape[2], len(values))
         steps, change = int(arrays["steps"]), float(arrays["change"])
-        return cls(grid, fit, anchors, values, arrays["usable"], steps, change)
+        return cls(
+            grid, fit, anchors, values, arrays["usable"], steps, change, bool(arrays["unstable"])
+        )
 
 
 def settle(
@@ -100,14 +104,15 @@ def _by_groups(
     fits: Fits, first: Sweep, guesses: Floats, damping: float, effort: Effort, work: Work
 ) -> Settled:
     """Regimes that cannot come back, as earlier dates cannot, are solved after later ones."""
-    steps, change, anchors = 0, 0.0, []
+    steps, change, unstable, anchors = 0, 0.0, False, []
     for groups, recurrent in _latest_first(first.operator, first.links):
         state = Steps(fits, first, guesses, groups, recurrent, effort, work).run(damping)
         fits.keep(groups, state["values"], state["usable"])
         steps, change = max(steps, int(state["steps"])), max(change, float(state["change"]))
+        unstable |= bool(state["unstable"])
         anchors.append((state["states"], state["variables"]))
     near = Anchors(*map(np.vstack, zip(*anchors)))
-    return Settled(fits.grid, fits.current, near, fits.values, fits.usable, steps, change)
+    return Settled(fits.grid, fits.current, near, fits.values, fits.usable, steps, change, unstable)
 
 
 def _latest_first(operator: ExpectationOperator, links: Links) -> list[tuple[Integers, bool]]:

@@ -104,7 +104,7 @@ class TimeIteration:
         vars(policy)["plan"] = plan = plan_of(last, done.rule, result, settings)
 
         def polish() -> Result:
-            closer = solve_plan(plan, policy.model, settings, policy, self._work).policy
+            closer = solve_plan(plan, policy.model, settings, policy, None, self._work).policy
             closer.visited = policy.visited
             return replace(result, policy=closer)
 
@@ -293,7 +293,12 @@ class OnEarlierPlan:
         assert problem.start and problem.plan
         with problem.clock("risk"):
             result = solve_plan(
-                problem.plan, problem.model, problem.settings, problem.start, self._work
+                problem.plan,
+                problem.model,
+                problem.settings,
+                problem.start,
+                problem.start,
+                self._work,
             )
         self._problem = replace(problem, start=result.policy)
         return result

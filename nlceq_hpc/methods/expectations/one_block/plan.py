@@ -13,24 +13,34 @@ from nlceq_hpc.approximation.frame import Frame
 from nlceq_hpc.approximation.grids.cubic import CubicGrid
 from nlceq_hpc.approximation.grids.scattered import ScatteredGrid
 from nlceq_hpc.approximation.slanted import SlantedBox
-from nlceq_hpc.arrays import Arrays
+from nlceq_hpc.arrays import Arrays, Floats, Integers
 from nlceq_hpc.exceptions import InputError, NumericalError
 from nlceq_hpc.methods.expectations.one_block.earlier import as_rule_of
 from nlceq_hpc.methods.expectations.one_block.fixed_point import Settled, settle
-from nlceq_hpc.methods.expectations.one_block.landmarks import Move, landmarks, ties_of
+from nlceq_hpc.methods.expectations.one_block.landmarks import (
+    DOMAIN,
+    STEADY,
+    Move,
+    landmarks,
+    ties_of,
+)
+from nlceq_hpc.methods.expectations.one_block.start import rests_on_a_constraint
 from nlceq_hpc.methods.expectations.one_block.steps import Effort
 from nlceq_hpc.methods.expectations.one_block.sweep import ExpectationOperator
+from nlceq_hpc.model.calculus import evaluate
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.period.post_decision import post_decision
 from nlceq_hpc.policies.base import Policy
-from nlceq_hpc.policies.iterated.expected_fit import Coding
+from nlceq_hpc.policies.iterated.expected_fit import Coding, ExpectedFit
+from nlceq_hpc.policies.iterated.period import PeriodSolver
 from nlceq_hpc.policies.iterated.policy import IteratedPolicy
 from nlceq_hpc.problem.domain import given_intervals
 from nlceq_hpc.problem.problem import Result
 from nlceq_hpc.problem.settings import Settings
+from nlceq_hpc.steady_state.equations import dated_symbols
 from nlceq_hpc.steady_state.processes import processes_of
-from nlceq_hpc.steady_state.search import steady_state
+from nlceq_hpc.steady_state.search import SteadyState, steady_state
 
 # An optimiser divides the difference between two solutions by 1e-8, so they converge to rounding.
 _TOLERANCE = 1e-12
@@ -75,8 +85,14 @@ def _form(model: Model, settings: Settings) -> np.ndarray:
     )
 
 
-def solve_plan(plan: Arrays, model: Model, settings: Settings, start: Policy, work: Work) -> Result:
-    """Find the model's fixed point on the plan. `start` affects only how long that takes."""
+def solve_plan(
+    plan: Arrays, model: Model, settings: Settings, start: Policy, origin: Policy | None, work: Work
+) -> Result:
+    """Find the model's fixed point on the plan. `start` affects only how long that takes.
+
+    If it leads to an unstable one or to none, the iteration begins again from the plan's `origin`.
+    Without that, `start` is taken to be the solution already, but for its last digits.
+    """
     if not np.array_equal(plan["form"], _form(model, settings)):
         raise InputError(
             "the plan does not fit these parameters: they change the model's states, shocks or "
@@ -87,28 +103,79 @@ def solve_plan(plan: Arrays, model: Model, settings: Settings, start: Policy, wo
     move = Move(plan["landmarks"], landmarks(model, settings.domain, plan["ties"]))
     frame = Frame(*(plan[f"frame/{name}"] for name in ("floors", "centre", "matrix")))
     frame, grid, rule = move.frame(frame, form.columns), _grid(plan), _rule(plan, "rule")
-    effort, steps = Effort(_TOLERANCE, settings.risk.max_iterations), 0
+    effort = Effort(_TOLERANCE, settings.risk.max_iterations, checks_stability=bool(origin))
     fixed = Coding(plan["scales"], plan["logs"] > 0), plan["usable"] > 0
-    policy, lost = as_rule_of(model, steady, start, operator.solver), np.inf
-    for _ in range(_PASSES):
-        found = settle(operator, frame, grid, rule, policy, _DAMPING, effort, work, fixed)
-        policy = IteratedPolicy(model, steady, found.fit, found.anchors, operator.solver)
-        steps, lost, before = steps + found.steps, int((fixed[1] & ~found.usable).sum()), lost
-        if lost in (0, before):
-            break
-    if found.change > _CONVERGED:
-        raise NumericalError(f"the expectations still change by {found.change:.1e} a step")
+
+    def settled(start: Policy) -> Settled:
+        policy, steps, lost = (
+            _shifted(start, model, settings, plan["ties"], operator.solver),
+            0,
+            np.inf,
+        )
+        for _ in range(_PASSES):
+            found = settle(operator, frame, grid, rule, policy, _DAMPING, effort, work, fixed)
+            policy = IteratedPolicy(model, steady, found.fit, found.anchors, operator.solver)
+            steps, lost, before = steps + found.steps, (fixed[1] & ~found.usable).sum(), lost
+            if lost in (0, before):
+                break
+        if found.change > _CONVERGED:
+            raise NumericalError(f"the expectations still change by {found.change:.1e} a step")
+        return replace(found, steps=steps)
+
+    try:
+        found = settled(start)
+    except NumericalError:
+        if origin is None:
+            raise
+        found = settled(origin)
+    else:
+        found = settled(origin) if origin and found.unstable else found
+    policy = IteratedPolicy(model, steady, found.fit, found.anchors, operator.solver)
     positive = plan["domain"][0] > 0
     positive &= (plan["test"][0] > 0) & (plan["visited"] > 0).all(axis=0)
     vars(policy)["plan"] = plan
     levels = policy.processes.levels[plan["regimes"]]
     policy.visited = np.hstack([move.states(plan["visited"], positive), levels])
     policy.test_rule = _rule(plan, "test_rule")
-    facts = facts_of(replace(found, steps=steps), rule, float(plan["reach"]))
-    facts["risk"]["lost_nodes"] = lost
+    facts = facts_of(found, rule, float(plan["reach"]))
+    facts["risk"] |= {
+        "lost_nodes": int((fixed[1] & ~found.usable).sum()),
+        "unstable": found.unstable,
+    }
     domain, test = (move.box(_box(plan, name), positive) for name in ("domain", "test"))
-    cost = (steps + 1) * grid.size * operator.tomorrows(rule) * len(model.variables)
+    cost = (found.steps + 1) * grid.size * operator.tomorrows(rule) * len(model.variables)
     return Result(policy, facts, domain=domain, test=test, cost=cost)
+
+
+def _shifted(
+    start: Policy, model: Model, settings: Settings, ties: Integers, solver: PeriodSolver
+) -> Policy:
+    """Return `start` as a rule of `model`, moved from its own steady state to the model's.
+
+    Expectations that are off by the change in the steady state would act as a large shock.
+    """
+    steady = steady_state(model)
+    rule = as_rule_of(model, steady, start, solver)
+    if not isinstance(rule, IteratedPolicy) or steady.failure or start.steady.failure:
+        return rule
+    if start.model is model or rests_on_a_constraint(model):  # the economy is then elsewhere
+        return rule
+    ties = np.where(ties == DOMAIN, STEADY, ties)
+    origins = (landmarks(own, settings.domain, ties) * [[1], [0]] for own in (start.model, model))
+    frame = Move(*origins).frame(rule.fit.frame, post_decision(model, steady).columns)
+    with np.errstate(all="ignore"):
+        ratios = _steady_terms(model, steady) / _steady_terms(start.model, start.steady)
+    coding = rule.fit.coding
+    ratios = np.where(coding.logs & np.isfinite(ratios) & (ratios > 0), ratios, 1.0)
+    fit = ExpectedFit(frame, Coding(coding.scales * ratios, coding.logs), rule.fit.approximants)
+    return IteratedPolicy(model, steady, fit, rule.anchors, solver)
+
+
+def _steady_terms(model: Model, steady: SteadyState) -> Floats:
+    values = steady.constants(model)
+    for group, point in zip(dated_symbols(model), steady.point):
+        values |= dict(zip(group, point))
+    return np.array(evaluate(post_decision(model, steady).terms.integrands, values), dtype=float)
 
 
 def facts_of(last: Settled, rule: Quadrature, reach: float) -> dict[str, Any]:

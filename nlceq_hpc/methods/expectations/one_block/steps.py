@@ -21,7 +21,8 @@ from nlceq_hpc.policies.iterated.anchors import Anchors
 _PLAIN = 2.0  # from this damping on, the step is the plain one
 _LONGEST = 3.0  # a step's largest entry, in logarithms or in units of a term's size
 _EXPLODED = 30.0  # a rise in logarithms
-_PATIENCE = 8
+_PATIENCE = 8  # steps without progress
+_INVERSE_ITERATIONS = 3
 _NEW_FAILURES = 0.02  # the share of nodes that an accelerated step may lose
 
 
@@ -39,10 +40,14 @@ class WrongSign(Exception):
 
 @dataclass(frozen=True)
 class Effort:
-    """Stop at a `tolerance` in what is fitted, or after some `steps`."""
+    """Stop at a `tolerance` in what is fitted, or after some `steps`.
+
+    With `checks_stability`, find out too whether plain steps would lead away from the fixed point.
+    """
 
     tolerance: float
     steps: int
+    checks_stability: bool = False
 
 
 def require_enough(usable: Booleans) -> None:
@@ -83,6 +88,7 @@ class Steps:
         self._guess = guesses[:, np.flatnonzero(first.links.mix[groups].any(axis=0))]
         self._point: _Point | None = None
         self._jacobian: tuple[_Point, Jacobian] | None = None
+        self._last_step: Floats = np.zeros(0)
 
     def run(self, damping: float) -> Arrays:
         fits, effort = self._fits, self._effort
@@ -110,7 +116,24 @@ class Steps:
             best = state if state["change"] < best["change"] else best
             if state["change"] <= effort.tolerance or since > _PATIENCE:
                 break
-        return best | {"steps": np.array(step)}
+        unstable = effort.checks_stability and self._is_unstable()
+        return best | {"steps": np.array(step), "unstable": np.array(unstable)}
+
+    def _is_unstable(self) -> bool:
+        """Tell whether the root of J that is nearest to one lies above it, by inverse iteration.
+
+        Near the edge of existence a model has two solutions, and Newton's method finds either.
+        Only the stable one is the limit of ever longer horizons.
+        """
+        if not (self._jacobian and self._last_step.any()):
+            return False
+        vector = self._last_step
+        for _ in range(_INVERSE_ITERATIONS):
+            before = vector / np.linalg.norm(vector)
+            vector = self._jacobian[1].solve(before, 0.0, 0.03)
+            if not (cosine := np.vdot(before, vector) / np.linalg.norm(vector)) < 0:
+                return False
+        return bool(cosine < -0.9)
 
     def _step(self, state: Arrays) -> Arrays:
         point = self._point or self._swept(state["values"], state["usable"], True)
@@ -232,4 +255,5 @@ class Steps:
             )
             self._jacobian = point, jacobian
         precision = float(np.clip(np.abs(residual).max(), 1e-4, 1e-2))
-        return (1 + damping) * self._jacobian[1].solve(residual, damping, precision)
+        self._last_step = (1 + damping) * self._jacobian[1].solve(residual, damping, precision)
+        return self._last_step
