@@ -28,6 +28,7 @@ from nlceq_hpc.run.round_methods import RoundMethod, first_round
 from nlceq_hpc.run.summary import solution_of
 from nlceq_hpc.run.verdict import by_tolerance, focused, largest_error, verdict
 from nlceq_hpc.solution.solution import Solution
+from nlceq_hpc.value.evaluation import give_value
 
 _GAIN, _STALLS = 0.8, 3  # a round gains if it leaves less than this share; and how many may not
 _SAFETY = 3.0  # an estimate may be this much too low, so cheap rounds go on below the tolerance
@@ -245,7 +246,9 @@ class Loop:
             self._problem.clock("risk"),
             contextlib.suppress(NumericalError),
         ):
-            found.solution.policy = polish().policy
+            closer = polish().policy
+            give_value(closer, found.solution.domain)
+            found.solution.policy = closer
 
     def _measure(self, found: _Round, seed: int, thorough: bool) -> None:
         clock, settings = self._problem.clock, replace(found.problem.settings.errors, seed=seed)

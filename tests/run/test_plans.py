@@ -74,6 +74,8 @@ def test_the_start_leaves_no_trace(model, states, near, far):
     assert one.evaluate(states)["c"] == pytest.approx(other.evaluate(states)["c"], rel=1e-11)
     assert back.evaluate(states)["c"] == pytest.approx(origin.evaluate(states)["c"], rel=1e-11)
     anew = nlceq_hpc.solve(model, {"errors.points": 0}, parameters=near)
+    assert one.evaluate(states).names == anew.evaluate(states).names
+    assert ("value" in one.evaluate(states).names) == (model is saver)
     assert one.evaluate(states)["c"] == pytest.approx(anew.evaluate(states)["c"], rel=3e-4)
 
 

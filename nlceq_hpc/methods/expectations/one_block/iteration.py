@@ -21,10 +21,12 @@ from nlceq_hpc.policies.iterated.policy import IteratedPolicy
 # Far out, a model often has no solution, as Calvo's prices have none under high inflation.
 _REACHES, _FIRST_REACH = (0.6, 0.88, 0.985, 1.25, 1.6, 2.1, 2.8, 3.7), 3
 _OUTSIDE, _RUNAWAY = 2e-3, 0.1  # shares of a sample that lie beyond the nodes
-_DOMAIN_PASSES, _KNOT_PASSES = 16, 10
+_DOMAIN_PASSES = 16  # a domain that starts on a constraint may only double at each pass
+_KNOT_PASSES = 10  # each halves the intervals at a kink
 _CONVERGED = 1e-3  # a larger change is no fixed point, even for a first round
-_COLD, _MOVED, _WARM = 0.1, 1e-3, 1e-6  # the first damping
-_PROBES = 200
+_COLD, _MOVED, _WARM = 0.1, 1e-3, 1e-6  # the first damping, by how far off the start may be
+_PROBES = 200  # fresh points at which the fit is compared with a sweep
+# Shocks start at a size for which a first-order rule is nearly exact, and reach their own in three steps.
 _SMALLEST_SHOCK_SCALE, _SHOCK_SCALE_GROWTH = 0.1, 2.2
 
 
@@ -101,7 +103,8 @@ class Iteration:
 
         `pilot.share` is left at the largest share of their size that has a solution.
         """
-        pilot, solved, factor = self.pilot, _SMALLEST_SHOCK_SCALE, _SHOCK_SCALE_GROWTH
+        pilot, solved, factor = self.pilot, # Shocks start at a size for which a first-order rule is nearly exact, and reach their own in three steps.
+_SMALLEST_SHOCK_SCALE, _SHOCK_SCALE_GROWTH
         self._reach, self._narrowest, pilot.share = _FIRST_REACH, _FIRST_REACH - 2, solved
         self._sample = pilot.follow(start, None)
         self.solve(start)

@@ -17,10 +17,10 @@ from nlceq_hpc.methods.expectations.one_block.fixed_point import Settled
 _THICKNESS = 0.003  # arguments that move as one still get this share of their variance apart
 # With few nodes a term, the outer ones steer the fit, and the iteration may diverge.
 _NODES_A_TERM, _SPREAD_OUT, _AMPLE = 2.5, 400, 2000
-_MOST_TERMS, _MOST_DEGREE = 5000, 30
-_FIRST_KNOTS = (33, 15, 9, 6)
+_MOST_TERMS, _MOST_DEGREE = 5000, 30  # the fit costs the cube of its terms
+_FIRST_KNOTS = (33, 15, 9, 6)  # on each axis, by the number of axes
 _DEEP = 1e-4  # of the lowest node. At a lower floor, the steep slope would pass for convergence
-_UNVISITED = 0.02  # the weight of a miss there
+_UNVISITED = 0.02  # the weight of a miss where no simulation goes
 
 
 class _Cover:

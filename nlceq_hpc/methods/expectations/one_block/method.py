@@ -39,7 +39,7 @@ from nlceq_hpc.problem.domain import given_intervals
 from nlceq_hpc.problem.problem import Problem, Result
 from nlceq_hpc.steady_state.search import steady_state
 
-_FAR_OFF = 0.1
+_FAR_OFF = 0.1  # an error that refining is unlikely to mend
 _MOST_GAIN = 20  # a round seldom lowers the error more, so a source that is smaller can wait
 _UNSTABLE = 1.02  # the factor by which an error a period later counts today
 

@@ -47,7 +47,7 @@ _TOLERANCE = 1e-12
 _CONVERGED = 1e-9  # slow roots and kinks may keep the change above the tolerance
 _DAMPING = 1e-6  # nearly Newton's step; a far start soon raises it
 _PASSES = 3  # a node that fails on the way from a far start gets more chances
-_VISITED = 256
+_VISITED = 256  # states, from which a measurement of the errors simulates on
 
 
 def plan_of(last: Settled, rule: Quadrature, result: Result, settings: Settings) -> Arrays:

@@ -26,7 +26,7 @@ from nlceq_hpc.steady_state.equations import CURRENT, LEADS, equations_of
 from nlceq_hpc.steady_state.scales import Scales
 from nlceq_hpc.steady_state.search import SteadyState, steady_state
 
-_STEPS = 40
+_STEPS = 40  # of the search for a last period
 _RUN_DOWN = 0.5  # the share of a stock that is kept, where keeping it all leaves nothing to live on
 # The work that a start may take, in values of variables solved for. Where a first-order start has
 # failed, another seldom does better, so it gets less.
