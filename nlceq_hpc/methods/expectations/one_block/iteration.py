@@ -26,7 +26,7 @@ _KNOT_PASSES = 10  # each halves the intervals at a kink
 _CONVERGED = 1e-3  # a larger change is no fixed point, even for a first round
 _COLD, _MOVED, _WARM = 0.1, 1e-3, 1e-6  # the first damping, by how far off the start may be
 _PROBES = 200  # fresh points at which the fit is compared with a sweep
-# Shocks start at a size for which a first-order rule is nearly exact, and reach their own in three steps.
+# A first-order rule is nearly exact under the smallest shocks, and three steps lead to the full ones.
 _SMALLEST_SHOCK_SCALE, _SHOCK_SCALE_GROWTH = 0.1, 2.2
 
 
@@ -103,8 +103,7 @@ class Iteration:
 
         `pilot.share` is left at the largest share of their size that has a solution.
         """
-        pilot, solved, factor = self.pilot, # Shocks start at a size for which a first-order rule is nearly exact, and reach their own in three steps.
-_SMALLEST_SHOCK_SCALE, _SHOCK_SCALE_GROWTH
+        pilot, solved, factor = self.pilot, _SMALLEST_SHOCK_SCALE, _SHOCK_SCALE_GROWTH
         self._reach, self._narrowest, pilot.share = _FIRST_REACH, _FIRST_REACH - 2, solved
         self._sample = pilot.follow(start, None)
         self.solve(start)
