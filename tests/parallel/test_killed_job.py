@@ -64,8 +64,10 @@ errors = {{points = 40}}
 """
 
 
+# The tolerance is the job's, and only sets how many rounds it has: the runs must agree to 1e-10 at
+# any. Two countries need minutes to reach 1e-4, because investment comes near zero.
 @pytest.mark.slow
-@pytest.mark.parametrize(("countries", "tolerance"), [(2, 1e-4), (21, 1e-2)])
+@pytest.mark.parametrize(("countries", "tolerance"), [(2, 1e-3), (21, 1e-2)])
 def test_a_run_with_risk_resumes_on_other_ranks_and_on_workers(tmp_path, countries, tolerance):
     job, ids, folder = tmp_path / "job.toml", tmp_path / "ids", tmp_path / "killed"
     job.write_text(WITH_RISK.format(countries, tolerance))
@@ -79,6 +81,7 @@ def test_a_run_with_risk_resumes_on_other_ranks_and_on_workers(tmp_path, countri
             os.kill(int(ids.read_text().split()[-1]), signal.SIGKILL)
         assert process.returncode and not (folder / "solution.h5").exists()
     resumed, whole = nlceq_hpc.solve(job, out=folder, resume=True, workers=2), nlceq_hpc.solve(job)
+    assert countries > 2 or len(whole.summary["target"]["rounds"]) >= 3
     states = {"k": np.random.default_rng(0).uniform(0.98, 1.02, (9, countries))}
     assert resumed.evaluate(states).array == pytest.approx(whole.evaluate(states).array, rel=1e-10)
     ours, theirs = (solution.summary["errors"]["policy"]["max"] for solution in (resumed, whole))
