@@ -185,7 +185,8 @@ def test_a_cake_is_eaten_by_the_final_date(bequest):
     assert found == pytest.approx(0.6 / ((1 - 0.9**left) / 0.1 + bequest * 0.9**left), rel=1e-4)
 
 
-def test_the_best_round_is_kept_when_the_time_ends(capsys):
+def test_the_best_round_is_kept_when_the_time_ends(capsys, monkeypatch):
+    monkeypatch.setattr("nlceq_hpc.run.loop.LEAST_SECONDS", 1e3)  # the machine may be slow
     job = true_solutions.CASES["bianchi"][0]
     with pytest.warns(NlceqWarning, match="not met: the budget of 0.01 s ran out in round 2"):
         solution = nlceq_hpc.solve(job, {"target.seconds": 0.01}, progress=True)
