@@ -42,7 +42,9 @@ def bellman_errors(policy: Policy, states: Floats, count: int, seed: int) -> Arr
     ]
     discounts = terms.discounts(flat(path)).reshape(len(path), -1)
     weights = np.cumprod(np.vstack([discounts[0] * 0 + 1, discounts[:-1]]), axis=0)
-    errors = (np.add.reduceat(weights, _DATES) * residuals).sum(axis=0)
+    spans = np.add.reduceat(weights, _DATES)
+    residuals[spans == 0] = 0  # past a final date
+    errors = (spans * residuals).sum(axis=0)
     # By the last dates a history has forgotten its start, so all of them tell of what follows.
     late = residuals[-3:][np.isfinite(residuals[-3:])]
     errors += weights[-1] * discounts[-1] * lifetime(policy) * late.sum() / max(late.size, 1)

@@ -18,12 +18,10 @@ def has_value(model: Model) -> bool:
         return False
     for name, chain in model.chains.items():
         if chain.final:
-            # A terminal value may have left only its slopes in the equations.
+            # A stored model keeps only the slopes of a terminal value, in the equations.
             ended = 1 - apply("select", chain.values[-1] - 0.5 - exogenous(name), ONE, ZERO)
             residuals = [item.residual for item in model.equations]
-            return ended not in walk(residuals, KINK | VARYING) or ended in walk(
-                [model.planner.objective], KINK | VARYING
-            )
+            return model.planner.bequest is not None or ended not in walk(residuals, KINK | VARYING)
     return discount_factor(model) < 1
 
 
@@ -45,11 +43,13 @@ class BellmanTerms:
         )
         inputs = [[state.symbol for state in model.states], model.dated(0)]
         period = lagrangians(model.planner)[0]
-        self._reward = Program([period], inputs, policy.steady.constants(model))
+        left = ZERO if model.planner.bequest is None else model.planner.bequest
+        self._reward = Program([period, left], inputs, policy.steady.constants(model))
 
     def reward(self, states: Floats, variables: Floats) -> Floats:
         """Return the Lagrangian, so that a policy gains nothing by breaking a constraint."""
-        return self._reward(states, variables)[:, 0]
+        period, left = self._reward(states, variables).T
+        return np.where(self._ended(states), period + self.discount * left, period)
 
     def discounts(self, states: Floats) -> Floats:
         """Return tomorrow's weight, which is zero at a final date."""

@@ -49,7 +49,7 @@ class PolicyValue:
 
 def give_value(policy: Policy, domain: Box, stored: Arrays | None = None) -> None:
     """Let a planner's policy answer `value`. This costs nothing until it is asked."""
-    if policy.evaluated is None and has_value(policy.model):
+    if policy.evaluated is None and (stored or has_value(policy.model)):
         policy.evaluated = PolicyValue(policy, domain, stored)
 
 

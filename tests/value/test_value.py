@@ -73,7 +73,7 @@ def test_the_value_follows_a_markov_chain():
 
 
 @pytest.mark.parametrize("bequest", [0, 2])
-def test_the_value_ends_at_a_final_date(bequest):
+def test_the_value_ends_at_a_final_date(bequest, tmp_path):
     def cake(m):
         w, c = m.state("w", guess=1, domain=(0.1, 1.2), lower=0), m.control("c", guess=0.2)
         m.date("t", 5, final=True)
@@ -87,13 +87,12 @@ def test_the_value_ends_at_a_final_date(bequest):
         return weights @ np.log(0.6 * weights / weights.sum())
 
     solution, states = (
-        nlceq_hpc.solve(cake, {"target.tolerance": 1e-2}),
+        nlceq_hpc.solve(cake, {"target.tolerance": 1e-2}, out=tmp_path),
         {"w": 0.6, "t": np.arange(5)},
     )
-    if bequest and "value" not in solution.evaluate(states).names:
-        return  # a model that has not kept its terminal value gives none, and not a wrong one
     true = np.array([exact(5 - t) for t in range(5)])
-    assert solution.evaluate(states)["value"] == pytest.approx(true, rel=1e-3)
+    for own in (solution, nlceq_hpc.load(tmp_path)):
+        assert own.evaluate(states)["value"] == pytest.approx(true, rel=1e-3)
 
 
 @pytest.mark.parametrize("name", ["iterated_planner_v2", "iterated_v3"])

@@ -142,7 +142,8 @@ class Carried:
             for t, now in enumerate(found, stretch.start):
                 known = finite(now.reshape(len(now), -1))
                 failed[t, going] = ~known & (weight > _FADED)
-                terms[t, going[known]] = now[known]
+                # A failure does not end a history's claim on later dates.
+                terms[t, going] = np.where(known[:, None, None], now, terms[t - 1, going])
                 passed = terms[t, going, :, _PARTS:]
                 product = product @ passed[:, leads] if t else passed
                 weight = np.abs(product).max(axis=(1, 2), initial=0)
