@@ -13,7 +13,6 @@ import numpy as np
 import nlceq_hpc
 from nlceq_hpc.formats.tables import aligned
 from nlceq_hpc.parallel.threads import limited_threads
-from nlceq_hpc.solution.plan import Plan
 
 MODEL = Path(__file__).parents[1] / "tests/data/literature/art.mod"
 CENTRE = {"vp": 100, "phi_pi": 2, "phi_y": 0.5, "h": 0.8, "rho_s": 0.8, "stderr es": 0.005}
@@ -37,7 +36,7 @@ def main():
     warnings.simplefilter("ignore")
     settings, rng = {"target.max_nodes": arguments.nodes}, np.random.default_rng(0)
     first, choosing = timed(MODEL, settings)
-    plan, latest, seconds = Plan.of(first.policy, first.job), first, []
+    plan, latest, seconds = first.plan, first, []
     for _ in range(arguments.draws):
         values = {k: x * (1 + arguments.step * rng.standard_normal()) for k, x in CENTRE.items()}
         latest, spent = timed(plan, parameters=values, start=latest)

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from nlceq_hpc.analysis.pilot_simulation import random_drivers, short_simulation, wander
+from nlceq_hpc.analysis.pilot_simulation import pilot_histories, random_drivers, short_simulation
 from nlceq_hpc.analysis.simulation import Histories
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.arrays import Floats
@@ -52,7 +52,7 @@ def visited_states(policy: Policy, count: int, seed: int, nodes: int = 1) -> Flo
     rng, histories = np.random.default_rng([seed, 2**31 + 6]), max(count // 4, 4)
     starts = rng.permutation(policy.visited)[np.arange(histories) % len(policy.visited)]
     with np.errstate(all="ignore"):
-        states = wander(policy, starts, *random_drivers(policy, 17, histories, rng))[0]
+        states = pilot_histories(policy, starts, *random_drivers(policy, 17, histories, rng))[0]
     return rng.permutation(np.concatenate(states[4::4]))[:count]
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nlceq_hpc.analysis.long_run.settling import flat
-from nlceq_hpc.analysis.pilot_simulation import random_drivers, wander
+from nlceq_hpc.analysis.pilot_simulation import pilot_histories, random_drivers
 from nlceq_hpc.approximation import Quadrature
 from nlceq_hpc.approximation.check_rule import check_rule
 from nlceq_hpc.arrays import Arrays, Floats, finite
@@ -31,7 +31,7 @@ def bellman_errors(policy: Policy, states: Floats, count: int, seed: int) -> Arr
         local = np.abs(_residuals(policy, terms, rule, states, policy(states)))
         worst = np.argsort(-np.nan_to_num(local), kind="stable")
         starts = np.vstack([states[: count // 2], states[worst[: count // 2]]])
-        path, variables = wander(
+        path, variables = pilot_histories(
             policy, starts, *random_drivers(policy, _DATES[-1] + 1, len(starts), rng)
         )
         residuals = _residuals(policy, terms, rule, flat(path[_DATES]), flat(variables[_DATES]))

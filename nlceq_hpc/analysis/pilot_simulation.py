@@ -12,7 +12,7 @@ from nlceq_hpc.steady_state.search import SteadyState
 _PERIODS, _EFFORT = 200, 10**9
 
 
-def wander(
+def pilot_histories(
     policy: Policy,
     starts: Floats,
     normals: Floats,
@@ -47,7 +47,7 @@ def wander(
 def random_drivers(
     policy: Policy, periods: int, histories: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Draw `normals` and `chances` for `wander`."""
+    """Draw `normals` and `chances` for `pilot_histories`."""
     factors = policy.processes.loading.shape[1]
     return rng.standard_normal((periods, histories, factors)), rng.random((periods, histories))
 
@@ -64,7 +64,7 @@ def short_simulation(policy: Policy, count: int, seed: int, nodes: int = 1) -> F
     with np.errstate(all="ignore"):
         drivers = random_drivers(policy, periods, histories, rng)
         # A cheap policy gives every variable, so that any without a value ends a history.
-        states = wander(policy, starts, *drivers, only_carried=affordable < _PERIODS)[0]
+        states = pilot_histories(policy, starts, *drivers, only_carried=affordable < _PERIODS)[0]
     kept = states[periods // 4 if last is None else 0 :]
     return rng.permutation(kept.reshape(len(kept) * histories, -1))[:count]
 

@@ -71,6 +71,11 @@ def solve(
     """
     _check("out", out, str | os.PathLike | None, "a folder's path")
     _check("start", start, Solution | None, _SOLUTION)
+    if job is None:
+        raise InputError(
+            "the job is None. A solution has no plan unless time iteration made it, in a run that "
+            "chose its own grid"
+        )
     if isinstance(job, Plan) and (settings or out or resume or overwrite):
         raise InputError("a plan takes new `parameters` and a `start`, but no settings or folder")
 

@@ -31,6 +31,7 @@ class Policy:
     # a rule for the shocks that is finer than the one it solved with.
     visited: Floats | None = None
     test_rule: Quadrature | None = None
+    plan: Arrays | None = None  # what time iteration chose, for solving at other parameters
     evaluated: ValueFunction | None = None  # the value of following it, for a planner
 
     def __init__(self, model: Model, steady: SteadyState) -> None:

@@ -1,6 +1,6 @@
 """Tell when a Dynare file's shocks are sized for a linear solution, as `stderr 1` for one percent.
 
-The test is what one shock does on impact. A persistent state may wander far, and its first-order
+The test is what one shock does on impact. A persistent state may pilot_histories far, and its first-order
 spread cross zero, on shocks that are small: that is a matter for the domain, and not for the file.
 """
 

@@ -126,7 +126,7 @@ def _phases(solution: Solution) -> dict[str, float]:
     seconds = dict(solution.summary.get("seconds", {}))
     if "total" in seconds:
         total = seconds.pop("total")
-        seconds["other"] = max(total - sum(seconds.values()), 0.0)
+        seconds.setdefault("other", max(total - sum(seconds.values()), 0.0))
     return seconds
 
 

@@ -199,7 +199,13 @@ def _iterates(settings: Settings) -> bool:
 def _risk_may_settle(model: Model, settings: Settings) -> bool:
     """Precaution, a constraint or a portfolio can hold what no deterministic path would."""
     steady, risky = steady_state(model), any(model.deviations) or model.chains
-    if not _iterates(settings) or not risky or steady.trend or is_backward(model):
+    living_off_stocks = model.planner and steady.failure
+    if (
+        not _iterates(settings)
+        or not (risky or living_off_stocks)
+        or steady.trend
+        or is_backward(model)
+    ):
         return False
     if model.kinked:
         return True

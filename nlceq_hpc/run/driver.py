@@ -141,8 +141,7 @@ def run_plan(
 
 def reusable_plan(start: Solution, settings: Settings) -> Arrays | None:
     """Return the plan of `start`, if these settings ask for rounds and could have led to it."""
-    plan: Arrays | None = vars(start.policy).get("plan")
-    job, target = plain(settings), settings.target
+    plan, job, target = start.policy.plan, plain(settings), settings.target
     same = all(start.job.get(table) == job[table] for table in ("domain", "risk", "grid"))
     fits = plan and same and target.tolerance and plan["usable"].size <= target.max_nodes
     return plan if fits else None

@@ -1,10 +1,9 @@
 """What a run chose, kept apart from what it solved for, so that other parameters can reuse it."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 from nlceq_hpc.arrays import Arrays
-from nlceq_hpc.exceptions import InputError
 from nlceq_hpc.policies.base import Policy
 
 
@@ -24,16 +23,6 @@ class Plan:
     arrays: Arrays
     policy: Policy
     job: dict[str, Any]
-
-    @classmethod
-    def of(cls, policy: Policy, job: dict[str, Any]) -> Self:
-        arrays = vars(policy).get("plan")
-        if not arrays:
-            raise InputError(
-                "this solution has no plan: only time iteration makes one, in a run that chooses "
-                "its own grid, and earlier releases stored none"
-            )
-        return cls(arrays, policy, job)
 
     def __repr__(self) -> str:
         nodes, draws = self.arrays["usable"].size, len(self.arrays["rule/weights"])

@@ -35,6 +35,7 @@ from nlceq_hpc.model.definition import Model, describe_state
 from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.runtime.turns import in_turn
 from nlceq_hpc.solution import storage
+from nlceq_hpc.solution.plan import Plan
 
 
 @dataclass(eq=False)
@@ -71,6 +72,11 @@ class Solution:
     def parameters(self) -> dict[str, float]:
         """The values of the parameters, by name."""
         return dict(self.model.parameters)
+
+    @property
+    def plan(self) -> Plan | None:
+        """What time iteration chose, if the run chose its own grid. `solve` takes it for a job."""
+        return Plan(self.policy.plan, self.policy, self.job) if self.policy.plan else None
 
     def evaluate(self, states: States) -> Table:
         """Return a table of the policies, with a row for each point. It warns outside the domain.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlceq_hpc.analysis.pilot_simulation import random_drivers, wander
+from nlceq_hpc.analysis.pilot_simulation import pilot_histories, random_drivers
 from nlceq_hpc.approximation import Box, Quadrature
 from nlceq_hpc.approximation.frame import unit_cube
 from nlceq_hpc.approximation.grids.scattered import ScatteredGrid
@@ -98,7 +98,7 @@ def _nodes(policy: Policy, domain: Box, terms: BellmanTerms) -> list[_Nodes]:
     count = max(min(_NODES, _ALL_NODES // regimes), _FEWEST_NODES, _NODES_A_TERM * fewest)
     spread = np.hstack([domain.sample(count, rng), processes.random_levels(count, rng)])
     histories = -(-count // (3 * _PERIODS))
-    followed = wander(
+    followed = pilot_histories(
         policy, spread[:histories], *random_drivers(policy, _PERIODS, histories, rng)
     )[0][1:].reshape(-1, len(model.states))
     near = np.abs(domain.to_unit(followed[:, :size])).max(axis=1, initial=0) < _FENCE

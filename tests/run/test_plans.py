@@ -10,7 +10,6 @@ from scipy.optimize import least_squares
 
 import nlceq_hpc
 from nlceq_hpc import InputError, exp
-from nlceq_hpc.solution.plan import Plan
 
 BURNSIDE = true_solutions.CASES["burnside"][0]
 
@@ -32,10 +31,6 @@ def saver(m):
     m.law(b, 1.04 * b + m.markov("y", [0.7, 1.3], [[0.8, 0.2], [0.2, 0.8]]) - c)
 
 
-def plan_of(solution):
-    return Plan.of(solution.policy, solution.job)
-
-
 @pytest.fixture(scope="module")
 def first():
     return nlceq_hpc.solve(growth)
@@ -43,7 +38,7 @@ def first():
 
 def test_a_plan_follows_the_steady_state_and_the_shocks_to_a_closed_form(first):
     # Brock and Mirman's capital is a sixteenth of the plan's, and its shocks are twice as large.
-    found = nlceq_hpc.solve(plan_of(first), parameters={"gamma": 1, "delta": 1, "sigma": 0.03})
+    found = nlceq_hpc.solve(first.plan, parameters={"gamma": 1, "delta": 1, "sigma": 0.03})
     k, z = np.array([0.15, 0.18, 0.22]), np.array([-0.12, 0, 0.12])
     exact = (1 - 0.33 * 0.96) * np.exp(z) * k**0.33
     assert found.evaluate({"k": k, "z": z})["c"] == pytest.approx(exact, rel=1e-6)
@@ -51,7 +46,7 @@ def test_a_plan_follows_the_steady_state_and_the_shocks_to_a_closed_form(first):
 
 
 def test_a_plan_prices_another_risk_as_burnside_does():
-    plan = plan_of(nlceq_hpc.solve(BURNSIDE))
+    plan = nlceq_hpc.solve(BURNSIDE).plan
     found = nlceq_hpc.solve(plan, parameters={"theta": -3, "rho": 0.3, "sigma": 0.02})
     x = 0.0179 + np.linspace(-0.05, 0.05, 5)[:, None]
     exact = true_solutions.burnside(x, -3, np.array([0.3]), np.array([0.02]), 0.0179)
@@ -65,12 +60,13 @@ def test_a_plan_prices_another_risk_as_burnside_does():
         (saver, [[-1, 0.7], [0.3, 1.3]], {"limit": 1.2}, {"limit": 0.6, "beta": 0.92}),
     ],
 )
-def test_the_start_leaves_no_trace(model, states, near, far):
+def test_the_start_leaves_no_trace(model, states, near, far, tmp_path):
     origin = nlceq_hpc.solve(model, {"errors.points": 0})
-    plan = plan_of(origin)
+    plan = origin.plan
     away = nlceq_hpc.solve(plan, parameters=far)
     one, other = (nlceq_hpc.solve(plan, parameters=near, start=s) for s in (None, away))
-    back = nlceq_hpc.solve(plan_of(away), parameters=origin.parameters)
+    away.save(tmp_path / "away.h5")
+    back = nlceq_hpc.solve(nlceq_hpc.load(tmp_path / "away.h5").plan, parameters=origin.parameters)
     assert one.evaluate(states)["c"] == pytest.approx(other.evaluate(states)["c"], rel=1e-11)
     assert back.evaluate(states)["c"] == pytest.approx(origin.evaluate(states)["c"], rel=1e-11)
     anew = nlceq_hpc.solve(model, {"errors.points": 0}, parameters=near)
@@ -81,7 +77,7 @@ def test_the_start_leaves_no_trace(model, states, near, far):
 
 def test_a_plan_is_solved_with_no_file_simulation_or_measurement(tmp_path):
     (tmp_path / "price.py").write_text(true_solutions.FOLDER.joinpath("burnside.py").read_text())
-    plan, called = plan_of(nlceq_hpc.solve(tmp_path / "price.py")), set()
+    plan, called = nlceq_hpc.solve(tmp_path / "price.py").plan, set()
     (tmp_path / "price.py").unlink()
     nlceq_hpc.solve(plan)
 
@@ -123,14 +119,14 @@ def test_a_start_whose_plan_falls_short_is_refined():
 
 def test_what_a_plan_cannot_do_is_refused(first):
     with pytest.raises(InputError, match="no settings"):
-        nlceq_hpc.solve(plan_of(first), {"grid.degree": 3})
+        nlceq_hpc.solve(first.plan, {"grid.degree": 3})
     with pytest.raises(InputError, match='did you mean "gamma"'):
-        nlceq_hpc.solve(plan_of(first), parameters={"gama": 2})
+        nlceq_hpc.solve(first.plan, parameters={"gama": 2})
     with pytest.raises(InputError, match="does not fit these parameters"):
         trees = nlceq_hpc.solve(closed_forms.orchard, {"errors.points": 0}, parameters={"trees": 1})
-        nlceq_hpc.solve(plan_of(trees), parameters={"trees": 2})
+        nlceq_hpc.solve(trees.plan, parameters={"trees": 2})
     with pytest.raises(InputError, match="has no plan"):
-        plan_of(nlceq_hpc.solve(growth, {"method.name": "perturbation", "errors.points": 0}))
+        nlceq_hpc.solve(nlceq_hpc.solve(growth, {"method.name": "perturbation"}).plan)
 
 
 def test_of_two_solutions_a_plan_finds_the_one_that_longer_horizons_lead_to():
@@ -139,7 +135,7 @@ def test_of_two_solutions_a_plan_finds_the_one_that_longer_horizons_lead_to():
         z, x = m.ar1("z", 0, 1), m.control("x", guess=0.1)
         m.equation("price", x == 0.1 + (a * z**2 + (1 - b * z**2) * x**2).next)
 
-    plan = plan_of(nlceq_hpc.solve(fold, {"errors.points": 0}))
+    plan = nlceq_hpc.solve(fold, {"errors.points": 0}).plan
     # x = 0.24 + x² has the roots 0.4 and 0.6, and this start lies near the second.
     start = nlceq_hpc.solve(plan, parameters={"a": 0.45, "b": 0.9})
     found = nlceq_hpc.solve(plan, parameters={"a": 0.14}, start=start)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nlceq_hpc.analysis.long_run.settling import flat
-from nlceq_hpc.analysis.pilot_simulation import random_drivers, wander
+from nlceq_hpc.analysis.pilot_simulation import pilot_histories, random_drivers
 from nlceq_hpc.arrays import Arrays, Booleans, Floats, Integers, finite
 from nlceq_hpc.integration.expectations import Draws, Expectations
 from nlceq_hpc.integration.next_period import Formulas, Outlook
@@ -81,7 +81,7 @@ class Carried:
         """Return some states' `variables`, and the `errors` in them that their own residuals cause."""
         with np.errstate(all="ignore"):
             still = np.zeros((2, span[1] - span[0], self._policy.processes.loading.shape[1]))
-            states, variables = wander(
+            states, variables = pilot_histories(
                 self._policy, states[slice(*span)], still, still.sum(2) + 0.5
             )
             terms = self._terms(self._draws[0], states[0], variables[0], states[1], variables[1])
@@ -94,7 +94,9 @@ class Carried:
         normals[:, 1::2], chances[:, 1::2] = -normals[:, ::2], 1 - chances[:, ::2]
         with np.errstate(all="ignore"):
             normals += self._tilts(starts, span).repeat(HISTORIES, axis=0)
-            states, variables = wander(policy, starts.repeat(HISTORIES, axis=0), normals, chances)
+            states, variables = pilot_histories(
+                policy, starts.repeat(HISTORIES, axis=0), normals, chances
+            )
             own, passed, failed, fading = self._recursion(states, variables)
             errors, growth = self._backward(own, passed)
         errors[failed[0]] = np.nan

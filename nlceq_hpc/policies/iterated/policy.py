@@ -4,6 +4,7 @@ from typing import Self
 
 import numpy as np
 
+from nlceq_hpc.approximation.series.series import Series
 from nlceq_hpc.arrays import Arrays, Booleans, Floats, Integers
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.period.post_decision import post_decision
@@ -48,6 +49,7 @@ class IteratedPolicy(Policy):
 
     def to_arrays(self) -> Arrays:
         arrays = {"anchor/states": self.anchors.states, "anchor/variables": self.anchors.variables}
+        arrays |= {f"plan/{name}": array for name, array in (self.plan or {}).items()}
         return self.fit.to_arrays() | arrays
 
     @classmethod
@@ -58,4 +60,12 @@ class IteratedPolicy(Policy):
         )
         states = arrays["anchor/states"].astype(float).reshape(count, len(model.states))
         variables = arrays["anchor/variables"].astype(float).reshape(count, len(model.variables))
-        return cls(model, steady, fit, Anchors(states, variables))
+        policy = cls(model, steady, fit, Anchors(states, variables))
+        plan = {k.removeprefix("plan/"): v for k, v in arrays.items() if k.startswith("plan/")}
+        # Compiled code trusts the terms, and only the fit's own have been checked.
+        first = fit.approximants[0]
+        terms = first.basis.terms if isinstance(first, Series) else np.zeros(0)
+        if "nodes" in plan and not np.array_equal(plan["terms"], terms):
+            raise ValueError("the plan's terms are not the fit's")
+        policy.plan = plan or None
+        return policy

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nlceq_hpc.analysis.pilot_simulation import first_state, random_drivers, wander
+from nlceq_hpc.analysis.pilot_simulation import first_state, pilot_histories, random_drivers
 from nlceq_hpc.approximation import Box
 from nlceq_hpc.approximation.frame import Frame
 from nlceq_hpc.arrays import Arrays, Booleans, Floats, finite
@@ -173,7 +173,7 @@ class PilotSimulation:
         for _ in range(1 if fixed else count // 6):
             normals, chances = random_drivers(policy, periods, count, rng)
             with np.errstate(all="ignore"):
-                block = wander(policy, now, self.share * normals, chances, fence)
+                block = pilot_histories(policy, now, self.share * normals, chances, fence)
                 leaving = frame and (reach(block[0][-1], block[1][-1]) > 1.2).mean() > 0.1
             found.append(block)
             if (drifting := drifting | self._gone_for_good(block[0])).any():
@@ -250,7 +250,9 @@ class PilotSimulation:
                 self._test
             ):  # the economy may go on away from a test domain that it never visits
                 drivers = random_drivers(policy, _ONWARD, len(tested), self._rng)
-                points.append(self._form.at(*(a[-1] for a in wander(policy, tested, *drivers))))
+                points.append(
+                    self._form.at(*(a[-1] for a in pilot_histories(policy, tested, *drivers)))
+                )
         if any(given):
             states = self.visited[self._rng.integers(len(self.visited), size=count), : len(given)]
             for k, interval in enumerate(given):

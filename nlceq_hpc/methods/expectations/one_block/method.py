@@ -101,7 +101,7 @@ class TimeIteration:
         if isinstance(done.layout, Given) or done.pilot.share < 1:
             return result
         settings = self._problem.settings
-        vars(policy)["plan"] = plan = plan_of(last, done.rule, result, settings)
+        policy.plan = plan = plan_of(last, done.rule, result, settings)
 
         def polish() -> Result:
             closer = solve_plan(plan, policy.model, settings, policy, None, self._work).policy

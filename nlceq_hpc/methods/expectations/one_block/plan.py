@@ -133,7 +133,7 @@ def solve_plan(
     policy = IteratedPolicy(model, steady, found.fit, found.anchors, operator.solver)
     positive = plan["domain"][0] > 0
     positive &= (plan["test"][0] > 0) & (plan["visited"] > 0).all(axis=0)
-    vars(policy)["plan"] = plan
+    policy.plan = plan
     levels = policy.processes.levels[plan["regimes"]]
     policy.visited = np.hstack([move.states(plan["visited"], positive), levels])
     policy.test_rule = _rule(plan, "test_rule")
