@@ -118,3 +118,24 @@ def test_states_without_a_value_are_counted_and_do_not_lower_the_estimate():
     assert whole["policy"]["unsolved"] == 0 < holed["policy"]["unsolved"]
     for errors in (whole, holed):
         assert errors["policy"]["mean"] == pytest.approx(0.1, rel=0.3)
+
+
+def perpetuity(m):
+    """The price is 10. Its slope by tomorrow's tip is next to nothing, but varies widely."""
+    z, p, tip = m.ar1("z", 0.9, 1), m.control("p", guess=10), m.control("tip", guess=1)
+    m.equation("price", p == 1 + 0.9 * p.next + 1e-18 * exp(1.5 * z.next) * tip.next)
+    m.equation("tip", tip == 1)
+
+
+class WrongFarOut(Policy):
+    """Too high by a thousandth, and by half where z is past five and a half standard deviations."""
+
+    def __call__(self, states):
+        return np.column_stack([np.where(states[:, 0] < 12.6, 10.01, 15), np.ones(len(states))])
+
+
+def test_a_slope_that_passes_nothing_on_does_not_lead_histories_astray():
+    solved = nlceq_hpc.solve(perpetuity, {"method.name": "perturbation"})
+    policy = WrongFarOut(solved.model, solved.policy.steady)
+    errors = nlceq_hpc.measure_errors(Solution(policy, solved.domain, solved.test, solved.job))
+    assert errors["policy"]["max"] == pytest.approx(1e-3, rel=0.1)

@@ -80,12 +80,9 @@ class Carried:
     def local(self, states: Floats, span: tuple[int, int]) -> Arrays:
         """Return some states' `variables`, and the `errors` in them that their own residuals cause."""
         with np.errstate(all="ignore"):
-            still = np.zeros((2, span[1] - span[0], self._policy.processes.loading.shape[1]))
-            states, variables = pilot_histories(
-                self._policy, states[slice(*span)], still, still.sum(2) + 0.5
-            )
-            terms = self._terms(self._draws[0], states[0], variables[0], states[1], variables[1])
-        return {"variables": variables[0], "errors": terms[:, :, 0] * self._units(variables[0])}
+            states, variables, later, then = self._calm_step(states[slice(*span)])
+            terms = self._terms(self._draws[0], states, variables, later, then)
+        return {"variables": variables, "errors": terms[:, :, 0] * self._units(variables)}
 
     def whole(self, starts: Floats, span: tuple[int, int]) -> Arrays:
         policy, count, starts = self._policy, span[1] - span[0], starts[slice(*span)]
@@ -110,22 +107,36 @@ class Carried:
     def _units(self, variables: Floats) -> Floats:
         return np.where(self._signed, variables, self._sizes)
 
+    def _calm_step(self, states: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return the states and their variables, and both a period later if no shock comes."""
+        still = np.zeros((2, len(states), self._policy.processes.loading.shape[1]))
+        states, variables = pilot_histories(self._policy, states, still, still.sum(2) + 0.5)
+        return states[0], variables[0], states[1], variables[1]
+
     def _tilts(self, starts: Floats, span: tuple[int, int]) -> Floats:
-        """Shift the shocks toward those on which one of the leads puts its weight.
+        """Shift the shocks toward those on which one lead's error depends. The leads take turns.
 
         A price depends most on the states where discounted payoffs are high, and a history under
-        the true probabilities may never reach them.
+        the true probabilities may never reach them. Each entry of B pulls by its share in that
+        error: a slope near zero varies most in proportion, but passes nothing on.
         """
-        policy, draws = self._policy, self._draws[0]
-        if not len(self._leads):
-            return np.zeros((len(starts), draws.rule.nodes.shape[1]))
-        seen = Outlook.under(policy, starts, draws, range(len(self._sizes)))
-        entries = np.arange(*span) % self._later.shape[1]
-        stakes = self._stakes.weighted(seen, starts[:, :0])[np.arange(len(starts)), :, entries]
-        stakes = np.nan_to_num(stakes).reshape(len(starts), -1, len(draws)).sum(axis=1)
-        tilts = stakes @ draws.rule.nodes / stakes.sum(axis=1, keepdims=True)
-        one_sign = np.abs(stakes.sum(axis=1)) > 0.9 * np.abs(stakes).sum(axis=1)
-        return np.where(one_sign[:, None], np.clip(tilts, -1.5, 1.5), 0.0)
+        policy, draws, (rows, columns) = self._policy, self._draws[0], self._later
+        tilts, step = np.zeros((len(starts), draws.rule.nodes.shape[1])), self._calm_step(starts)
+        if not len(self._leads) or not (solved := finite(step[1])).any():
+            return tilts
+        today = self._linearised(draws, *(array[solved] for array in step))[0]
+        effects = _solve(today, np.broadcast_to(np.eye(len(self._sizes)), today.shape))
+        turns = self._leads[np.arange(*span)[solved] % len(self._leads)]
+        effects = effects[np.arange(len(turns)), turns][:, rows]
+        effects *= np.where(self._signed, 1, self._sizes)[columns]
+        seen = Outlook.under(policy, starts[solved], draws, range(len(self._sizes)))
+        stakes = np.nan_to_num(self._stakes.weighted(seen, starts[solved, :0]) * effects[:, None])
+        stakes = stakes.reshape(len(turns), -1, len(draws), len(rows)).sum(axis=1)
+        sizes = np.abs(stakes).sum(axis=1)
+        one_sign = np.abs(stakes.sum(axis=1)) > 0.9 * sizes
+        pulls = (stakes * (one_sign * np.sign(stakes.sum(axis=1)))[:, None]).sum(axis=2)
+        tilts[solved] = pulls @ draws.rule.nodes / sizes.sum(axis=1, keepdims=True)
+        return np.clip(np.nan_to_num(tilts), -1.5, 1.5)
 
     def _recursion(
         self, states: Floats, variables: Floats
@@ -180,18 +191,24 @@ class Carried:
 
         `later` are states that follow, and `then` their variables. A failure is NaN.
         """
+        found = np.full((len(states), len(self._sizes), _PARTS + len(self._leads)), np.nan)
+        if (solved := finite(variables)).any():
+            step = (array[solved] for array in (states, variables, later, then))
+            found[solved] = -_solve(*self._linearised(draws, *step))
+        return found
+
+    def _linearised(
+        self, draws: Draws, s: Floats, y: Floats, later: Floats, then: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return A, and the residuals' parts beside E[B], for errors in `_units`."""
         policy, size, leads = self._policy, len(self._sizes), self._leads
-        found = np.full((len(states), size, _PARTS + len(leads)), np.nan)
-        if not (solved := finite(variables)).any():
-            return found
-        s, y, later, then = (array[solved] for array in (states, variables, later, then))
         values = np.empty((len(s), len(self._risky)))
         values[:, ~self._risky] = self._sure(s, y)
         means = self._expected(policy, draws, s, y)[0]
         values[:, self._risky] = np.einsum("g,pgk->pk", draws.shares, means)
         residuals, now, ahead = np.split(values, [size, size + self._now.shape[1]], axis=1)
 
-        right = np.zeros((len(s), *found.shape[1:]))
+        right = np.zeros((len(s), size, _PARTS + len(leads)))
         right[:, :, 0] = residuals
         if self._wedge:
             right[:, self._wedge.rows, 1] = self._wedge(policy, draws, s, y)
@@ -205,10 +222,7 @@ class Carried:
             today[:, self._now[0], self._now[1]] = now
             slopes = self._slopes(later, then) / self._units(then)[:, leads, None]
             today[:, :, policy.model.carried] += right[:, :, _PARTS:] @ np.nan_to_num(slopes)
-        today *= self._units(y)[:, None]
-        scale = np.abs(today).max(axis=2, keepdims=True)
-        found[solved] = -solve_each(today / scale, right / scale)
-        return found
+        return today * self._units(y)[:, None], right
 
     def _slopes(self, states: Floats, variables: Floats) -> Floats:
         """Differentiate the leads by the endogenous states: (points, leads, states)."""
@@ -250,6 +264,11 @@ def expected_errors(found: Arrays) -> Floats:
     known = finite(rest.reshape(len(rest), -1))
     shared = rest[known].sum(axis=0) / max(known.sum(), 1)
     return np.asarray((usual + shared) * found["units"][:, :, None]).mT
+
+
+def _solve(matrices: Floats, right: Floats) -> Floats:
+    scale = np.abs(matrices).max(axis=2, keepdims=True)
+    return solve_each(matrices / scale, right / scale)
 
 
 def _pooled(array: Floats) -> Floats:
