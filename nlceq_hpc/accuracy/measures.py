@@ -6,7 +6,18 @@ from nlceq_hpc.analysis.columns import Reported
 from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import rewrite, terms
 from nlceq_hpc.model.definition import Measure, Model, stem
-from nlceq_hpc.model.expressions import LEAD, ONE, VARIABLE, VARYING, Expr, apply, constant, total
+from nlceq_hpc.model.expressions import (
+    LEAD,
+    ONE,
+    VARIABLE,
+    VARYING,
+    ZERO,
+    Expr,
+    apply,
+    constant,
+    exogenous,
+    total,
+)
 from nlceq_hpc.steady_state.equations import dated_symbols, equations_of
 from nlceq_hpc.steady_state.magnitudes import by_sides, complementarity
 from nlceq_hpc.steady_state.scales import Scales
@@ -33,7 +44,7 @@ class _Sizes:
         self._model, self._scales = model, Scales(model, steady)
         sides = [side for item in model.equations for side in _sides(item.residual)]
         inputs = dated_symbols(model)
-        usual = Program([_size(side) for side in sides], inputs, steady.constants(model))
+        usual = Program([_size(model, side) for side in sides], inputs, steady.constants(model))
         self._usual = dict(zip(sides, np.nan_to_num(usual(*steady.point[:-1])).tolist()))
         self._typical = dict(zip(sides, self._scales.of(sides).tolist()))
         rest = steady.states(model)[None], steady.variables[None]
@@ -47,7 +58,7 @@ class _Sizes:
         return by_sides(residual, lambda side: self._relative(side, row, paired))
 
     def _relative(self, side: Expr, row: int, paired: bool) -> Expr:
-        expected = total(apply("expect", term) for term in terms(side))
+        expected = total(_expected(self._model, term) for term in terms(side))
         usual, typical = self._usual[side], self._typical[side]
         if paired and side.op == "variable":
             return expected * float(self._effects[self._model.position[side.name]] or 1 / typical)
@@ -56,7 +67,7 @@ class _Sizes:
             return expected / typical
         # At a debt limit, marginal utility may be far above any that the economy meets.
         floor = 1e-9 if self._on_a_limit and side.flags & LEAD and not paired else 0.1
-        return expected / apply("max", _size(side), constant(floor * usual))
+        return expected / apply("max", _size(self._model, side), constant(floor * usual))
 
 
 def _sides(residual: Expr) -> list[Expr]:
@@ -70,5 +81,14 @@ def _in_logs(residual: Expr) -> bool:
     return not stripped.flags & VARIABLE
 
 
-def _size(residual: Expr) -> Expr:
-    return total(abs(apply("expect", term)) for term in terms(residual)) / 2
+def _size(model: Model, residual: Expr) -> Expr:
+    return total(abs(_expected(model, term)) for term in terms(residual)) / 2
+
+
+def _expected(model: Model, term: Expr) -> Expr:
+    """Nothing follows a final date, so tomorrow's values need not exist there."""
+    for name, chain in model.chains.items():
+        if chain.final and term.flags & LEAD:
+            going_on = chain.values[-1] - 0.5 - exogenous(name)
+            return apply("select", going_on, apply("expect", term), ZERO)
+    return apply("expect", term)

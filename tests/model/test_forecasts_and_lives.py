@@ -68,7 +68,8 @@ def life(m):
 
 
 def test_an_undiscounted_life_shares_its_wealth_equally():
-    solution = solve(life, {"errors.points": 0})
+    solution = solve(life)
+    assert solution.summary["errors"]["global"]["max"] < 1e-8
     found = solution.evaluate({"w": 1, "t": np.arange(5)})
     assert found["c"] == pytest.approx(1 / (5 - np.arange(5)), rel=1e-6)
 
