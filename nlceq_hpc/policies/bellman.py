@@ -14,6 +14,7 @@ from nlceq_hpc.model.expressions import ZERO, exogenous, total, variable
 from nlceq_hpc.model.planner import lagrangians
 from nlceq_hpc.period.period_solver import Implicit
 from nlceq_hpc.policies.base import Policy
+from nlceq_hpc.policies.forecasts import Forecasts
 from nlceq_hpc.steady_state.search import SteadyState
 
 MAX_KNOTS = 2000
@@ -56,6 +57,8 @@ class Maximiser:
         equations = {
             row: model.equations[row].residual
             if item.role in ("multiplier", "terminal")
+            else own - float(anchor[1][row])  # held, as no choice reads it
+            if item.role == "forecast"
             else slopes.get(own, ZERO) + marginal.get(own, ZERO)
             for row, (item, own) in enumerate(zip(model.variables, model.dated(0)))
         }
@@ -142,11 +145,17 @@ class BellmanPolicy(Policy):
         super().__init__(model, steady)
         self._maximiser, self._axes, self._worth = maximiser, axes, worth
         first = len(model.carried)
+        self._forecasts = Forecasts(model, steady)
         self._surfaces = Surfaces(axes[:first], worth)
         self._exogenous = {k: CubicWeights(axes[k]) for k in range(first, len(axes))}
 
     def __call__(self, states: Floats) -> Floats:
-        return self._in_batches(states)[0]
+        variables = self._in_batches(states)[0]
+        self._forecasts.fill(states, variables, lambda later: self._in_batches(later)[0])
+        return variables
+
+    def carried(self, states: Floats) -> Floats:
+        return self._in_batches(states)[0][:, self.model.carried]
 
     def own_value(self, states: Floats) -> Floats:
         return self._in_batches(states)[1]

@@ -32,6 +32,7 @@ def expected_growth(k):
         ({}, 1, 1e-4),
         ({"method.name": "perturbation", "perturbation.order": 2}, 1, 1e-4),
         ({"method.name": "projection"}, 1, 1e-4),
+        ({"method.name": "value-iteration"}, 1, 1e-4),
         ({"risk.treatment": "none", "grid.kind": "chebyshev"}, 0, 1e-4),
     ],
 )
