@@ -114,7 +114,6 @@ def test_results_are_of_the_classes_that_the_manual_named():
 OF_PATHS_ALONE = re.compile(
     r"/(errors/(approximation|sources|horizon_doubling)"
     r"|job/(horizon/periods|risk/treatment|target/seconds))\b.* is gone|/horizon was number"
-    r"|/evaluate had the columns"  # until a planner's value is given under time iteration
 )
 
 
