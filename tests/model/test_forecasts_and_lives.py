@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from nlceq_hpc import InputError, exp, expect, log, solve, solve_paths
+from nlceq_hpc import InputError, exp, expect, load, log, solve, solve_paths
 from nlceq_hpc.model.loading import build
 from nlceq_hpc.paths.ipopt.installation import why_no_ipopt
 
@@ -71,8 +71,16 @@ def life(m):
 def test_an_undiscounted_life_shares_its_wealth_equally():
     solution = solve(life)
     assert solution.summary["errors"]["global"]["max"] < 1e-8
-    found = solution.evaluate({"w": 1, "t": np.arange(5)})
-    assert found["c"] == pytest.approx(1 / (5 - np.arange(5)), rel=1e-6)
+    for wealth in (0.1, 0.5, 1, 2):
+        found = solution.evaluate({"w": wealth, "t": np.arange(5)})
+        assert found["c"] == pytest.approx(wealth / (5 - np.arange(5)), rel=1e-6)
+
+
+def test_a_stored_life_keeps_its_bequest(tmp_path):
+    solve(life, {"errors.points": 0}, parameters={"bequest": 1}).save(tmp_path / "life.h5")
+    stored = load(tmp_path / "life.h5")
+    assert stored.model.planner.bequest is not None
+    assert stored.evaluate({"w": 1, "t": 4})["value"] == pytest.approx(2 * np.log(0.5), rel=1e-4)
 
 
 @pytest.mark.parametrize(("beta", "bequest"), [(0.95, 0), (1, 0), (1.05, 0), (1, 1)])

@@ -246,13 +246,11 @@ class PilotSimulation:
         given, self._tested = self._with_still(self._fit, self._guess[0]), len(tested)
         with np.errstate(all="ignore"):
             points = [self._form.at(tested, policy(tested))]
-            if any(
-                self._test
-            ):  # the economy may go on away from a test domain that it never visits
+            # The economy may go on away from a test domain that it never visits.
+            if any(self._test):
                 drivers = random_drivers(policy, _ONWARD, len(tested), self._rng)
-                points.append(
-                    self._form.at(*(a[-1] for a in pilot_histories(policy, tested, *drivers)))
-                )
+                later, variables = (a[-1] for a in pilot_histories(policy, tested, *drivers))
+                points.append(self._form.at(later, variables)[self._form.has_future(later)])
         if any(given):
             states = self.visited[self._rng.integers(len(self.visited), size=count), : len(given)]
             for k, interval in enumerate(given):
