@@ -135,7 +135,9 @@ class Carried:
         sizes = np.abs(stakes).sum(axis=1)
         one_sign = np.abs(stakes.sum(axis=1)) > 0.9 * sizes
         pulls = (stakes * (one_sign * np.sign(stakes.sum(axis=1)))[:, None]).sum(axis=2)
-        tilts[solved] = pulls @ draws.rule.nodes / sizes.sum(axis=1, keepdims=True)
+        # At a constraint a lead may inherit no error, and its shares are then ratios of rounding.
+        passed = np.maximum(sizes.sum(axis=1, keepdims=True), _FADED)
+        tilts[solved] = pulls @ draws.rule.nodes / passed
         return np.clip(np.nan_to_num(tilts), -1.5, 1.5)
 
     def _recursion(
