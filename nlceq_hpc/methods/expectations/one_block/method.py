@@ -153,6 +153,8 @@ class TimeIteration:
         why_not: str | None = "neither the grid nor the quadrature can be made finer"
         if parts["grid"] > largest / min(shortfall, _MOST_GAIN):
             why_not = self._finer_grid(done, shortfall)
+            # More draws have brought nothing, so it is the grid that limits.
+            rule = rule and not (why_not and stalled and equations >= worst)
         return None if widened or rule else why_not
 
     def _finer_grid(self, done: Iteration, shortfall: float) -> str | None:
