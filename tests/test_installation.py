@@ -51,6 +51,7 @@ def test_without_ipopt_a_node_with_no_path_is_still_a_failed_node(no_ipopt):
 def test_windows_is_refused_at_once(nlceq, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(sys, "platform", "win32")
+        patch.delitem(vars(nlceq_hpc), "solve", raising=False)  # as at its first use
         done = nlceq("list")
         with pytest.raises(nlceq_hpc.NlceqError, match="wsl --install"):
             nlceq_hpc.solve()

@@ -41,7 +41,7 @@ def test_linear_regimes_give_the_nonlinear_solvers_first_step(model):
         solution.evaluate(states),
         solve_paths(model, states, {"horizon.periods": 250}),
     )
-    for name in found:
+    for name in set(found) - {"value"}:  # a policy's value counts the shocks, and a path has none
         np.testing.assert_allclose(found[name], expected[name], rtol=0, atol=1e-8, err_msg=name)
     alone = np.vstack([solution.evaluate(state).array for state in states[:10]])
     np.testing.assert_allclose(alone, found.array[:10], rtol=0, atol=1e-12)
