@@ -14,7 +14,7 @@ from nlceq_hpc.integration.expectations import Draws, Expectations
 from nlceq_hpc.kernels.tape.program import Program
 from nlceq_hpc.model.calculus import substitute, walk
 from nlceq_hpc.model.definition import Model
-from nlceq_hpc.model.expressions import EXPECTATION, FUTURE, SHOCK, symbol
+from nlceq_hpc.model.expressions import EXPECTATION, FUTURE, SHOCK, Expr, symbol
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.policies.base import Policy
 from nlceq_hpc.steady_state.search import SteadyState
@@ -40,8 +40,23 @@ class ErrorMeter:
                 raise InputError(f'error "{name}" uses tomorrow\'s values outside expect()')
         inputs = [[state.symbol for state in model.states], model.dated(0), [*marks.values()]]
         self._outer = Program(outer, inputs, steady.constants(model))
-        integrands = [item.args[0] for item in expected]
+        self._prepare(model, steady, [item.args[0] for item in expected])
+
+    def _prepare(self, model: Model, steady: SteadyState, integrands: list[Expr]) -> None:
         self.expectations = Expectations(model, steady, integrands, often=True)
+
+    def largest(self, states: Floats, today: Floats, means: Floats) -> Floats:
+        """Return each measure's largest entry, given the integrands' means. NaN is infinite."""
+        errors = np.nan_to_num(
+            np.abs(self._entries(states, today, means)), nan=np.inf, posinf=np.inf
+        )
+        return np.maximum.reduceat(errors, self._starts[:-1], axis=1)
+
+    def _entries(self, states: Floats, today: Floats, means: Floats) -> Floats:
+        errors = self._outer(states, today, means)
+        # A model's own measures may never read the variable that has no value.
+        errors[~np.isfinite(today[:, self._used]).all(axis=1)] = np.nan
+        return errors
 
     def signed(self, policy: Policy, draws: Draws, states: Floats) -> Floats:
         """Return every entry of every measure, (points, entries)."""
@@ -52,10 +67,7 @@ class ErrorMeter:
     ) -> tuple[Floats, Floats, Floats, Floats]:
         today = policy(states)
         means, outside = self.expectations(policy, draws, states, today, domain)
-        errors = self._outer(states, today, draws.shares @ means)
-        # A model's own measures may never read the variable that has no value.
-        errors[~np.isfinite(today[:, self._used]).all(axis=1)] = np.nan
-        return errors, today, means, outside
+        return self._entries(states, today, draws.shares @ means), today, means, outside
 
     def __call__(self, policy: Policy, draws: Draws, states: Floats, domain: Box | None) -> Arrays:
         """Return each measure's largest entry at each point, (points, measures). NaN is infinite."""

@@ -29,10 +29,8 @@ def uniform_states(model: Model, box: Box, count: int, seed: int, stream: int = 
     """Draw (count, states): uniform in the box, and over the Markov regimes."""
     check_sample(model, count)
     generator = np.random.default_rng([seed, stream, 2**31])  # apart from every other stream
-    levels = processes_of(model).levels
-    return np.hstack(
-        [box.sample(count, generator), levels[generator.integers(len(levels), size=count)]]
-    )
+    points = box.sample(count, generator)
+    return np.hstack([points, processes_of(model).random_levels(count, generator)])
 
 
 def simulated_states(solution: Solution, count: int, seed: int) -> Floats:

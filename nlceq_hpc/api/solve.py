@@ -73,8 +73,8 @@ def solve(
     _check("start", start, Solution | None, _SOLUTION)
     if job is None:
         raise InputError(
-            "the job is None. A solution has no plan unless time iteration made it, in a run that "
-            "chose its own grid"
+            "a job is a file, a bundled job's name, a model function, a table of settings or a plan, "
+            "not None. A solution has no plan unless time iteration made it on one grid of its own choice"
         )
     if isinstance(job, Plan) and (settings or out or resume or overwrite):
         raise InputError("a plan takes new `parameters` and a `start`, but no settings or folder")

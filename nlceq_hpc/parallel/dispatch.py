@@ -26,13 +26,15 @@ def finer_batch(count: int, size: int, ranks: int) -> int:
 class Assignment:
     """The state of one map. `item` makes an item from its index, when it is handed out.
 
-    With `ahead`, a rank is sent its next item while it works on one.
+    With `ahead`, a rank is sent its next item while it works on one. If `pinned`, an item's index is
+    the rank that takes it.
     """
 
     task: Callable[[Any], Any]
     item: Callable[[int], Any]
     waiting: collections.deque[int]
     ahead: bool = True
+    pinned: bool = False
     finished: collections.deque[tuple[int, Any]] = field(default_factory=collections.deque)
     failure: BaseException | None = None
 
@@ -132,7 +134,7 @@ class Dispatcher:
             ranks = idle or (busy if assignment.ahead and len(waiting) >= self._crew.size else None)
             if not ranks:
                 return
-            rank = next(iter(ranks))
+            rank = waiting[0] if assignment.pinned else next(iter(ranks))
             item = pickle.dumps(assignment.item(waiting[0]), protocol=5)
             if rank not in self._informed:
                 self._crew.send(rank, self._task_message)

@@ -18,6 +18,11 @@ def usable_cores() -> int:
     return len(allowed_cores())
 
 
+def core_share() -> int:
+    """Return the threads that this process may run: its cores, or the fewer that it was held to."""
+    return int(thread_settings(usable_cores())[THREAD_VARIABLES[0]])
+
+
 def thread_settings(share: int) -> dict[str, str]:
     """Return variables that allow `share` threads, or fewer if the user asked for fewer."""
     asked = [os.environ.get(name, "") for name in THREAD_VARIABLES]

@@ -179,6 +179,13 @@ class Work:
         found = dict(self.map(label, task, range(len(jobs)), quiet=True))
         return [found[index] for index in range(len(jobs))]
 
+    def on_each_rank(self, task: Callable[[int], Any]) -> list[Any]:
+        """Return `task(k)` for each of the `takers`, always from the same rank. Nothing is saved."""
+        first = self.size - self.takers
+        ranks = collections.deque(range(first, self.size))
+        found = dict(self._compute(Assignment(task, lambda rank: rank - first, ranks, pinned=True)))
+        return [found[rank] for rank in range(first, self.size)]
+
     def remember(
         self, label: str, identity: Any, compute: Callable[[], Arrays], *, in_parts: bool = False
     ) -> Arrays:

@@ -3,12 +3,13 @@
 Stored solutions hold fits of these terms, so a change to them needs a new format version.
 """
 
+import functools
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
-from nlceq_hpc.arrays import Booleans, Floats
+from nlceq_hpc.arrays import Booleans, Floats, Integers
 from nlceq_hpc.expansions.first_order import STABLE
 from nlceq_hpc.model.calculus import evaluate, gradient, substitute, symbols
 from nlceq_hpc.model.definition import Model
@@ -68,12 +69,22 @@ class PostDecision:
 
         places = enumerate(model.chains.values(), -len(chains))
         self._final = [(k, chain.values[-1]) for k, chain in places if chain.final]
-        processes = processes_of(model)
-        self.levels_felt = processes.levels * np.array([item in settled for item in chains])
-        keys = [row.tobytes() for row in np.hstack([processes.transition, self.levels_felt])]
+        self.chains_felt = np.array([item in settled for item in chains], dtype=bool)
+        self._processes = processes_of(model)
+
+    @property
+    def levels_felt(self) -> Floats:
+        return self._processes.levels * self.chains_felt
+
+    @functools.cached_property
+    def groups(self) -> Integers:
+        keys = [row.tobytes() for row in np.hstack([self._processes.transition, self.levels_felt])]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-        self.groups = np.array([numbers[key] for key in keys])
-        self.examples = np.unique(self.groups, return_index=True)[1]
+        return np.array([numbers[key] for key in keys])
+
+    @property
+    def examples(self) -> Integers:
+        return np.unique(self.groups, return_index=True)[1]
 
     def has_future(self, states: Floats) -> Booleans:
         """Mark the rows that are not at a final date. Their last columns are the chains'."""

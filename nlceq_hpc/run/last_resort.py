@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from nlceq_hpc.accuracy.policy_errors.estimate import is_wide
 from nlceq_hpc.exceptions import NlceqWarning
 from nlceq_hpc.methods import perturbation
 from nlceq_hpc.methods.nlceq import method as nlceq
@@ -33,10 +34,11 @@ Resort = Callable[[], tuple[Problem, Result]]
 def last_resorts(problem: Problem, work: Work, rival: Solution | None) -> Iterator[Resort]:
     """Yield what to try, the most promising first. With a `rival`, only what could beat it.
 
-    A perturbation is blind to the tails, where a global solution may not exist.
+    A perturbation is blind to the tails, where a global solution may not exist. A wide model's
+    takes minutes to measure.
     """
     model = problem.model
-    if not (model.kinked or model.chains):
+    if not (model.kinked or model.chains or is_wide(model)):
         for order in (3, 2) if len(model.states) <= _MOST_CUBIC else (2,):
             yield partial(_perturbed, problem, work, order, rival)
     if rival is None:

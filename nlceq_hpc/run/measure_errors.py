@@ -28,9 +28,11 @@ from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.node_solver import NodeSolver
 from nlceq_hpc.policies.base import Policy
+from nlceq_hpc.policies.blockwise import BlockPolicy
 from nlceq_hpc.problem.defaults import short_solver
 from nlceq_hpc.problem.settings import ErrorSettings, Settings
 from nlceq_hpc.run.horizon_check import check_horizon
+from nlceq_hpc.run.measure_blocks import assess_blocks
 from nlceq_hpc.run.verdict import ignores_risk
 from nlceq_hpc.solution.solution import Solution
 from nlceq_hpc.value.bellman_terms import has_value
@@ -57,6 +59,8 @@ def assess(
     if not thorough:
         settings = replace(settings, seed=settings.seed + _CHOOSING)
     model, policy = solution.model, solution.policy
+    if isinstance(policy, BlockPolicy):
+        return assess_blocks(solution, settings, work, thorough)
     if settings.sample == "simulation":
         states = simulated_states(solution, settings.points, settings.seed)
     else:
@@ -109,6 +113,8 @@ def in_variables(
     work: Work,
 ) -> dict[str, Any]:
     """Return `errors.policy` alone, where the equations' errors are already `measured`."""
+    if isinstance(solution.policy, BlockPolicy):
+        return dict(assess_blocks(solution, settings, work, True)["policy"])
     checks = _check_draws(solution, settings, meter, measured.states)
     visited = _visits(solution, settings, checks, True)()["states"]
     trial = _trial(solution, settings, meter, measured, checks, visited, True, work)

@@ -6,12 +6,15 @@ from typing import Any, Protocol
 from nlceq_hpc.accuracy.policy_errors.estimate import is_wide
 from nlceq_hpc.exceptions import InputError, NoSolution, NumericalError
 from nlceq_hpc.methods.expectations.one_block.method import OnEarlierPlan, TimeIteration
-from nlceq_hpc.methods.nlceq.rounds import Rounds
+from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
+from nlceq_hpc.period.blockwise.blocks import blocks_of
 from nlceq_hpc.problem.domain import has_trend
 from nlceq_hpc.problem.problem import Problem, Result
+from nlceq_hpc.steady_state.processes import processes_of
+from nlceq_hpc.steady_state.search import steady_state
 
-_MOST_STATES = 45
+_MOST_STATES, _FEWEST_IN_BLOCKS = 45, 8
 
 
 class RoundMethod(Protocol):
@@ -51,27 +54,22 @@ def first_round(problem: Problem, work: Work) -> tuple[str, RoundMethod, Result]
 
 
 def _methods(problem: Problem) -> Iterator[tuple[str, Callable[[Problem, Work], RoundMethod]]]:
-    """Time iteration solves each period with a dense matrix, which a wide model cannot afford."""
-    model = problem.model
+    """One dense block is the quickest form for a small model, and beyond a wide one."""
+    model, in_rounds = problem.model, bool(problem.settings.target.tolerance)
     if problem.plan:
         yield TimeIteration.name, OnEarlierPlan
-    if is_wide(model) or len(model.continuous_states) > _MOST_STATES or has_trend(model):
-        yield Rounds.name, _Wedge
-    if not is_wide(model):
+    dense = not is_wide(model) and processes_of(model).listed
+    many = len(model.continuous_states) > _MOST_STATES or has_trend(model)
+    if not dense or many or (in_rounds and _falls_into_blocks(model)):
+        from nlceq_hpc.methods.expectations.many_blocks.method import BlockIteration
+
+        yield BlockIteration.name, BlockIteration
+    if dense:
         yield TimeIteration.name, TimeIteration
 
 
-class _Wedge:
-    """The wedge's rounds plan for a time, which is what is left of the budget."""
-
-    def __init__(self, problem: Problem, work: Work) -> None:
-        self._rounds, self._problem = Rounds(problem, work), problem
-        self._began = problem.clock.total
-
-    def solve(self) -> Result:
-        return self._rounds.solve()
-
-    def improve(self, errors: dict[str, Any], shortfall: float) -> str | None:
-        now, budget = self._problem.clock.total, self._problem.settings.target.seconds or 0
-        room, self._began = (0.8 * budget - now) / (now - self._began), now
-        return self._rounds.improve(errors, shortfall, min(room, 30))
+def _falls_into_blocks(model: Model) -> bool:
+    """Blocks pay once each owns what it decides, and together they have more states than splines can take."""
+    if len(model.continuous_states) < _FEWEST_IN_BLOCKS or not processes_of(model).loading.size:
+        return False
+    return any(blocks_of(model, steady_state(model)).own)

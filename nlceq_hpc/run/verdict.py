@@ -83,7 +83,7 @@ def ignores_risk(solution: Solution) -> bool:
     """Whether the model has risk, and the method took no expectation over it."""
     job, processes = solution.job, solution.policy.processes
     method, order = job.get("method", {}).get("name"), job.get("perturbation", {}).get("order", 1)
-    risky = processes.loading.size or (processes.transition % 1).any()
+    risky = processes.is_random
     if method == "nlceq":
         return bool(risky) and "risk" not in solution.summary
     return bool(risky) and (

@@ -71,7 +71,7 @@ class Solution:
     @property
     def parameters(self) -> dict[str, float]:
         """The values of the parameters, by name."""
-        return dict(self.model.parameters)
+        return dict(self.model.settable)
 
     @property
     def plan(self) -> Plan | None:

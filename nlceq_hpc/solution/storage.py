@@ -30,6 +30,7 @@ _POLICIES = {
     "piecewise": ("piecewise_linear", "PiecewisePolicy"),
     "fitted": ("fitted", "FittedPolicy"),
     "iterated": ("iterated.policy", "IteratedPolicy"),
+    "blockwise": ("blockwise", "BlockPolicy"),
     "bellman": ("bellman", "BellmanPolicy"),
 }
 

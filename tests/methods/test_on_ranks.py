@@ -7,8 +7,8 @@ from closed_forms import orchard
 import nlceq_hpc
 from nlceq_hpc.api.solve import on_all_ranks, solve_job
 from nlceq_hpc.jobs import find_job
+from nlceq_hpc.methods.expectations.many_blocks.method import BlockIteration
 from nlceq_hpc.methods.expectations.one_block import newton_step
-from nlceq_hpc.methods.nlceq.rounds import Rounds
 from nlceq_hpc.parallel import Work, dispatch, local_rows
 from nlceq_hpc.parallel.launch import world
 from nlceq_hpc.run.driver import pose
@@ -45,20 +45,17 @@ def test_many_ranks_give_the_coefficients_and_errors_of_one(job, settings, monke
         assert shared.summary["errors"]["equations"][name] == pytest.approx(errors, abs=1e-10)
 
 
-def test_many_ranks_give_the_wedge_of_one(monkeypatch):
-    monkeypatch.setattr(local_rows, "POOLED_BYTES", 2**12)
-    job = find_job(orchard, {"model.parameters.trees": 3, "target.tolerance": 1e-6})
-    states = np.linspace([0.8, 1, 1.2], [1.2, 0.9, 1.1], 5)
+def test_many_ranks_give_the_blocks_of_one_to_the_last_bit():
+    job = find_job(orchard, {"model.parameters.trees": 50, "target.tolerance": 1e-6})
+    states = np.random.default_rng(0).uniform(0.8, 1.25, (5, 50))
 
-    def third_round(work):
-        planner = Rounds(pose(job.model(), job.settings, work), work)
-        for _ in range(2):
-            planner.solve()
-            assert planner.improve({}, 1000, 1e6) is None
-        return planner.solve().policy(states)
+    def second_round(work):
+        method = BlockIteration(pose(job.model(), job.settings, work), work)
+        method.solve()
+        assert method.improve({}, 1000) is None
+        return method.solve().policy(states)
 
-    shared = on_all_ranks(third_round, 1, False, None)
-    assert shared == pytest.approx(third_round(Work()), rel=1e-10)
+    assert np.array_equal(on_all_ranks(second_round, 1, False, None), second_round(Work()))
 
 
 def test_parts_of_the_ranks_solve_different_models_at_once():

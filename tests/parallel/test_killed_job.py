@@ -56,7 +56,7 @@ def test_twenty_kills_at_random_moments_lose_nothing(tmp_path):
         finished += 1
 
 
-# Time iteration, and the wedge of a wide model. No budget may bind, or the plans follow the speed.
+# Time iteration with one block, and with many. No budget may bind, or the runs end in different rounds.
 WITH_RISK = """
 model = {{name = "multicountry", parameters = {{countries = {}}}}}
 target = {{tolerance = {}, seconds = 1e6}}

@@ -160,21 +160,33 @@ def policy_errors(
     if usual.any():
         for name, entry in by_stem(yardstick.names, whole[usual]).items():
             variables[name]["mean"] = entry["mean"]
-    summary = _largest(variables) | {"variables": variables, "points": len(starts)}
+    summary = largest_variable(variables) | {"variables": variables, "points": len(starts)}
     summary["unsolved"] = max(chosen.unsolved, int((~answered).sum())) + int(
         found["failed"][answered].sum()
     )
     summary |= {"screened": len(sample), "growth": float(np.median(found["growth"]))}
     if riskless or not wide:
-        summary["risk" if riskless else "outside"] = _largest(
+        summary["risk" if riskless else "outside"] = largest_variable(
             by_stem(yardstick.names, part[counted])
         )
     summary["with_rare_states"] = max_and_mean(whole)["max"]
-    if has_value(policy.model):
-        losses = BellmanTerms(policy).loss(starts, today, errors[:, 0])
-        later = (lifetime(policy) - 1) * losses[usual].mean() if usual.any() else None
-        summary["value_lost"] = None if later is None else float(losses[counted].max() + later)
-    return summary
+    return summary | value_lost(policy, starts, today, errors[:, 0], usual, counted)
+
+
+def value_lost(
+    policy: Policy,
+    states: Floats,
+    today: Floats,
+    errors: Floats,
+    usual: Booleans,
+    counted: Booleans,
+) -> dict[str, float | None]:
+    """Add what the worst `counted` state loses today to what `usual` ones lose in every later period."""
+    if not has_value(policy.model):
+        return {}
+    losses = BellmanTerms(policy).loss(states, today, errors)
+    later = (lifetime(policy) - 1) * losses[usual].mean() if usual.any() else None
+    return {"value_lost": None if later is None else float(losses[counted].max() + later)}
 
 
 def _local_shares(
@@ -210,7 +222,7 @@ def check_against(latest: Solution, earlier: Solution, states: Floats) -> None:
                 entry["max"], entry["mean"] = factor * entry["max"], factor * entry["mean"]
 
 
-def _largest(variables: dict[str, dict[str, Any]]) -> dict[str, Any]:
+def largest_variable(variables: dict[str, dict[str, Any]]) -> dict[str, Any]:
     if not variables or any(entry["max"] is None for entry in variables.values()):
         return {"max": None, "mean": None, "variable": None}
     name = max(variables, key=lambda name: variables[name]["max"])

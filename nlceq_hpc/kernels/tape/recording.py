@@ -46,12 +46,16 @@ def taped(
     """
     recorder = _Recorder(inputs, clustered)
     for column, root in enumerate(outputs):
-        try:
-            value = recorder[root]
-        except RecursionError:  # from the leaves up, nothing is deep
-            value = [recorder[item] for item in walk([root], VARYING)][-1]
-        recorder.steps.append((OUTPUT, value, column, _NOTHING))
+        recorder.steps.append((OUTPUT, recorder.value(root), column, _NOTHING))
     return Tape(*_allocate(recorder.steps), recorder.constants)
+
+
+def recorded(
+    outputs: Sequence[Expr], inputs: Sequence[Sequence[Expr]]
+) -> tuple[list[tuple[int, int, int, int]], list[int], list[Expr]]:
+    """Return steps whose operands are earlier steps, the outputs' own, and the constants."""
+    recorder = _Recorder(inputs, False)
+    return recorder.steps, [*map(recorder.value, outputs)], recorder.constants
 
 
 class _Recorder(dict[Expr, int]):
@@ -66,6 +70,12 @@ class _Recorder(dict[Expr, int]):
             for array, group in enumerate(inputs)
             for column, item in enumerate(group)
         }
+
+    def value(self, root: Expr) -> int:
+        try:
+            return self[root]
+        except RecursionError:  # from the leaves up, nothing is deep
+            return [self[item] for item in walk([root], VARYING)][-1]
 
     def __missing__(self, item: Expr) -> int:
         op, args, steps = item.op, item.args, self.steps

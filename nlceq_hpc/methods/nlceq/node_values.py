@@ -13,7 +13,6 @@ from nlceq_hpc.approximation.series.series import Series
 from nlceq_hpc.approximation.slanted import SlantedFit, SlantedGrid
 from nlceq_hpc.arrays import Arrays, Floats
 from nlceq_hpc.exceptions import NumericalError
-from nlceq_hpc.methods.nlceq.forced_paths import FittedWedge
 from nlceq_hpc.model.definition import describe_state
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.paths.node_solver import NodeSolver
@@ -42,33 +41,23 @@ def points_in(points: Grid | Floats, span: tuple[int, int]) -> Floats:
 
 @dataclass(frozen=True)
 class NodeTask:
-    """Solves a range of points in every regime: `values` is (points, regimes, outputs).
-
-    Unless it is `strict`, a node that fails is NaN.
-    """
+    """Solves a range of points in every regime: `values` is (points, regimes, outputs)."""
 
     solver: NodeSolver
     targets: Targets
     points: Grid | Floats
     valued: bool
-    wedge: FittedWedge | None = None
-    strict: bool = True
 
     def __call__(self, span: tuple[int, int]) -> Arrays:
         points = points_in(self.points, span)
         values, by_ipopt = [], np.zeros(len(points), dtype=np.int16)
         for levels in self.solver.processes.levels:
             states = with_regime(points, levels)
-            if self.wedge:
-                paths, wedges = self.wedge.solve(self.solver, states, self.strict)
-            else:
-                paths = self.solver.solve(states, self.targets.periods, strict=self.strict)
+            paths = self.solver.solve(states, self.targets.periods)
             found = self.targets.along(states, paths)
-            if self.wedge and self.targets.columns is None:
-                found = found + wedges
             values.append(np.column_stack([found, paths.value]) if self.valued else found)
             by_ipopt += paths.by_ipopt
-            for row in np.flatnonzero(~np.isfinite(values[-1]).all(axis=1))[: int(self.strict)]:
+            for row in np.flatnonzero(~np.isfinite(values[-1]).all(axis=1))[:1]:
                 where = describe_state(self.solver.model, states[row], self.targets.anchor[0])
                 raise NumericalError(f"the node {where} has a value that is not finite")
         return {"values": np.stack(values, axis=1), "by_ipopt": by_ipopt}
@@ -84,15 +73,14 @@ class NodeValues:
         targets: Targets,
         work: Work,
         valued: bool,
-        wedge: FittedWedge | None = None,
     ) -> None:
         self._clock, self._solver, self._targets, self._work = clock, solver, targets, work
-        self._valued, self._wedge = valued, wedge
+        self._valued = valued
         self.solved_by = Counter(newton=0, ipopt=0)
 
-    def __call__(self, points: Grid | Floats, strict: bool = True) -> Floats:
+    def __call__(self, points: Grid | Floats) -> Floats:
         count = count_of(points)
-        task = NodeTask(self._solver, self._targets, points, self._valued, self._wedge, strict)
+        task = NodeTask(self._solver, self._targets, points, self._valued)
         quiet = isinstance(points, np.ndarray)  # refinement reports its own rounds
         size = nodes_to_a_batch(self._solver, count)
         with self._clock("solve"):

@@ -19,7 +19,7 @@ from nlceq_hpc.approximation.adaptive.aggregates.forward_selection import (
     forward_selection,
     least_squares,
 )
-from nlceq_hpc.approximation.adaptive.aggregates.random_nodes import Sample
+from nlceq_hpc.approximation.adaptive.aggregates.random_nodes import RandomNodes
 from nlceq_hpc.approximation.box import Box
 from nlceq_hpc.approximation.grids.smolyak import NestedGrid
 from nlceq_hpc.approximation.interfaces import checked_values
@@ -55,7 +55,7 @@ class AggregateGrid:
     """
 
     sparse: NestedGrid
-    random: Sample
+    random: RandomNodes
     groups: Groups
     owners: Integers | None
     work: Work | None = None

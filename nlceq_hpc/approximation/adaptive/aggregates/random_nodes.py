@@ -1,37 +1,12 @@
 """Seeded random nodes, mostly in the focus, that are drawn again whenever they are needed."""
 
-from typing import Protocol
-
 import numpy as np
 
 from nlceq_hpc.approximation.box import Box
-from nlceq_hpc.arrays import Booleans, Floats
+from nlceq_hpc.arrays import Floats
 
 _BLOCK = 64
 _MARGIN = 1.08  # tomorrow's states stray a little from the focus
-
-
-class Sample(Protocol):
-    """Nodes of which some fit a regression and others choose its terms. The `focused` count most."""
-
-    size: int
-    fitting: slice
-    choosing: slice
-    focused: Booleans
-
-    def points(self, start: int, stop: int) -> Floats: ...
-
-
-class GivenNodes:
-    """A sample whose last fifth chooses the terms."""
-
-    def __init__(self, nodes: Floats, focused: Booleans) -> None:
-        self._nodes, self.focused, self.size = nodes, focused, len(nodes)
-        self.fitting = slice(0, self.size * 4 // 5)
-        self.choosing = slice(self.fitting.stop, self.size)
-
-    def points(self, start: int, stop: int) -> Floats:
-        return self._nodes[start:stop]
 
 
 class RandomNodes:
