@@ -32,10 +32,12 @@ RUNS = {
     "olg_60": (1e-4, 30),
     "irbc_4": (1e-4, 10),
     "irbc_irreversible": (1e-4, 120),
+    **dict.fromkeys(["regions", "bonds", "contracts", "trees"], (1e-4, 45)),
 }
 CASES = wide_cases.CASES | {
     "irbc_4": ("irbc", {"countries": 4}, {}),
     "irbc_irreversible": ("irbc_irreversible", {}, {}),
+    **{n: (str(wide_cases.FOLDER / f"{n}.py"), {}, {}) for n in ("regions", "bonds", "contracts")},
 }
 
 
@@ -75,7 +77,10 @@ def main():
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", nlceq_hpc.NlceqWarning)
     head = ["Case", "States", "Seconds", "True error", "Estimate", "Equations: max, mean"]
-    rows = [measured(name, arguments.defaults) for name in arguments.cases]
+    rows = []
+    for name in arguments.cases:
+        rows.append(measured(name, arguments.defaults))
+        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
     print(markdown_table([[*head, "Share for errors"], *rows]))
 
 

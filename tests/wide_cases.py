@@ -1,4 +1,9 @@
-"""The wide models of data/wide, with the errors that their true values can tell."""
+"""The wide models of data/wide, with the errors that their true values can tell.
+
+olg_60 is a closed form, firms and savers come from each member's own problem, and trees from a Monte
+Carlo sum of discounted dividends, to 2e-4. The rest come from solvers written for one model each: they
+are good to 3e-5 in cohorts, 3e-5 in network's c and 4e-4 in its i, 5e-4 in agents and 6e-6 in countries.
+"""
 
 import csv
 from pathlib import Path
@@ -15,6 +20,7 @@ CASES = {
     "firms": (str(RISK / "firms.py"), {}, {"k(+1)": 1e-3}),
     "savers": (str(FOLDER / "savers.py"), {}, {"c": 1e-3}),
     "olg_60": (str(RISK / "olg.py"), {"ages": 60, "savers": 59}, {"c": 1e-4}),
+    "trees": (str(FOLDER / "trees.py"), {}, {"p": 1e-3}),
 }
 
 

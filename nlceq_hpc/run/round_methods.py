@@ -5,16 +5,16 @@ from typing import Any, Protocol
 
 from nlceq_hpc.accuracy.policy_errors.estimate import is_wide
 from nlceq_hpc.exceptions import InputError, NoSolution, NumericalError
+from nlceq_hpc.methods.expectations.many_blocks.structure import needs_blocks
 from nlceq_hpc.methods.expectations.one_block.method import OnEarlierPlan, TimeIteration
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.parallel import Work
 from nlceq_hpc.period.blockwise.blocks import blocks_of
-from nlceq_hpc.problem.domain import has_trend
 from nlceq_hpc.problem.problem import Problem, Result
 from nlceq_hpc.steady_state.processes import processes_of
 from nlceq_hpc.steady_state.search import steady_state
 
-_MOST_STATES, _FEWEST_IN_BLOCKS = 45, 8
+_FEWEST_IN_BLOCKS = 8  # states
 
 
 class RoundMethod(Protocol):
@@ -59,8 +59,7 @@ def _methods(problem: Problem) -> Iterator[tuple[str, Callable[[Problem, Work], 
     if problem.plan:
         yield TimeIteration.name, OnEarlierPlan
     dense = not is_wide(model) and processes_of(model).listed
-    many = len(model.continuous_states) > _MOST_STATES or has_trend(model)
-    if not dense or many or (in_rounds and _falls_into_blocks(model)):
+    if not dense or needs_blocks(model) or (in_rounds and _falls_into_blocks(model)):
         from nlceq_hpc.methods.expectations.many_blocks.method import BlockIteration
 
         yield BlockIteration.name, BlockIteration

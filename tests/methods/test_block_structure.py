@@ -32,6 +32,12 @@ def test_unlike_firms_share_only_an_exogenous_price():
     assert len(set(found.own)) == len(set(found.likeness)) == 12 and not found.coupled
 
 
+@pytest.mark.parametrize("countries", [8, 21, 50])
+def test_a_shock_that_all_share_leaves_countries_alike(countries):
+    job = find_job({"model": {"name": "multicountry"}}, {"model.parameters.countries": countries})
+    assert len(set(blocks(job.model()).likeness)) == 1
+
+
 def written_out(m):
     for k in range(10):
         d = m.ar1(f"d{k}", 0.9, 0.1 if k else 0.2, logs=True)

@@ -127,6 +127,14 @@ def test_wide_cases_agree_with_other_solvers(name, tolerance):
     assert_true_and_honest(name, solved(name, tolerance))
 
 
+def test_unlike_countries_with_slow_capital_settle_on_a_wide_test_domain():
+    parameters = {"countries": 21, "eta": np.linspace(0.1, 0.2, 21).tolist()}
+    settings = {"target.tolerance": 0.2, "target.seconds": 3000, "errors.points": 40}
+    solution = nlceq_hpc.solve({"model": {"name": "multicountry"}}, settings, parameters=parameters)
+    assert solution.summary["risk"]["method"] == BlockIteration.name
+    assert solution.summary["errors"]["global"]["max"] < 1e-3
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     """Twenty savers with a chain each have a million joint states."""
@@ -181,8 +189,7 @@ def test_an_index_out_of_range_is_reported_as_damage(tmp_path, array):
 
 
 @pytest.mark.slow
-def test_a_wide_run_that_is_stopped_again_and_again_ends_as_a_whole_one(tmp_path, monkeypatch):
-    monkeypatch.setattr("nlceq_hpc.parallel.work.GRACE_SECONDS", 1e3)
+def test_a_wide_run_that_is_stopped_again_and_again_ends_as_a_whole_one(tmp_path):
     settings = WIDE | {"target": {"tolerance": 2e-4, "seconds": 3000}}
     whole, stops = nlceq_hpc.solve(orchard, settings), 0
     assert whole.summary["target"]["met"] and tree_errors(whole.policy, 101).max() < 2e-4

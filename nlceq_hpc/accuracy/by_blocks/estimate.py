@@ -61,6 +61,8 @@ def variable_errors(
     summary = largest_variable(by_name) | {"variables": by_name, "points": len(starts)}
     summary |= {"unsolved": unsolved, "screened": len(states), "growth": growth}
     summary["with_rare_states"] = summary["max"]
+    beyond = policy.extrapolates(states[starts], variables[starts])[:, None]
+    summary["outside"] = largest_variable(by_stem(yardstick.names, whole * beyond))
     at_random = np.arange(len(starts)) < usual
     return summary | value_lost(
         policy,

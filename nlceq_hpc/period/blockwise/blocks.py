@@ -88,9 +88,9 @@ class _Graph:
         readers = Counter(item for context in contexts for item in context)
         self._hubs = {_name(item) for item, count in readers.items() if count > crowd}
         # What only tomorrow's side or the laws of motion read may be a hub too.
-        for roots in (form.terms.integrands, self._laws.values()):
+        for roots, most in ((form.terms.integrands, crowd), (self._laws.values(), min(_CROWDS))):
             names = Counter(name for root in roots for name in {*map(_name, self._reads(root))})
-            self._hubs |= {name for name, count in names.items() if count > crowd}
+            self._hubs |= {name for name, count in names.items() if count > most}
         self.coupled = bool(self._sums) or any(op == "variable" for op, _ in self._hubs)
 
     def _reads(self, item: Expr) -> frozenset[Expr]:

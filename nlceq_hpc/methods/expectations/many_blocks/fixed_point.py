@@ -76,7 +76,8 @@ def fixed_point(
             series = BlockSeries.of(plan.compiled, coefficients, typical, period.rank)
         parts = coefficients, series.corrections, series.directions, series.along
         swept = operator.methodcaller("swept", parts, _newton_tolerance(change), anew)
-        found = work.remember("sweep of blocks", sweep, functools.partial(shards.sum, swept))
+        # A sweep is not saved: it depends on the draws' last solutions, which a resumed run would lack.
+        found = shards.sum(swept)
         if sweep == 1 and (collapsing := found["collapsing"] > 0.02 * plan.nodes).any():
             raise Collapsing(collapsing)
         step = regression.step(coefficients, found["right"])

@@ -24,7 +24,7 @@ from nlceq_hpc.methods.expectations.many_blocks.planning import propose
 from nlceq_hpc.methods.expectations.many_blocks.selection import FIRST_SURCHARGES, rebalanced
 from nlceq_hpc.methods.expectations.many_blocks.setting import Setting
 from nlceq_hpc.methods.expectations.many_blocks.start import PathStart, start_for
-from nlceq_hpc.methods.expectations.many_blocks.structure import listed_chains
+from nlceq_hpc.methods.expectations.many_blocks.structure import listed_chains, needs_blocks
 from nlceq_hpc.methods.expectations.many_blocks.sweep import Terms
 from nlceq_hpc.methods.expectations.one_block.start import has_unit_root, rests_on_a_constraint
 from nlceq_hpc.parallel import Work
@@ -171,7 +171,7 @@ class BlockIteration:
         """Solve one plan, and follow its policy. A resumed run takes both from the checkpoint."""
         self._plans += 1
         solve = functools.partial(self._solved, terms, size, aim)
-        found = self._work.remember("plan of blocks", (self._plans, size), solve, in_parts=True)
+        found = self._work.remember("plan of blocks", (self._plans, size), solve)
         self._policy, self._found = self._policy_from(found), found
         self._pilot.resume(found)
         self._in_levels, self._sweeps = found["in_levels"], self._sweeps + int(found["sweeps"])
@@ -253,7 +253,9 @@ class BlockIteration:
             "passes": self._plans,
             "quadrature_error": float(found["quadrature"][1]),
         }
-        summary = {"nodes": nodes, "grid": "blocks", "horizon": "infinite", "risk": facts}
+        # A wide model's horizon is a number in every release. Each sweep looks one period further.
+        horizon = self._sweeps if needs_blocks(setting.model) else "infinite"
+        summary = {"nodes": nodes, "grid": "blocks", "horizon": horizon, "risk": facts}
         domain, test = self._pilot.boxes()
         cost = sweeps * nodes * draws * len(setting.model.variables)
         return Result(policy, summary, domain=domain, test=test, cost=cost)

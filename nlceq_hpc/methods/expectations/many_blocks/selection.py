@@ -21,6 +21,7 @@ OWN, MIXED, SHARED, ADDITIVE, LINEAR = range(5)
 FIRST_SURCHARGES = np.array([0, 0, 0, 10])
 _SPLINE, _FIRST_SPLINES = 22, 28  # their cost, and the level from which there are any
 _MOST_INTERVALS = 400
+_FOR_DISPERSION = 5  # times the size that was asked for
 _MOMENT, _MOST_MOMENTS = 3, 24  # what a moment costs beyond its product, and how many a family has
 _FALL = 4.0  # a fall in the gain by this factor is surcharged by one degree
 _LARGEST_CHANGE, _LARGEST_SURCHARGE = 9, 30
@@ -82,6 +83,13 @@ class Selection:
                 if (finer := cls(coordinates, surcharges, found.level + step)).size > size:
                     break
                 found = finer
+        # Blocks meet in sums of curved functions. A fit without their dispersion takes it for noise,
+        # which in a slow economy can outweigh the slopes that keep it stable.
+        level = found._link + 2 * DEGREE
+        smooth = all(own.bends is None for own in coordinates.own)
+        if smooth and found.level < level < MOST_DEGREE * DEGREE:
+            wider = cls(coordinates, surcharges, level)
+            return wider if wider.factors and wider.size <= _FOR_DISPERSION * size else found
         return found
 
     def _add_moments(self, number: int, own: OwnCoordinates) -> None:

@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from nlceq_hpc.accuracy.policy_errors.estimate import is_wide
 from nlceq_hpc.approximation.block_series.features import pairs_by_term
 from nlceq_hpc.arrays import Floats, Integers
 from nlceq_hpc.model.definition import Model
 from nlceq_hpc.period.blockwise.blocks import Blocks
 from nlceq_hpc.period.blockwise.motion import MOST_LISTED
 from nlceq_hpc.period.post_decision import PostDecision
+from nlceq_hpc.problem.domain import has_trend
 
 _MOST_OWN = 24  # arguments; a larger block keeps those that matter most
 _FEWEST_POOLED = 4
 _FEW_REGIMES = 16
+_MOST_STATES = 45  # of one dense block
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,11 @@ class Kind:
     def only(self, blocks: Integers) -> "Kind":
         kinks = [self.kinks[k] for k in blocks]
         return Kind(self.terms[blocks], self.own[blocks], self.decided, kinks, self.pooled)
+
+
+def needs_blocks(model: Model) -> bool:
+    """Say whether one dense block, on a domain that the economy stays in, is out of the question."""
+    return is_wide(model) or len(model.continuous_states) > _MOST_STATES or has_trend(model)
 
 
 def listed_chains(model: Model, form: PostDecision, blocks: Blocks) -> Integers:
