@@ -41,6 +41,7 @@ from nlceq_hpc.steady_state.search import steady_state
 
 _FAR_OFF = 0.1  # an error that refining is unlikely to mend
 _MOST_GAIN = 20  # a round seldom lowers the error more, so a source that is smaller can wait
+_DEAR_NODES = 2000
 _UNSTABLE = 1.02  # the factor by which an error a period later counts today
 
 
@@ -151,7 +152,9 @@ class TimeIteration:
         rule = parts["quadrature"] > largest / 3 and not self._given_rule and self._level < FINEST
         self._level += rule
         why_not: str | None = "neither the grid nor the quadrature can be made finer"
-        if parts["grid"] > largest / min(shortfall, _MOST_GAIN):
+        # A dense fit costs the cube of its nodes, so a large one grows only when it limits the error.
+        dear = rule and isinstance(done.layout, Polynomials) and done.last.usable.size > _DEAR_NODES
+        if parts["grid"] > largest / min(shortfall, 3 if dear else _MOST_GAIN):
             why_not = self._finer_grid(done, shortfall)
             # More draws have brought nothing, so it is the grid that limits.
             rule = rule and not (why_not and stalled and equations >= worst)
